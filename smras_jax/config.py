@@ -1,0 +1,152 @@
+"""How to search."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+from smras_jax import checks, limits
+
+Schedule = Callable[[Any], Any]
+
+RANGES: dict[str, dict[str, float]] = {
+    "sample_growth": {"at_least": 1},
+    "elite_fraction": {"above": 0, "at_most": 1},
+    "min_improvement": {"at_least": 0},
+    "base": {"at_least": 1},
+    "mixing": {"at_least": 0, "at_most": 1},
+    "smoothing": {"above": 0, "at_most": 1},
+    "density_power": {"at_least": 0, "at_most": 1},
+    "max_seconds": {"above": 0},
+    "tolerance": {"above": 0},
+}
+WHOLE_RANGES = {
+    "budget": (1, limits.BUDGET),
+    "sample_size": (2, limits.SAMPLE_SIZE),
+    "replications": (1, limits.REPLICATIONS),
+    "final_observations": (1, limits.REPLICATIONS),
+    "max_iterations": (1, limits.ITERATIONS),
+}
+SCHEDULES = ("replications", "mixing", "smoothing")
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """The budget, and any of the paper's parameters. A field left unset tunes itself.
+
+    A schedule is a function of the iteration k, which counts from 0: any optax schedule will do.
+
+    Args:
+        budget: the most calls of `simulate` for one seed, everything included.
+        common_random_numbers: whether the candidates of an iteration share their random numbers.
+        sample_size: N_0, the number of candidates in the first iteration.
+        sample_growth: alpha, by which N grows in step 3c.
+        elite_fraction: rho_0, the share of the first sample that is elite.
+        min_improvement: epsilon, by which the threshold must rise, in the objective's units. At
+            0 the threshold is simply each sample's quantile.
+        base: beta, in S(y) = beta^y.
+        performance: S itself, in place of `base`: a positive, increasing JAX function of the
+            objective, or of its negative when minimising.
+        replications: M_k, observations of each candidate. A number or a schedule (rounded up).
+        mixing: lambda_k, the share drawn from the first distribution. A number or a schedule.
+        smoothing: nu, the weight of each new fit. A number or a schedule.
+        covariance: with a set `smoothing`, the point about which a normal's covariance is fitted.
+            "new_mean" is equation (2) as printed, which tends to collapse early.
+        density_power: the power of the sampling density by which weights are divided. Unset, it
+            is the paper's 1 if `base` or `performance` is set, and otherwise 0.
+        refine: whether to restart on convergence and to choose the answer from all the evidence.
+            If not, the answer is the mode of the last distribution, as in the paper.
+        final_observations: how many observations to keep back for `value` and `interval`.
+        max_iterations: stop the search after this many iterations.
+        max_seconds: stop the search after the iteration that passes this time.
+        tolerance: stop once every coordinate's spread is below this share of its first spread.
+
+    >>> Config(budget=1e4, smoothing=0.5).budget
+    10000
+    """
+
+    budget: int
+    _: dataclasses.KW_ONLY
+    common_random_numbers: bool = True
+    sample_size: int | None = None
+    sample_growth: float | None = None
+    elite_fraction: float | None = None
+    min_improvement: float | None = None
+    base: float | None = None
+    performance: Callable[[Any], Any] | None = None
+    replications: int | Schedule | None = None
+    mixing: float | Schedule | None = None
+    smoothing: float | Schedule | None = None
+    covariance: Literal["previous_mean", "new_mean"] = "previous_mean"
+    density_power: float | None = None
+    refine: bool = True
+    final_observations: int | None = None
+    max_iterations: int | None = None
+    max_seconds: float | None = None
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in (*WHOLE_RANGES, *RANGES):
+            value = getattr(self, name)
+            if name in SCHEDULES and callable(value):
+                scheduled(self, name, 0)
+            elif value is not None or name == "budget":
+                object.__setattr__(self, name, _checked(name, name, value))
+        for name in ("common_random_numbers", "refine"):
+            object.__setattr__(self, name, checks.flag(name, getattr(self, name)))
+        if self.covariance not in ("previous_mean", "new_mean"):
+            raise ValueError(
+                f"covariance is {self.covariance!r}. Pass 'previous_mean' or 'new_mean'."
+            )
+        if self.covariance == "new_mean" and self.smoothing is None:
+            raise ValueError("covariance='new_mean' acts only with a set smoothing. Set that too.")
+        if self.min_improvement == 0 and self.sample_growth is not None:
+            raise ValueError(
+                "sample_growth acts in step 3c, which min_improvement=0 turns off. Unset one."
+            )
+        if self.performance is not None:
+            checks.function("performance", self.performance, "y -> S(y) > 0")
+            if self.base is not None:
+                raise ValueError("base and performance both define S. Set only one of them.")
+
+    @classmethod
+    def cross_entropy(cls, budget: int, **fields: Any) -> Self:
+        """The cross-entropy method: the best tenth, weighted equally, with no mixing.
+
+        `fields` override any of that. N and M tune themselves unless given.
+        """
+        method: dict[str, Any] = {
+            "elite_fraction": 0.1,
+            "min_improvement": 0.0,
+            "base": 1.0,
+            "density_power": 0.0,
+            "mixing": 0.0,
+            "smoothing": 0.7,
+            "covariance": "new_mean",
+            "refine": False,
+        }
+        return cls(budget, **(method | fields))
+
+
+def scheduled(config: Config, name: str, iteration: int) -> Any:
+    """The checked value of the field `name` at `iteration`, or None if it is unset."""
+    schedule = getattr(config, name)
+    if not callable(schedule):
+        return schedule
+    try:
+        value = schedule(iteration)
+    except OverflowError:
+        value = math.inf
+    label = f"{name}({iteration})"
+    if name == "replications":
+        # A schedule may grow without end; the budget stops it long before this cap does.
+        value = limits.REPLICATIONS if value > limits.REPLICATIONS else value
+        value = math.ceil(checks.number(label, value, above=0))
+    return _checked(name, label, value)
+
+
+def _checked(name: str, label: str, value: Any) -> float:
+    if name in WHOLE_RANGES:
+        least, most = WHOLE_RANGES[name]
+        return checks.whole_number(label, value, at_least=least, at_most=most)
+    return checks.number(label, value, **RANGES[name])

@@ -1,0 +1,15 @@
+"""The largest inputs that a run accepts. Past them it refuses before it allocates."""
+
+BUDGET = 10**15
+DIMENSION = 2_000
+SAMPLE_SIZE = 2**17
+SEEDS = 100_000
+ALLOCATION_TOTAL = 2_000
+ALLOCATION_SLOTS = 500
+PERMUTATION = 500
+OPTIONS = 100_000
+# Replications and iterations are parts of 32-bit counters in the random streams.
+REPLICATIONS = 2**30
+ITERATIONS = 2**26 - 1
+# Numbers that the search holds for a whole batch: 4 GiB in float32.
+SEARCH_NUMBERS = 2**30

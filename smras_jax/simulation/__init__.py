@@ -1,0 +1,1 @@
+"""Observe: candidates in, batch means out. Nothing here knows of the search."""

@@ -1,0 +1,155 @@
+"""Run a traced simulator with each key held as two separate words.
+
+The random numbers are bit for bit those of `jax.random`. But JAX stores a key's words side by
+side, which stops XLA from vectorising over replications, and rolls the cipher into a loop. An
+operation that has no rule here gets real keys back, so every sampler works.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from smras_jax.simulation.threefry import threefry
+from smras_jax.streams import as_key
+
+ZERO = np.uint32(0)
+# These only move elements about, so they act on each word as they would on the keys.
+STRUCTURAL = frozenset({
+    "broadcast_in_dim", "concatenate", "dynamic_slice", "dynamic_update_slice", "reshape", "rev",
+    "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack",
+})  # fmt: skip
+
+
+class Words(NamedTuple):
+    """An array of Threefry keys."""
+
+    high: jax.Array
+    low: jax.Array
+
+
+def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
+    """Evaluate `jaxpr`. Its Threefry keys, in and out, are `Words`."""
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    values = dict(zip(variables, map(_as_words, [*constants, *arguments]), strict=True))
+
+    def read(atom: Any) -> Any:
+        return _as_words(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        inputs = [read(atom) for atom in equation.invars]
+        outputs = None
+        if any(isinstance(value, Words) for value in inputs):
+            name = equation.primitive.name
+            rule = _each_word if name in STRUCTURAL else RULES.get(name)
+            outputs = rule and rule(equation, inputs)
+        if outputs is None:
+            outputs = [_as_words(value) for value in _bind(equation, map(_as_keys, inputs))]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _call(closed: Any, *arguments: Any) -> list:
+    return evaluate(closed.jaxpr, closed.consts, arguments)
+
+
+def _bind(equation: Any, inputs: Any) -> list:
+    parameters = equation.primitive.get_bind_params(equation.params)
+    with equation.ctx.manager:
+        outputs = equation.primitive.bind(*inputs, **parameters)
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def _as_words(value: Any) -> Any:
+    if str(getattr(value, "dtype", None)) != "key<fry>":
+        return value
+    data = jax.random.key_data(value)
+    return Words(data[..., 0], data[..., 1])
+
+
+def _as_keys(value: Any) -> Any:
+    return as_key(jnp.stack(value, axis=-1)) if isinstance(value, Words) else value
+
+
+def _each_word(equation: Any, inputs: list) -> list:
+    high, low = (
+        _bind(equation, [value[word] if isinstance(value, Words) else value for value in inputs])
+        for word in range(2)
+    )
+    return list(map(Words, high, low))
+
+
+def _count_up(equation: Any, key: Words) -> Words | None:
+    """The cipher of 0, 1, 2, ... in the shape asked for, which is how JAX splits and draws."""
+    shape = equation.params["shape"]
+    is_plain = jax.config.jax_threefry_partitionable and equation.params.get("num_streams", 1) == 1
+    if not is_plain or math.prod(shape) >= 2**32:
+        return None
+    counter = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    high, low = (word.reshape(word.shape + (1,) * len(shape)) for word in key)
+    return Words(*threefry(high, low, ZERO, counter))
+
+
+def _split(equation: Any, inputs: list) -> list | None:
+    words = _count_up(equation, inputs[0])
+    return None if words is None else [words]
+
+
+def _bits(equation: Any, inputs: list) -> list | None:
+    words, dtype = _count_up(equation, inputs[0]), equation.outvars[0].aval.dtype
+    if words is None:
+        return None
+    if dtype == np.uint64:
+        return [words.high.astype(dtype) << np.uint64(32) | words.low.astype(dtype)]
+    return [(words.high ^ words.low).astype(dtype)]
+
+
+def _fold_in(equation: Any, inputs: list) -> list:
+    key, data = inputs
+    return [Words(*threefry(*key, ZERO, jnp.asarray(data).astype(np.uint32)))]
+
+
+def _scan(equation: Any, inputs: list) -> list:
+    parameters, body = equation.params, equation.params["jaxpr"]
+
+    # JAX versions name the three groups differently; a scanned value is one with an extra axis.
+    def unscanned(outer: list, inner: list) -> int:
+        return sum(var.aval.ndim == aval.ndim for var, aval in zip(outer, inner, strict=True))
+
+    carried = unscanned(equation.outvars, body.out_avals)
+    fixed = unscanned(equation.invars, body.in_avals) - carried
+
+    def step(carry: list, scanned: list) -> tuple[list, list]:
+        outputs = _call(body, *inputs[:fixed], *carry, *scanned)
+        return outputs[:carried], outputs[carried:]
+
+    options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = jax.lax.scan(
+        step, inputs[fixed : fixed + carried], inputs[fixed + carried :], **options
+    )
+    return [*carry, *stacked]
+
+
+def _while(equation: Any, inputs: list) -> list:
+    parameters = equation.params
+    first = parameters["cond_nconsts"]
+    second = first + parameters["body_nconsts"]
+    return jax.lax.while_loop(
+        lambda carry: _call(parameters["cond_jaxpr"], *inputs[:first], *carry)[0],
+        lambda carry: _call(parameters["body_jaxpr"], *inputs[first:second], *carry),
+        inputs[second:],
+    )
+
+
+RULES: dict[str, Callable[[Any, list], list | None]] = {
+    "random_bits": _bits,
+    "random_split": _split,
+    "random_fold_in": _fold_in,
+    "jit": lambda equation, inputs: _call(equation.params["jaxpr"], *inputs),
+    "scan": _scan,
+    "while": _while,
+}

@@ -1,0 +1,154 @@
+"""What the search asks of a space."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from smras_jax.pytrees import Pytree
+
+
+class Feedback(NamedTuple):
+    """What one iteration learnt, for a family that chooses its own smoothing."""
+
+    points: jax.Array  # (size, dimension)
+    weights: jax.Array  # of the elite; they sum to one
+    rejected: jax.Array  # the same weights, counted from the worst point
+    count: jax.Array  # how many of the points are not padding
+    reliability: jax.Array  # rank correlation between two observations of the same sample
+    narrowing: jax.Array  # from 0 to 1: how freely the noise lets the distribution narrow
+    stretch: jax.Array  # log of a factor by which to widen it, when the sample told nothing
+
+    @property
+    def effective_size(self) -> jax.Array:
+        return 1 / jnp.sum(self.weights**2)
+
+
+class Space(Pytree, abc.ABC):
+    """A family of distributions f(., theta) over points.
+
+    A point is a flat float vector of length `dimension`, which `decode` turns into the user's `x`.
+    `theta` is any pytree of float arrays. Methods are pure JAX functions of one point or one
+    `theta` unless they say otherwise. A subclass needs `dimension` and the abstract methods.
+    """
+
+    dimension: int
+
+    @abc.abstractmethod
+    def initial(self) -> Any:
+        """The first distribution, theta_0."""
+
+    @abc.abstractmethod
+    def sample(self, theta: Any, key: jax.Array) -> jax.Array:
+        """Draw one point."""
+
+    @abc.abstractmethod
+    def log_density(self, theta: Any, point: jax.Array) -> jax.Array:
+        """The log of the density, or mass, with which `sample` draws `point`."""
+
+    @abc.abstractmethod
+    def fit(self, theta: Any, points: jax.Array, weights: jax.Array) -> Any:
+        """Equation (2): the theta that best explains `points`, given weights that sum to one."""
+
+    @abc.abstractmethod
+    def mode(self, theta: Any) -> jax.Array:
+        """The point that stands for the distribution."""
+
+    @abc.abstractmethod
+    def spread(self, theta: Any) -> jax.Array:
+        """How far each coordinate varies; zero once the distribution has collapsed."""
+
+    def smooth(self, new: Any, old: Any, rate: jax.Array) -> Any:
+        """rate * new + (1 - rate) * old."""
+        return optax.incremental_update(new, old, rate)
+
+    def adapt(self, theta: Any, feedback: Feedback) -> Any:
+        """The next distribution when `smoothing` is unset.
+
+        The fit is a noisy estimate of `dimension` marginals, so it is shrunk towards `theta`. A
+        share of theta_0 stays in, so that about one point in two differs from the mode somewhere
+        and no value is ever ruled out.
+        """
+        size = feedback.effective_size
+        rate = size / (size + 4 + 2 * np.sqrt(self.dimension))
+        rate *= jnp.sqrt(jnp.clip(feedback.reliability, 0.1, 1))
+        moved = self.smooth(self.fit(theta, feedback.points, feedback.weights), theta, rate)
+        return self.smooth(self.initial(), moved, rate / (4 + 2 * self.dimension))
+
+    def about_previous_mean(self, new: Any, old: Any) -> Any:
+        """`new` with its covariance, if it has one, measured about the mean of `old`."""
+        return new
+
+    def mirror(self, theta: Any, partner: jax.Array, own: jax.Array) -> jax.Array:
+        """An antithetic twin of `partner` with the same distribution, or else the `own` draw."""
+        return own
+
+    def correlation(self, theta: Any, count: int) -> jax.Array:
+        """The correlations among the first `count` coordinates."""
+        return jnp.eye(count)
+
+    def snap(self, points: Any) -> Any:
+        """One representative of all the points that decode to the same `x`. Takes leading axes."""
+        return points
+
+    def decode(self, point: jax.Array) -> Any:
+        """The `x` that a JAX simulator sees."""
+        return point
+
+    def present(self, points: np.ndarray) -> Any:
+        """The `x` that Python code sees, from NumPy points with one leading axis."""
+        return jax.device_get(jax.vmap(self.decode)(jnp.asarray(points, float)))
+
+    def encode(self, x: Any) -> np.ndarray:
+        """The point for a user's `x`. Raises `ValueError` if `x` lies outside the space."""
+        return as_numbers(x, (self.dimension,))
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """Which coordinates are real numbers, whose values may be averaged."""
+        return np.zeros(self.dimension, bool)
+
+    @property
+    def labels(self) -> list[str]:
+        """What follows the variable's name in the name of each coordinate."""
+        return [f"[{index}]" for index in range(self.dimension)]
+
+
+def as_numbers(x: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A user's `x` as a flat, finite float64 vector."""
+    array = np.asarray(x)
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise ValueError(f"x is {x!r}, which is not made of finite numbers. Pass numbers.")
+    if array.shape != shape:
+        raise ValueError(f"x has shape {array.shape}, but the space has shape {shape}. Match them.")
+    return array.astype(np.float64).ravel()
+
+
+def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A product at full precision; accelerators default to fewer digits than a fit needs."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def frequencies(values: jax.Array, weights: jax.Array, count: int) -> jax.Array:
+    """For each column of `values`, the weight of each whole number below `count`."""
+    columns = jnp.broadcast_to(jnp.arange(values.shape[1]), values.shape)
+    table = jnp.zeros((values.shape[1], count), weights.dtype)
+    return table.at[columns, values.astype(int)].add(
+        jnp.broadcast_to(weights[:, None], values.shape)
+    )
+
+
+def safe_log(probabilities: jax.Array) -> jax.Array:
+    """A log that stays finite at zero, so that conditioning never divides by nothing."""
+    return jnp.log(jnp.maximum(probabilities, 1e-30))
+
+
+def pick(log_weights: jax.Array, uniform: jax.Array) -> jax.Array:
+    """The index that `uniform`, in [0, 1), selects. An index of no weight is never chosen."""
+    weights = jnp.exp(log_weights - log_weights.max())
+    cumulative = jnp.cumsum(weights)
+    allowed = (cumulative > uniform * cumulative[-1]) & (weights > 0)
+    return jnp.where(allowed.any(), jnp.argmax(allowed), jnp.argmax(weights))

@@ -1,0 +1,139 @@
+"""A dict of spaces as one space."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import limits
+from smras_jax.spaces.base import Feedback, Space
+from smras_jax.spaces.normal import Normal
+from smras_jax.spaces.ordered import Ordered
+
+
+class Mixed(Space):
+    """Named variables. theta is a tuple with one entry for each family in `blocks`.
+
+    All `Real` and `Integer` variables come first and share one normal, so the search learns how
+    they go together. Each other variable is an independent block.
+    """
+
+    def __init__(self, variables: Mapping[str, Space]) -> None:
+        ordered = {name: part for name, part in variables.items() if isinstance(part, Ordered)}
+        others = {name: part for name, part in variables.items() if name not in ordered}
+        self.keys = tuple(variables)
+        self.names = (*ordered, *others)
+        self.variables = (*ordered.values(), *others.values())
+        self.dimension = sum(part.dimension for part in self.variables)
+        joint = [_joint(list(ordered.values()))] if ordered else []
+        self.blocks: tuple[Space, ...] = (*joint, *others.values())
+
+    def initial(self) -> tuple:
+        return tuple(block.initial() for block in self.blocks)
+
+    def _each(self, method: str, *columns: Any) -> list:
+        """Call `method` of each block on its own item of each column."""
+        rows = zip(self.blocks, *columns, strict=True)
+        return [getattr(block, method)(*items) for block, *items in rows]
+
+    def _same(self, value: Any) -> list:
+        return [value] * len(self.blocks)
+
+    def sample(self, theta: tuple, key: jax.Array) -> jax.Array:
+        return jnp.concatenate(self._each("sample", theta, jax.random.split(key, len(theta))))
+
+    def mirror(self, theta: tuple, partner: jax.Array, own: jax.Array) -> jax.Array:
+        parts = _split(partner, self.blocks), _split(own, self.blocks)
+        return jnp.concatenate(self._each("mirror", theta, *parts))
+
+    def log_density(self, theta: tuple, point: jax.Array) -> jax.Array:
+        return jnp.stack(self._each("log_density", theta, _split(point, self.blocks))).sum()
+
+    def fit(self, theta: tuple, points: jax.Array, weights: jax.Array) -> tuple:
+        return tuple(self._each("fit", theta, _split(points, self.blocks), self._same(weights)))
+
+    def about_previous_mean(self, new: tuple, old: tuple) -> tuple:
+        return tuple(self._each("about_previous_mean", new, old))
+
+    def smooth(self, new: tuple, old: tuple, rate: jax.Array) -> tuple:
+        return tuple(self._each("smooth", new, old, self._same(rate)))
+
+    def adapt(self, theta: tuple, feedback: Feedback) -> tuple:
+        parts = [feedback._replace(points=part) for part in _split(feedback.points, self.blocks)]
+        return tuple(self._each("adapt", theta, parts))
+
+    def mode(self, theta: tuple) -> jax.Array:
+        return jnp.concatenate(self._each("mode", theta))
+
+    def spread(self, theta: tuple) -> jax.Array:
+        return jnp.concatenate(self._each("spread", theta))
+
+    def correlation(self, theta: tuple, count: int) -> jax.Array:
+        first = min(count, self.blocks[0].dimension)
+        return jnp.eye(count).at[:first, :first].set(self.blocks[0].correlation(theta[0], first))
+
+    def snap(self, points: Any) -> Any:
+        xp = np if isinstance(points, np.ndarray) else jnp
+        return xp.concatenate(self._each("snap", _split(points, self.blocks)), axis=-1)
+
+    def decode(self, point: jax.Array) -> dict:
+        return self._named("decode", point)
+
+    def present(self, points: np.ndarray) -> dict:
+        return self._named("present", points)
+
+    def _named(self, method: str, points: Any) -> dict:
+        parts = zip(self.names, self.variables, _split(points, self.variables), strict=True)
+        values = {name: getattr(variable, method)(part) for name, variable, part in parts}
+        return {name: values[name] for name in self.keys}
+
+    def encode(self, x: Any) -> np.ndarray:
+        if not isinstance(x, Mapping) or set(x) != set(self.keys):
+            raise ValueError(f"x is {x!r}. Pass a dict with exactly the keys {list(self.keys)}.")
+        parts = []
+        for name, variable in zip(self.names, self.variables, strict=True):
+            try:
+                parts.append(variable.encode(x[name]))
+            except ValueError as error:
+                raise ValueError(f"In x[{name!r}]: {error}") from None
+        return np.concatenate(parts)
+
+    @property
+    def continuous(self) -> np.ndarray:
+        return np.concatenate([block.continuous for block in self.blocks])
+
+    @property
+    def labels(self) -> list[str]:
+        parts = zip(self.names, self.variables, strict=True)
+        return [f".{name}{label}" for name, variable in parts for label in variable.labels]
+
+
+def as_space(space: Any, name: str = "space") -> Space:
+    """A user's space, or dict of spaces, as a `Space`."""
+    if isinstance(space, Mapping) and space and all(isinstance(key, str) for key in space):
+        space = Mixed({key: as_space(part, f"{name}[{key!r}]") for key, part in space.items()})
+    if not isinstance(space, Space):
+        raise TypeError(
+            f"{name} is {space!r}, which is not a space. Pass Real, Integer, Choice, Allocation, "
+            "Permutation, or a dict from names to those."
+        )
+    if space.dimension > limits.DIMENSION:
+        raise ValueError(
+            f"{name} has {space.dimension:,} dimensions. Use at most {limits.DIMENSION:,}."
+        )
+    return space
+
+
+def _joint(variables: list[Ordered]) -> Normal:
+    start, scale, lower, upper = (
+        np.concatenate([getattr(variable, name) for variable in variables])
+        for name in ("start", "scale", "lower", "upper")
+    )
+    return Normal(start, scale, lower, upper, sum((variable.whole for variable in variables), ()))
+
+
+def _split(points: Any, spaces: tuple[Space, ...]) -> list:
+    ends = np.cumsum([space.dimension for space in spaces]).tolist()
+    return [points[..., begin:end] for begin, end in zip([0, *ends], ends, strict=False)]

@@ -1,0 +1,137 @@
+"""The multivariate normal family, behind every real and integer variable."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.scipy.linalg import solve_triangular
+
+from smras_jax.spaces import normal_rates
+from smras_jax.spaces.base import Feedback, Space, matmul
+
+
+class Moments(NamedTuple):
+    """theta of a normal. The covariance is kept as a factor, which needs half the digits."""
+
+    mean: jax.Array
+    factor: jax.Array  # lower triangular, with a positive diagonal
+    paths: jax.Array  # running sums of the recent steps, for `adapt`
+
+    @property
+    def covariance(self) -> jax.Array:
+        return matmul(self.factor, jnp.swapaxes(self.factor, -1, -2))
+
+
+class Normal(Space):
+    """A normal over unbounded points, which `snap` clips to the box and rounds where `whole`.
+
+    The search runs on the unbounded points, so its weights divide by the density that they really
+    have, and a bound is hit with positive probability.
+    """
+
+    def __init__(
+        self,
+        start: np.ndarray,
+        scale: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        whole: tuple[bool, ...],
+    ) -> None:
+        self.start, self.scale, self.lower, self.upper = start, scale, lower, upper
+        self.whole = whole
+        self.dimension = len(whole)
+
+    def initial(self) -> Moments:
+        mean, scale = jnp.asarray(self.start, float), jnp.asarray(self.scale, float)
+        return Moments(mean, jnp.diag(scale), jnp.zeros((2, self.dimension)))
+
+    def sample(self, theta: Moments, key: jax.Array) -> jax.Array:
+        return theta.mean + matmul(theta.factor, jax.random.normal(key, (self.dimension,)))
+
+    def mirror(self, theta: Moments, partner: jax.Array, own: jax.Array) -> jax.Array:
+        return theta.mean - (partner - theta.mean)
+
+    def log_density(self, theta: Moments, point: jax.Array) -> jax.Array:
+        white = solve_triangular(theta.factor, point - theta.mean, lower=True)
+        distance = jnp.nan_to_num(jnp.sum(white**2), nan=jnp.inf, posinf=jnp.inf)
+        volume = jnp.sum(jnp.log(jnp.diag(theta.factor)))
+        return -0.5 * (distance + self.dimension * float(np.log(2 * np.pi))) - volume
+
+    def fit(self, theta: Moments, points: jax.Array, weights: jax.Array) -> Moments:
+        mean = theta.mean + matmul(weights, points - theta.mean[None])
+        rows = jnp.sqrt(weights)[:, None] * (points - mean[None])
+        return self._with_rows(theta._replace(mean=mean), rows)
+
+    def about_previous_mean(self, new: Moments, old: Moments) -> Moments:
+        return self._with_rows(new, jnp.vstack([new.factor.T, new.mean - old.mean]))
+
+    def smooth(self, new: Moments, old: Moments, rate: jax.Array) -> Moments:
+        mean = optax.incremental_update(new.mean, old.mean, rate)
+        rows = jnp.vstack([jnp.sqrt(rate) * new.factor.T, jnp.sqrt(1 - rate) * old.factor.T])
+        return self._with_rows(old._replace(mean=jnp.asarray(mean)), rows)
+
+    def adapt(self, theta: Moments, feedback: Feedback) -> Moments:
+        mean, factor, paths = normal_rates.advance(*theta, feedback)
+        return self._resolvable(self._keep_margins(Moments(mean, factor, paths), feedback.count))
+
+    def _keep_margins(self, theta: Moments, count: jax.Array) -> Moments:
+        """Keep some of each sample off a bound, and off the likeliest whole number.
+
+        A coordinate whose every draw snaps to one value gets no feedback, and would stay there
+        however wrong it became as the others moved.
+        """
+        reach = -jax.scipy.special.ndtri(
+            0.5 / jnp.maximum(jnp.maximum(count / 4, 3), self.dimension)
+        )
+        deviation = _row_norms(theta.factor)
+        # No use in a spread beyond the box, least of all where its bounds are equal.
+        width = jnp.where(self.upper > self.lower, self.upper - self.lower, self.scale)
+        least = jnp.where(np.array(self.whole), 0.5 / reach, 0)
+        wanted = jnp.maximum(jnp.minimum(deviation, width), least)
+        overhang = jnp.where(np.array(self.whole), 0, reach * wanted)
+        mean = jnp.clip(theta.mean, self.lower - overhang, self.upper + overhang)
+        return theta._replace(mean=mean, factor=theta.factor * (wanted / deviation)[:, None])
+
+    def _with_rows(self, theta: Moments, rows: jax.Array) -> Moments:
+        """`theta` with the covariance rows' @ rows, factored without forming that product."""
+        rows = jnp.pad(rows, ((0, max(self.dimension - len(rows), 0)), (0, 0)))
+        factor = jnp.linalg.qr(rows, mode="r").T
+        factor *= jnp.where(jnp.diag(factor) < 0, -1, 1).astype(factor.dtype)[None]
+        return self._resolvable(theta._replace(factor=factor))
+
+    def _resolvable(self, theta: Moments) -> Moments:
+        """Lift the diagonal to what floats can resolve: the covariance stays positive definite."""
+        precision = jnp.finfo(theta.mean.dtype)
+        size = jnp.abs(theta.mean) + _row_norms(theta.factor) + precision.eps**2 * self.scale
+        diagonal = jnp.maximum(jnp.diag(theta.factor), precision.eps * size + precision.tiny)
+        return theta._replace(factor=jnp.tril(theta.factor, -1) + jnp.diag(diagonal))
+
+    def mode(self, theta: Moments) -> jax.Array:
+        return theta.mean
+
+    def spread(self, theta: Moments) -> jax.Array:
+        return jnp.where(self.upper > self.lower, _row_norms(theta.factor), 0)
+
+    def correlation(self, theta: Moments, count: int) -> jax.Array:
+        rows = theta.factor[:count] / _row_norms(theta.factor[:count])[:, None]
+        return matmul(rows, rows.T)
+
+    def snap(self, points: Any) -> Any:
+        xp = np if isinstance(points, np.ndarray) else jnp
+        lower, upper, whole = (
+            xp.broadcast_to(part, points.shape)
+            for part in (self.lower, self.upper, np.array(self.whole))
+        )
+        return xp.clip(xp.where(whole, xp.round(points), points), lower, upper)
+
+    @property
+    def continuous(self) -> np.ndarray:
+        return ~np.array(self.whole)
+
+
+def _row_norms(matrix: jax.Array) -> jax.Array:
+    """Scaled first, since the squares of very large or small units leave float32's range."""
+    largest = jnp.maximum(jnp.abs(matrix).max(axis=1), jnp.finfo(matrix.dtype).tiny)
+    return largest * jnp.linalg.norm(matrix / largest[:, None], axis=1)

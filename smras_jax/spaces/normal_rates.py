@@ -1,0 +1,90 @@
+"""Self-tuned smoothing for the normal family.
+
+One nu does not suit all of theta. A sample of effective size n estimates the mean well, the d
+variances less well and the d^2 / 2 covariances badly, so each part moves at a rate that follows
+n over its degrees of freedom. The overall size also follows the length of the path of recent
+steps, which is how the search speeds up on a slope. The paths and their constants are those of
+CMA-ES (Hansen, "The CMA Evolution Strategy: A Tutorial").
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from smras_jax.spaces.base import Feedback, matmul
+
+
+def advance(
+    mean: jax.Array, factor: jax.Array, paths: jax.Array, feedback: Feedback
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The next mean, covariance factor and paths."""
+    dimension, size = len(mean), feedback.effective_size
+    white = _whiten(mean, factor, feedback.points)
+    step = matmul(feedback.weights, white)
+
+    # Scaled so that, were the elite a random choice among mirrored pairs, it would be N(0, I).
+    chance = 1 / size - (1 - 1 / size) / jnp.maximum(feedback.count - 1, 1)
+    unit_step = step / jnp.sqrt(jnp.maximum(chance, 0.25 / size))
+    size_decay = (size + 2) / (dimension + size + 5)
+    shape_decay = (4 + size / dimension) / (dimension + 4 + 2 * size / dimension)
+    size_path = _accumulate(paths[0], unit_step, size_decay)
+    usual_length = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
+    length = jnp.linalg.norm(size_path) / usual_length
+    # On a slope the size is already growing fast; stretching the shape as well would overshoot.
+    is_settled = length < 1.4 + 2 / (dimension + 1)
+    shape_path = _accumulate(paths[1], jnp.where(is_settled, unit_step, 0), shape_decay)
+
+    reshape, radial = _shape_change(white, shape_path, feedback)
+    damping = 1 + size_decay + 2 * jnp.maximum(jnp.sqrt((size - 1 + 1e-6) / (dimension + 1)) - 1, 0)
+    growth = jnp.minimum(size_decay / damping * (length - 1), 1) + radial
+    # A path far longer than chance is evidence of its own, whatever the noise.
+    growth *= jnp.maximum(
+        feedback.narrowing, jnp.where(growth > 0, jnp.clip(length - 1.3, 0, 1), 0)
+    )
+    shape_path = solve_triangular(reshape, shape_path, lower=True)
+    return (
+        mean + matmul(factor, step),
+        matmul(factor, reshape) * jnp.exp(growth + feedback.stretch),
+        jnp.stack([size_path, shape_path]),
+    )
+
+
+def _whiten(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
+    """Standard coordinates. Draws from theta_0 are pulled in, or one could undo all progress."""
+    white = solve_triangular(factor, (points - mean[None]).T, lower=True).T
+    white = jnp.clip(jnp.nan_to_num(white), -1e15, 1e15)
+    radius = math.sqrt(len(mean)) + 3
+    return white * (radius / jnp.maximum(jnp.linalg.norm(white, axis=1, keepdims=True), radius))
+
+
+def _accumulate(path: jax.Array, step: jax.Array, decay: jax.Array) -> jax.Array:
+    return (1 - decay) * path + jnp.sqrt(decay * (2 - decay)) * step
+
+
+def _shape_change(
+    white: jax.Array, path: jax.Array, feedback: Feedback
+) -> tuple[jax.Array, jax.Array]:
+    """A triangular factor that changes the shape alone, and the log change of size."""
+    dimension, size = white.shape[1], feedback.effective_size
+    identity = jnp.eye(dimension)
+    squares = jnp.sum(white**2, axis=1)
+    # Widen towards the best points and narrow towards the worst.
+    signed = feedback.weights - feedback.rejected * dimension / jnp.maximum(squares, 1e-6)
+    scatter = matmul(white.T * signed[None], white)
+
+    pairs = size / 2  # mirrored points have the same outer product
+    full_rate = pairs / (2 * pairs + (dimension + 2) ** 2 / 2)
+    diagonal_rate = jnp.maximum(full_rate, pairs / (2 * pairs + 4 * (dimension + 2)))
+    path_rate = 2 / ((dimension + 1.3) ** 2 + size)
+    change = (full_rate + (diagonal_rate - full_rate) * identity) * scatter
+    change += path_rate * jnp.outer(path, path)
+    change -= jnp.trace(change) / dimension * identity
+    change *= jnp.sqrt(jnp.clip(feedback.reliability / 0.7, 0.07, 1))
+
+    # I + A + A^2 / 2 follows exp(A), and is positive definite for any symmetric A.
+    change /= jnp.maximum(jnp.linalg.norm(change) / math.sqrt(dimension), 1)
+    reshape = jnp.linalg.cholesky(identity + change + matmul(change, change) / 2)
+    reshape /= jnp.exp(jnp.mean(jnp.log(jnp.diag(reshape))))
+    return reshape, full_rate * (matmul(feedback.weights, squares) / dimension - 1)

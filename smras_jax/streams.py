@@ -1,0 +1,68 @@
+"""Every random number derives from (seed, purpose, iteration, candidate, replication).
+
+No array shape enters, so padding, tile size, batch and device count cannot change a draw.
+"""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from smras_jax import limits
+
+
+class Purpose(enum.IntEnum):
+    SAMPLE = 0
+    MIXTURE = 1
+    OBSERVE = 2
+    RECHECK = 3
+    ESTIMATE = 4
+    EVALUATE = 5
+    RACE = 8  # and the numbers above it, one for each round
+
+
+def label(purpose: int, iteration: Any) -> Any:
+    """One 32-bit word that names a stream of a seed."""
+    return np.uint32(purpose << limits.ITERATIONS.bit_length()) | iteration.astype(np.uint32)
+
+
+def as_key(words: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def stream(seed: jax.Array, name: jax.Array) -> jax.Array:
+    return jax.random.fold_in(as_key(seed), name)
+
+
+def seed_words(key: Any) -> Any:
+    """A key of any kind, an integer, or a 1-D batch of either, as pairs of 32-bit words."""
+    if isinstance(key, list | tuple) and key and isinstance(key[0], jax.Array):
+        key = jax.numpy.stack(key)
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    elif not isinstance(key, jax.core.Tracer):
+        if isinstance(key, range) and len(key) > limits.SEEDS:
+            raise ValueError(_too_many(len(key)))
+        key = np.asarray(key)
+        if key.size == 0 or key.dtype.kind not in "iu":
+            raise TypeError(
+                f"key is {key!r}, which is no random key. Pass jax.random.key(0), an integer, "
+                "or a 1-D batch of either."
+            )
+        if key.dtype != np.uint32 or key.shape[-1:] not in ((2,), (4,)):
+            # The words that jax.random.key gives the same integer.
+            high = np.where(key < 0, 0, key.astype(np.uint64) >> np.uint64(32))
+            key = np.stack([high.astype(np.uint32), key.astype(np.uint32)], axis=-1)
+    if key.ndim > 2:
+        raise ValueError(f"key is a batch of shape {key.shape[:-1]}. Flatten it to one axis.")
+    if key.ndim == 2 and not 1 <= len(key) <= limits.SEEDS:
+        raise ValueError(_too_many(len(key)))
+    if key.shape[-1] != 2:
+        # An rbg key repeats its two words, so plain XOR would cancel them.
+        return key[..., :2] * np.uint32(0x9E3779B9) + key[..., 2:4] * np.uint32(2)
+    return key
+
+
+def _too_many(count: int) -> str:
+    return f"key is a batch of {count:,} seeds. Pass 1 to {limits.SEEDS:,} at a time."
