@@ -1,1 +1,65 @@
+"""Optimise what you can only simulate: Stochastic Model Reference Adaptive Search in JAX.
 
+>>> import jax, jax.numpy as jnp
+>>> import smras_jax as sm
+>>> def simulate(key, x):
+...     return jnp.sum((x - 3.0) ** 2) * jax.random.exponential(key)
+>>> problem = sm.Problem(simulate, sm.Real(start=[0.0, 0.0], scale=5.0))
+>>> sm.run(jax.random.key(0), problem, sm.Config(budget=10_000)).x.round(2).tolist()
+[3.0, 3.0]
+"""
+
+import importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from smras_jax import interop, paper, plot, problems, reference, search, spaces
+    from smras_jax.config import Config
+    from smras_jax.driver.evaluation import compare, evaluate
+    from smras_jax.driver.optimizer import Optimizer
+    from smras_jax.driver.run import run
+    from smras_jax.errors import Interrupted, SimulationError
+    from smras_jax.problem import Problem
+    from smras_jax.results.estimate import Estimate
+    from smras_jax.results.history import History
+    from smras_jax.results.result import Result
+    from smras_jax.results.status import Status
+    from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real
+    from smras_jax.studies import Study, study
+
+__version__ = "0.1.0"
+__all__ = [
+    "Allocation", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted", "Optimizer",
+    "Permutation", "Problem", "Real", "Result", "SimulationError", "Status", "Study", "compare",
+    "evaluate", "interop", "paper", "plot", "problems", "reference", "run", "search", "spaces",
+    "study",
+]  # fmt: skip
+
+# Names load on first use, so that the NumPy reference and worker processes never import JAX.
+_HOMES = {
+    "config": ("Config",),
+    "driver.evaluation": ("compare", "evaluate"),
+    "driver.optimizer": ("Optimizer",),
+    "driver.run": ("run",),
+    "errors": ("Interrupted", "SimulationError"),
+    "problem": ("Problem",),
+    "results.estimate": ("Estimate",),
+    "results.history": ("History",),
+    "results.result": ("Result",),
+    "results.status": ("Status",),
+    "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real"),
+    "studies": ("Study", "study"),
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -42,8 +42,9 @@ class Config:
         sample_size: N_0, the number of candidates in the first iteration.
         sample_growth: alpha, by which N grows in step 3c.
         elite_fraction: rho_0, the share of the first sample that is elite.
-        min_improvement: epsilon, by which the threshold must rise, in the objective's units. At
-            0 the threshold is simply each sample's quantile.
+        min_improvement: epsilon, by which the threshold must rise, in the objective's units.
+            Steps 3b and 3c act if this is positive or `sample_growth` is set; otherwise the
+            threshold is simply each sample's quantile.
         base: beta, in S(y) = beta^y.
         performance: S itself, in place of `base`: a positive, increasing JAX function of the
             objective, or of its negative when minimising.
@@ -100,10 +101,6 @@ class Config:
             )
         if self.covariance == "new_mean" and self.smoothing is None:
             raise ValueError("covariance='new_mean' acts only with a set smoothing. Set that too.")
-        if self.min_improvement == 0 and self.sample_growth is not None:
-            raise ValueError(
-                "sample_growth acts in step 3c, which min_improvement=0 turns off. Unset one."
-            )
         if self.performance is not None:
             checks.function("performance", self.performance, "y -> S(y) > 0")
             if self.base is not None:
@@ -117,7 +114,6 @@ class Config:
         """
         method: dict[str, Any] = {
             "elite_fraction": 0.1,
-            "min_improvement": 0.0,
             "base": 1.0,
             "density_power": 0.0,
             "mixing": 0.0,

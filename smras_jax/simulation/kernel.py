@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import streams
-from smras_jax.simulation.fast_keys import Words
+from smras_jax.randomness import streams
+from smras_jax.randomness.fast_keys import Words
 from smras_jax.simulation.request import CELLS_PER_POINT
-from smras_jax.simulation.threefry import threefry
+from smras_jax.randomness.threefry import threefry
 from smras_jax.simulation.tracing import Program
 
 
@@ -39,13 +39,21 @@ class Layout(NamedTuple):
 
 
 class Sums(NamedTuple):
+    """The first three fields of a `Reply`, over some of the rows."""
+
     means: jax.Array
     failures: jax.Array
     worst: jax.Array
 
 
 def simulate_rows(
-    program: Program, tile: Tile, inputs: Any, points: jax.Array, table: jax.Array, span: jax.Array
+    program: Program,
+    tile: Tile,
+    inputs: Any,
+    points: jax.Array,
+    wanted: jax.Array,
+    table: jax.Array,
+    span: jax.Array,
 ) -> Sums:
     """Simulate the rows from `span[0]` up to `span[1]`, in `span[2]` batches for each point.
 
@@ -59,6 +67,10 @@ def simulate_rows(
         jax.vmap(streams.stream)(words, layout.stream.astype(np.uint32))
     )
 
+    # Spare lanes repeat a wanted point, since a simulator need not even end on any other.
+    spare = jnp.argmax(wanted.ravel()).astype(np.int32)
+    flat_points = points.reshape(seeds * capacity, -1)
+
     def add_tile(index: jax.Array, sums: Sums) -> Sums:
         row = begin + index * tile.lanes + jnp.arange(tile.lanes, dtype=np.int32)
         method = "compare_all" if seeds <= 64 else "scan"
@@ -71,10 +83,10 @@ def simulate_rows(
         count = jnp.where(row < end, jax.lax.div(own.replications - first + stride - 1, stride), 0)
 
         candidate = group[None] * tile.width + jnp.arange(tile.width, dtype=np.int32)[:, None]
-        is_real = (candidate < own.size[None]) & (count[None] > 0)
-        # Spare lanes repeat a real point, since a simulator need not even end on a made-up one.
-        source = jnp.where(row < end, seed, seed[0])[None]
-        chosen = points[source, jnp.where(is_real, candidate, 0)]
+        source = seed[None] * capacity + candidate
+        is_real = (candidate < own.size[None]) & (count[None] > 0) & wanted.ravel()[source]
+        count = jnp.where(is_real.any(axis=0), count, 0)
+        chosen = flat_points[jnp.where(is_real, source, spare)]
         name = (jnp.zeros_like(group) if tile.common else group).astype(np.uint32)
         stream_high, stream_low = stream_keys[seed].T
 
@@ -102,7 +114,8 @@ def simulate_rows(
     )
     tiles = (end - begin + tile.lanes - 1) // tile.lanes
     sums = jax.lax.fori_loop(np.int32(0), tiles, add_tile, empty)
-    return Sums(*(part.reshape(seeds, cells) for part in sums))
+    means, failures, worst = (part.reshape(seeds, cells) for part in sums)
+    return Sums(means, failures, worst.min(axis=1))
 
 
 def _reduce_series(observe: Any, count: jax.Array, shape: tuple[int, ...]) -> tuple:

@@ -36,11 +36,10 @@ class Request(NamedTuple):
 class Reply(NamedTuple):
     """Scores, higher being better. Batch b of point i is cell i * batches + b."""
 
-    means: Any  # (seeds, cells): of the score minus `level`, with a failed replication as zero
+    means: Any  # (seeds, cells): a failed replication counts as zero here
     failures: Any  # (seeds, cells): replications that gave NaN or an infinity
-    worst: Any  # (seeds,): the lowest finite score minus `level`; inf if there was none
-    level: Any  # (seeds,): taken out in float64, where a large offset would cost float32's digits
-    violations: Any  # (seeds, capacity): a point above zero breaks the constraints, and is free
+    worst: Any  # (seeds,): the lowest finite score; inf if there was none
+    violations: Any  # (seeds, capacity) or None: above zero, a point was not observed
 
 
 class Backend(Protocol):
@@ -48,5 +47,22 @@ class Backend(Protocol):
 
 
 def batch_sizes(replications: Any, batches: int) -> Any:
-    """How many of `replications` fall into each batch."""
-    return (replications + np.arange(batches - 1, -1, -1, dtype=np.int32)) // batches
+    """How many of each seed's `replications` fall into each batch."""
+    later = np.arange(batches - 1, -1, -1, dtype=np.int32)
+    return (replications[:, None] + later[None]) // batches
+
+
+def batch_means(reply: Reply, replications: Any, size: int, batches: int) -> tuple[Any, Any]:
+    """The mean of each batch of the first `size` points, and the failures of each point.
+
+    A failed replication counts as the worst finite score of its seed's request, so failing never
+    makes a point look better. Takes NumPy and JAX arrays alike.
+    """
+    xp = reply.means.__array_namespace__()
+    means, failures = (
+        part[:, : size * batches].reshape(-1, size, batches) for part in reply[:2]
+    )
+    counts = xp.maximum(batch_sizes(replications, batches), 1).astype(means.dtype)
+    worst = xp.where(xp.isfinite(reply.worst), reply.worst, 0)
+    share = failures.astype(means.dtype) / counts[:, None]
+    return means + share * worst[:, None, None], failures.sum(axis=2)

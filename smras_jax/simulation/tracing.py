@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from smras_jax.problem import Problem
-from smras_jax.simulation import fast_keys
+from smras_jax.randomness import fast_keys
 
 NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 USE_PYTHON = "Write it with jax.numpy, jax.random and jax.lax, or use Problem.from_python."

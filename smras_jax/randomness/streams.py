@@ -14,11 +14,10 @@ from smras_jax import limits
 
 class Purpose(enum.IntEnum):
     SAMPLE = 0
-    MIXTURE = 1
-    OBSERVE = 2
-    RECHECK = 3
-    ESTIMATE = 4
-    EVALUATE = 5
+    OBSERVE = 1
+    RECHECK = 2
+    ESTIMATE = 3
+    EVALUATE = 4
     RACE = 8  # and the numbers above it, one for each round
 
 

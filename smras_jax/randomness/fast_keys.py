@@ -1,4 +1,4 @@
-"""Run a traced simulator with each key held as two separate words.
+"""Run a traced function with each key held as two separate words.
 
 The random numbers are bit for bit those of `jax.random`. But JAX stores a key's words side by
 side, which stops XLA from vectorising over replications, and rolls the cipher into a loop. An
@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from smras_jax.simulation.threefry import threefry
-from smras_jax.streams import as_key
+from smras_jax.randomness.threefry import threefry
+from smras_jax.randomness.streams import as_key
 
 ZERO = np.uint32(0)
 # These only move elements about, so they act on each word as they would on the keys.
@@ -30,6 +30,11 @@ class Words(NamedTuple):
 
     high: jax.Array
     low: jax.Array
+
+
+def call(function: Callable, *arguments: Any) -> list:
+    """The arrays that `function` returns, as a flat list."""
+    return _call(jax.make_jaxpr(function)(*arguments), *arguments)
 
 
 def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:

@@ -1,0 +1,1 @@
+"""Choosing the answer from the evidence of a finished search. NumPy only."""

@@ -1,0 +1,97 @@
+"""The points that might be the answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smras_jax.answer import averaging, local_model, pooling
+from smras_jax.answer.evidence import MODELLED, Evidence
+from smras_jax.knobs import K
+from smras_jax.spaces import Space
+
+MOST_RIVALS = 31
+
+
+class Shortlist(NamedTuple):
+    favourites: np.ndarray  # the first one that the constraints allow is the one to beat
+    rivals: np.ndarray  # the likeliest first
+
+
+def as_in_the_paper(mode: np.ndarray, seen: Evidence) -> Shortlist:
+    """The mode of the last distribution, or the nearest thing to it that is allowed."""
+    return Shortlist(np.vstack([mode, _best_of_last(seen)]), seen.points[:0])
+
+
+def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common: bool) -> Shortlist:
+    """From one seed's columns of history, and its evidence."""
+    seen = seen._replace(points=space.snap(seen.points))
+    ends = np.flatnonzero(np.diff(path["restarts"]))
+    earlier = path["mean"][ends[np.argsort(-path["best"][ends], kind="stable")]]
+    begin = ends[-1] + 1 if len(ends) else 0
+    if not space.continuous.any():
+        best = pooling.most_promising(seen, common, MOST_RIVALS)
+        modes = path["mean"][-1:]
+        return Shortlist(np.vstack([best[:1], modes]), np.vstack([modes, earlier, best[1:]]))
+
+    efforts = (path["sample_size"] * path["replications"]).astype(float)
+    tail = path["mean"], path["spread"], efforts
+    first = begin + averaging.settled_from(*(part[begin:] for part in tail))
+    average = averaging.average(*(part[first:] for part in tail))
+    average = space.snap(np.where(space.continuous, average, path["mean"][-1]))
+    first = min(first, begin + int(K("window", 0.7) * (len(efforts) - begin)))
+    late = seen.where(seen.iteration > first)
+    modelled = _modelled(space, average, late, common)
+
+    fallbacks, elite = _best_of_last(seen), late.where(_is_elite(late))
+    centres = _centres_of_each_setting(space, elite)
+    # An optimum on a constraint puts the average just outside it; the elite are all inside.
+    shares = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])[:, None]
+    inwards = [
+        np.where(space.continuous, average + shares * (centre - average), centre)
+        for centre in centres[:1]
+    ]
+    rivals = centres if path["failures"][-1] or not space.continuous.all() else centres[:0]
+    return Shortlist(
+        np.vstack([modelled, average, *inwards, fallbacks]), np.vstack([earlier, rivals, fallbacks])
+    )
+
+
+def _modelled(space: Space, average: np.ndarray, late: Evidence, common: bool) -> np.ndarray:
+    if space.dimension > MODELLED or not K("model", 1):
+        return average
+    late = late.where(np.all((late.points == average)[:, ~space.continuous], axis=1))
+    # A coordinate that mostly sits on its bound has its answer already.
+    on_bound = np.mean(late.points == average, axis=0) if len(late.scores) else 1
+    varies = space.continuous & (on_bound < 0.85)
+    if not varies.any():
+        return average
+    reduced = late._replace(points=late.points[:, varies])
+    answer = average.copy()
+    answer[varies] = local_model.corrected(average[varies], (on_bound < 0.3)[varies], reduced, common)
+    return answer
+
+
+def _best_of_last(seen: Evidence) -> np.ndarray:
+    last = seen.where(seen.iteration == seen.iteration.max(initial=0))
+    return last.points[np.argsort(-last.scores, kind="stable")[:1]]
+
+
+def _is_elite(seen: Evidence) -> np.ndarray:
+    """Whether each point is in the best quarter of those kept from its iteration."""
+    order = np.lexsort((-seen.scores, seen.iteration))
+    begin, end = (np.searchsorted(seen.iteration, seen.iteration, side) for side in ("left", "right"))
+    is_elite = np.empty(len(order), bool)
+    is_elite[order] = 4 * (np.arange(len(order)) - begin) < end - begin
+    return is_elite
+
+
+def _centres_of_each_setting(space: Space, elite: Evidence) -> np.ndarray:
+    """The mean of the elite for each of their commonest settings of the discrete variables."""
+    if space.continuous.all():
+        return elite.points.mean(axis=0, keepdims=True) if len(elite.points) else elite.points
+    settings = np.where(space.continuous, 0, elite.points)
+    _, which, counts = np.unique(settings, axis=0, return_inverse=True, return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")[:7]
+    groups = [elite.points[which == setting] for setting in commonest]
+    centres = [group[0] + np.mean(group - group[0], axis=0) for group in groups]
+    return np.reshape(centres, (-1, space.dimension))

@@ -1,0 +1,1 @@
+"""The host loop: it picks shapes, counts the budget, stops and reports."""

@@ -1,0 +1,179 @@
+"""The pure steps, compiled over a batch of seeds, with one transfer to the host an iteration."""
+
+import copy
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import search
+from smras_jax.answer.evidence import kept_points
+from smras_jax.driver.pacing import Plan
+from smras_jax.pytrees import Pytree
+from smras_jax.results.history import CORRELATED
+from smras_jax.search.ranking import usable_scores
+from smras_jax.search.step import select
+from smras_jax.simulation.request import Reply, batch_means, batch_sizes, capacity_for
+from smras_jax.spaces import Space
+
+HALVES = 2
+
+
+def bucket_for(size: int) -> int:
+    """The padded sample size. Only the search's own cheap work is padded, so buckets are wide."""
+    bucket = 32
+    while bucket < size:
+        bucket *= 4
+    return bucket
+
+
+class Report(Pytree):
+    """Named arrays, each with a leading axis of seeds, packed into one."""
+
+    def __init__(self, fields: dict[str, jax.Array]) -> None:
+        self.layout = tuple((name, part.shape) for name, part in fields.items())
+        parts = [part.astype(float).reshape(len(part), -1) for part in fields.values()]
+        self.packed = jnp.concatenate(parts, axis=1)
+
+    def fetch(self) -> dict[str, np.ndarray]:
+        packed, fields, begin = jax.device_get(self.packed), {}, 0
+        for name, shape in self.layout:
+            end = begin + math.prod(shape[1:])
+            fields[name], begin = packed[:, begin:end].reshape(shape), end
+        return fields
+
+
+def _own(settings: search.Settings, plan: Plan) -> search.Settings:
+    settings = copy.copy(settings)
+    settings.mixing = plan.mixing  # type: ignore[assignment]
+    if settings.smoothing is not None:
+        settings.smoothing = plan.smoothing  # type: ignore[assignment]
+    return settings
+
+
+def _padded(array: jax.Array, size: int) -> jax.Array:
+    widths = [(0, 0), (0, capacity_for(size) - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
+    return jnp.pad(array, widths)
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def propose(
+    state: search.State, space: Space, settings: search.Settings, plan: Plan, size: int
+) -> tuple[search.State, search.Proposal, jax.Array, jax.Array]:
+    """The state as planned, its proposal, and the `points` and `wanted` of a request."""
+
+    def one(state: search.State, plan: Plan) -> tuple:
+        is_live = plan.replications > 0
+        fresh = search.init(state.seed, space, settings)._replace(iteration=state.iteration)
+        state = select(plan.restart & is_live, fresh, state)
+        state = state._replace(sample_size=jnp.where(is_live, plan.size, state.sample_size))
+        proposal = search.propose(state, space, _own(settings, plan), size)
+        return state, proposal, proposal.wanted & is_live
+
+    state, proposal, wanted = jax.vmap(one)(state, plan)
+    return state, proposal, _padded(proposal.points, size), _padded(wanted, size)
+
+
+def _observed(reply: Reply, plan: Plan, size: int) -> tuple[search.Observed, jax.Array]:
+    halves, failures = batch_means(reply, plan.replications, size, HALVES)
+    count = jnp.maximum(plan.replications, 1)[:, None]
+    second = (batch_sizes(plan.replications, HALVES)[:, 1:] / count).astype(float)
+    scores = halves[..., 0] * (1 - second) + halves[..., 1] * second
+    observed = search.Observed(
+        scores=jnp.where(failures < count, scores, jnp.nan),
+        halves=jnp.where(count[..., None] > 1, halves, jnp.nan),
+        violations=None if reply.violations is None else reply.violations[:, :size],
+    )
+    return observed, failures
+
+
+@jax.jit
+def recheck(
+    state: search.State,
+    settings: search.Settings,
+    plan: Plan,
+    proposal: search.Proposal,
+    reply: Reply,
+) -> tuple[jax.Array, jax.Array]:
+    """The `points` and `wanted` of step 3c's request. The host need not wait to learn who is in."""
+    size = proposal.counted.shape[1]
+    observed, _ = _observed(reply, plan, size)
+    needed = jax.vmap(search.needs_recheck, (0, None, 0, 0))(state, settings, proposal, observed)
+    return _padded(state.anchor[:, None], size), _padded(needed[:, None], size)
+
+
+@functools.partial(jax.jit, static_argnames="keeps_evidence")
+def update(
+    state: search.State,
+    space: Space,
+    settings: search.Settings,
+    plan: Plan,
+    proposal: search.Proposal,
+    replies: tuple[Reply, ...],
+    keeps_evidence: bool,
+) -> tuple[search.State, Report]:
+    size = proposal.counted.shape[1]
+    observed, failures = _observed(replies[0], plan, size)
+    for reply in replies[1:]:
+        again, failed_again = _observed(reply, plan, 1)
+        observed = observed._replace(recheck=again.scores[:, 0])
+        failures = jnp.concatenate([failures, failed_again], axis=1)
+
+    def one(
+        before: search.State, plan: Plan, proposal: search.Proposal, observed: search.Observed
+    ) -> tuple:
+        state, record = search.update(before, space, _own(settings, plan), proposal, observed)
+        fields = _describe(state, space, record, proposal, observed)
+        if keeps_evidence:
+            fields |= _evidence(space, record, proposal, observed)
+        return select(plan.replications > 0, state, before), fields
+
+    state, fields = jax.vmap(one)(state, plan, proposal, observed)
+    # In two parts, each of which a float holds exactly.
+    carried, low = jnp.divmod((failures % 1024).sum(axis=1, dtype=np.int32), 1024)
+    high = carried + (failures // 1024).sum(axis=1, dtype=np.int32)
+    return state, Report(fields | {"failures_high": high, "failures_low": low})
+
+
+def _describe(
+    state: search.State,
+    space: Space,
+    record: search.Record,
+    proposal: search.Proposal,
+    observed: Any,
+) -> dict[str, jax.Array]:
+    charged = proposal.wanted
+    if observed.violations is not None:
+        charged &= observed.violations <= 0
+    differs = jnp.abs(observed.halves[:, 0] - observed.halves[:, 1]) > 0
+    return {
+        "charged": charged.sum() + (record.step == 2),
+        "is_noisy": jnp.any(charged & differs),
+        "next_size": state.sample_size,
+        "blind": state.blind,
+        "agreement": record.agreement,
+        "threshold": state.threshold,
+        "best": record.best,
+        "elite_fraction": state.elite_fraction,
+        "step": record.step,
+        "effective_size": record.effective_size,
+        "reliability": state.reliability,
+        "mean": record.mode,
+        "spread": record.spread,
+        "correlation": space.correlation(state.smoothed, min(space.dimension, CORRELATED)),
+    }
+
+
+def _evidence(
+    space: Space, record: search.Record, proposal: search.Proposal, observed: search.Observed
+) -> dict[str, jax.Array]:
+    points, scores = proposal.points, usable_scores(proposal, observed)
+    scores = jnp.where(proposal.wanted, scores, -jnp.inf)
+    kept = kept_points(space.dimension)
+    if kept < len(scores):
+        scores, order = jax.lax.top_k(scores, kept)
+        points = points[order]
+    return {"points": points, "scores": scores}

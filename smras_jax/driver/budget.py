@@ -1,0 +1,51 @@
+"""How the budget is shared among the search, the race and the final estimate."""
+
+import math
+
+import numpy as np
+
+from smras_jax import limits
+from smras_jax.config import Config
+from smras_jax.driver.progress import Progress, Setup
+from smras_jax.knobs import K
+
+
+def estimate_share(config: Config, total: np.ndarray, is_noiseless: np.ndarray) -> np.ndarray:
+    """Observations for `value` and `interval`, in a run of `total`.
+
+    A tenth of a small budget and a fiftieth of a large one: enough for an interval, and few enough
+    to leave the answer all but unharmed.
+    """
+    if config.final_observations is not None:
+        return np.full(len(total), config.final_observations)
+    wanted = np.maximum(2 * np.sqrt(total), np.where(is_noiseless, 0, total / 50))
+    return np.clip(np.minimum(total / 10, wanted), 1, limits.REPLICATIONS).astype(np.int64)
+
+
+def race_share(setup: Setup, progress: Progress, total: np.ndarray) -> np.ndarray:
+    """Observations for choosing among finalists, where averaging cannot make the choice."""
+    continuous, last = setup.space.continuous, progress.last
+    if not setup.config.refine:
+        return np.zeros_like(total)
+    has_rivals = (last["restarts"] > 0) | progress.gauges.restart | (last["failures"] > 0)
+    has_rivals |= is_surely_noiseless(progress)
+    share = 0.05 * has_rivals if continuous.all() else 0.1 if continuous.any() else K("race", 0.4)
+    most = np.where(is_surely_noiseless(progress), 64, limits.REPLICATIONS)
+    return np.minimum(share * total, most).astype(np.int64)
+
+
+def is_surely_noiseless(progress: Progress) -> np.ndarray:
+    return progress.gauges.is_noiseless & ~np.isnan(progress.gauges.log_replications)
+
+
+def left_for_search(setup: Setup, progress: Progress) -> np.ndarray:
+    total = np.full(len(setup.seeds), setup.config.budget)
+    estimate = estimate_share(setup.config, total, is_surely_noiseless(progress))
+    return total - progress.spent - estimate - race_share(setup, progress, total)
+
+
+def planned_iterations(setup: Setup) -> int:
+    """Enough to travel, to learn a covariance and then to average, all of which grow with d."""
+    if not setup.space.continuous.any():
+        return math.ceil(K("kd0", 20) + K("kd1", 10) * setup.space.dimension)
+    return math.ceil(K("k0", 100) + K("k1", 15) * setup.space.dimension)

@@ -1,0 +1,22 @@
+"""The two ways in which a run ends early. Each carries the result so far."""
+
+from typing import Any
+
+
+class SimulationError(RuntimeError):
+    """The simulator, a worker or the callback raised an exception, which is the `__cause__`.
+
+    `x` is the point at which it happened, or None if no single point is to blame. `result` is the
+    `Result` up to the last whole iteration.
+    """
+
+    def __init__(self, message: str, x: Any = None) -> None:
+        super().__init__(message)
+        self.x = x
+        self.result: Any = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C. `result` is the `Result` up to the last whole iteration."""
+
+    result: Any = None

@@ -1,0 +1,2 @@
+V = {}
+def K(name, default): return V.get(name, default)

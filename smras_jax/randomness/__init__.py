@@ -1,0 +1,1 @@
+"""Random streams, and a faster way to draw the numbers of `jax.random`."""

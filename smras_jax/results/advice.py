@@ -1,0 +1,56 @@
+"""What looks wrong with a result, and what to do about it."""
+
+from typing import Any
+
+import numpy as np
+
+from smras_jax.results.estimate import LEAST_FOR_INTERVAL
+from smras_jax.results.history import Row
+from smras_jax.results.status import Status
+from smras_jax.spaces import Space
+
+BY_STATUS = {
+    Status.INTERRUPTED: "The run is unfinished, so x has no value yet. Use evaluate, or resume.",
+    Status.FAILED: "No observation at x was finite. Mend the simulator, or start where it works.",
+    Status.INFEASIBLE: "No allowed point was found, and x breaks the constraints. Check them, or "
+    "start at an allowed point.",
+    Status.DIVERGED: "The objective improves without end. Add bounds, or check `maximize`.",
+    Status.FLAT: "No point differed from any other. Check that simulate uses x, that `scale` is "
+    "of the right size, and that float32 can resolve the objective.",
+}
+
+
+def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str]:
+    is_ok = np.array([Status(text).ok for text in outcome.status])
+    failed = f"{outcome.failures.sum():,} of {outcome.observations.sum():,} observations"
+    findings = {text: outcome.status == status for status, text in BY_STATUS.items()} | {
+        f"{failed} were NaN or infinite, and counted as the worst finite one beside them. "
+        "Return a penalty instead if you know a better one.": is_ok & (outcome.failures > 0),
+        "Some observations at x itself failed, so value and interval rest on that rule.": is_ok
+        & (outcome.final_failures > 0),
+        f"The budget left fewer than {LEAST_FOR_INTERVAL} observations for the value, too few for "
+        "an interval. Use evaluate, or raise the budget.": is_ok
+        & (outcome.final_observations < LEAST_FOR_INTERVAL),
+        "The search was still travelling when it stopped. Raise the budget or start nearer, and "
+        "check that the objective has an optimum.": is_ok & _is_travelling(outcome, columns, space),
+    }
+    return [
+        f"In {np.sum(applies)} of {len(applies)} seeds: {text}" if is_batch else text
+        for text, applies in findings.items()
+        if applies.any()
+    ]
+
+
+def _is_travelling(outcome: Any, columns: Row, space: Space) -> np.ndarray:
+    """Whether the last steps all led one way, and further than the search could see."""
+    if columns["mean"].shape[1] == 0:
+        return np.zeros(len(outcome.points), bool)
+    seeds = np.arange(len(outcome.points))[:, None]
+    recent = np.maximum(outcome.iterations[:, None] + np.arange(-8, 0), 0)
+    means = space.snap(columns["mean"][seeds, recent])
+    with np.errstate(invalid="ignore"):
+        net = np.abs(means[:, -1] - means[:, 0])
+        is_direct = net > 0.95 * np.abs(np.diff(means, axis=1)).sum(axis=1)
+        is_far = net > 4 * columns["spread"][seeds, recent].mean(axis=1)
+    is_first_try = columns["restarts"][seeds[:, 0], recent[:, -1]] == 0
+    return is_first_try & np.any(is_direct & is_far & space.continuous, axis=1)

@@ -1,0 +1,101 @@
+"""A result as a short table, in text and in HTML."""
+
+import collections
+import html
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+Table = list[tuple[str, str]]
+
+
+def summary(result: Any) -> Table:
+    """The title, then a name and a text for each line."""
+    goal = "maximum" if result._maximize else "minimum"
+    lines = _of_batch(result) if result._is_batch else _of_seed(result)
+    title = f"Result ({goal}, {len(result)} seeds)" if result._is_batch else f"Result ({goal})"
+    return [(title, ""), *lines, *(("advice", text) for text in result.advice)]
+
+
+def _of_seed(result: Any) -> Table:
+    low, high = result.interval
+    digits = _digits(result.value, high - low)
+    interval = f"95% interval {low:.{digits}g} to {high:.{digits}g}"
+    spent = f"{result.observations:,} of {result._budget:,}, in {result.iterations:,} iterations"
+    return [
+        *((name, show(value)) for name, value in _variables(result.x, "x")),
+        ("value", f"{result.value:.{digits}g} ({interval if high < np.inf else 'no interval'})"),
+        ("observations", spent),
+        ("status", f"{result.status} ({'ok' if result.ok else 'not ok'})"),
+    ]
+
+
+def _of_batch(result: Any) -> Table:
+    values = result.value[np.isfinite(result.value)]
+    spread = "none"
+    if len(values):
+        digits = _digits(np.median(values), np.ptp(values))
+        low, middle, high = (f"{part:.{digits}g}" for part in np.quantile(values, [0, 0.5, 1]))
+        spread = f"median {middle}, from {low} to {high}"
+    statuses = collections.Counter(map(str, result.status)).most_common()
+    return [
+        *((name, _over_seeds(column)) for name, column in _variables(result.x, "x")),
+        ("value", spread),
+        ("observations", f"up to {result.observations.max():,} of {result._budget:,} a seed"),
+        ("status", ", ".join(f"{status} ({count})" for status, count in statuses)),
+    ]
+
+
+def _variables(x: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(x, dict):
+        for key, part in x.items():
+            yield from _variables(part, f"{name}.{key}")
+    else:
+        yield name, x
+
+
+def _over_seeds(column: np.ndarray) -> str:
+    if column.dtype.kind == "f":
+        return f"median {show(np.median(column, axis=0))}, sd {show(column.std(axis=0), 2)}"
+    commonest = collections.Counter(map(show, column)).most_common(3)
+    return ", ".join(f"{value} in {count}" for value, count in commonest)
+
+
+def show(value: Any, digits: int = 5) -> str:
+    """A user's x, briefly."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        parts = [show(part, digits) for part in value[:12]] + ["..."] * (len(value) > 12)
+        return f"[{', '.join(parts)}]"
+    if isinstance(value, float | np.floating):
+        return f"{value:.{digits}g}"
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def _digits(value: float, uncertainty: float) -> int:
+    """Two more than the uncertainty leaves unchanged."""
+    if not (0 < uncertainty < math.inf and 0 < abs(value) < math.inf):
+        return 6
+    return min(max(3 + math.floor(math.log10(abs(value)) - math.log10(uncertainty)), 3), 15)
+
+
+def as_text(table: Table) -> str:
+    (title, _), *lines = table
+    width = max(len(name) for name, _ in lines) + 4
+    wrapped = (
+        textwrap.fill(text, 100, initial_indent=f"  {name}".ljust(width), subsequent_indent=" " * width)
+        for name, text in lines
+    )
+    return "\n".join([title, *wrapped])
+
+
+def as_html(table: Table) -> str:
+    (title, _), *lines = table
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for name, text in lines
+    )
+    return f'<table><tr><th colspan="2" {left}>{html.escape(title)}</th></tr>{rows}</table>'

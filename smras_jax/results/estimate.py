@@ -1,0 +1,42 @@
+"""A mean and its 95% interval."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+# With fewer observations, an interval would rest wholly on the noise being normal.
+LEAST_FOR_INTERVAL = 5
+
+
+class Estimate(NamedTuple):
+    """`interval` is (low, high): (-inf, inf) if there are under five observations."""
+
+    value: Any
+    interval: Any
+    observations: Any
+    failures: Any
+
+
+def mean_and_interval(means: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the means and sizes of batches of independent observations, on the last axis.
+
+    Student's interval misses too often on the long side of skewed noise, so it is bent by the
+    monotone cubic of Hall (1992, "On the removal of skewness by transformation").
+    """
+    means, sizes = np.where(sizes > 0, means, 0).astype(np.float64), sizes.astype(np.float64)
+    count, batches = sizes.sum(axis=-1), np.sum(sizes > 0, axis=-1)
+    origin = means[..., :1]
+    with np.errstate(all="ignore"):
+        mean = origin[..., 0] + np.sum(sizes / count[..., None] * (means - origin), axis=-1)
+        gaps = np.where(sizes > 0, means - mean[..., None], 0)
+        unit = np.maximum(np.abs(gaps).max(axis=-1), np.finfo(float).tiny)
+        gaps /= unit[..., None]
+        variance = np.sum(sizes * gaps**2, axis=-1) / (batches - 1)
+        skewness = np.sum(sizes**2 * gaps**3, axis=-1) / batches / variance**1.5
+        bend = np.nan_to_num(skewness / np.sqrt(count))[..., None] / 3
+        quantiles = stdtrit(batches - 1, 0.975)[..., None] * np.array([1, -1]) - bend / 2
+        root = np.cbrt(1 + 3 * bend * quantiles)
+        bent = 3 * quantiles / (root**2 + root + 1)
+        interval = mean[..., None] - (unit * np.sqrt(variance / count))[..., None] * bent
+    return mean, np.where(count[..., None] >= LEAST_FOR_INTERVAL, interval, [-np.inf, np.inf])

@@ -1,0 +1,113 @@
+"""What happened in each iteration."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from smras_jax.search.state import STEPS
+from smras_jax.spaces import Space
+
+# Correlations are kept for this many leading coordinates.
+CORRELATED = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    """One entry for each iteration, after a leading axis of seeds in a batch.
+
+    A seed that stopped early is padded with NaN, or 0 in counts and "" in `step`. A callback gets
+    one entry: the same fields without the axis of iterations.
+
+    Attributes:
+        iteration: how many iterations are done, from 1.
+        observations: spent so far.
+        failures: NaN or infinite observations so far.
+        threshold: gamma-bar, in the objective's sign and units.
+        best: the best sample mean. It is the luckiest, and so no estimate of anything.
+        elite_fraction: rho after the iteration.
+        sample_size: N in the iteration.
+        replications: M in the iteration.
+        step: "3a", "3b" or "3c", or "none" if no point had a finite observation.
+        effective_size: of the weights.
+        reliability: the running rank correlation between halves of the replications.
+        restarts: how many times the search had started again.
+        mean: the centre of the distribution, one column for each of `labels`.
+        spread: its standard deviations; for unordered values, the chance of any but the likeliest.
+        correlation: among its first four coordinates.
+        labels: the names of the coordinates.
+    """
+
+    iteration: np.ndarray
+    observations: np.ndarray
+    failures: np.ndarray
+    threshold: np.ndarray
+    best: np.ndarray
+    elite_fraction: np.ndarray
+    sample_size: np.ndarray
+    replications: np.ndarray
+    step: np.ndarray
+    effective_size: np.ndarray
+    reliability: np.ndarray
+    restarts: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+    correlation: np.ndarray
+    labels: tuple[str, ...]
+
+    def to_pandas(self) -> Any:
+        """A table with a row for each iteration, and a `seed` column in a batch."""
+        import pandas
+
+        is_real = self.iteration > 0
+        table = {"seed": np.nonzero(is_real)[0]} if is_real.ndim == 2 else {}
+        table |= {name: getattr(self, name)[is_real] for name in SCALARS}
+        for name in ("mean", "spread"):
+            columns = zip(self.labels, getattr(self, name)[is_real].T, strict=True)
+            table |= {f"{name} {label}": column for label, column in columns}
+        return pandas.DataFrame(table)
+
+    def _take(self, index: Any) -> "History":
+        columns = {name: getattr(self, name)[index] for name in COLUMNS}
+        return dataclasses.replace(self, **columns)
+
+
+COLUMNS = tuple(field.name for field in dataclasses.fields(History))[:-1]
+SCALARS = COLUMNS[:-3]
+COUNTS = (
+    "iteration", "observations", "failures", "sample_size", "replications", "step", "restarts",
+)  # fmt: skip
+
+# The columns for one round of a batch, each with a leading axis of seeds. Thresholds are scores,
+# `step` is an index, and `iteration` is 0 for a seed that sat the round out.
+Row = dict[str, np.ndarray]
+
+
+def empty_row(seeds: int, dimension: int) -> Row:
+    shown = min(dimension, CORRELATED)
+    shapes = {"mean": (dimension,), "spread": (dimension,), "correlation": (shown, shown)}
+    return {
+        name: np.zeros((seeds, *shapes.get(name, ())), np.int64 if name in COUNTS else np.float64)
+        for name in COLUMNS
+    }
+
+
+def stack_rows(rows: tuple[Row, ...], seeds: int, dimension: int) -> Row:
+    """Columns of shape (seeds, iterations, ...), each seed's own iterations first."""
+    if not rows:
+        return {name: part[:, None][:, :0] for name, part in empty_row(seeds, dimension).items()}
+    columns = {name: np.stack([row[name] for row in rows], axis=1) for name in COLUMNS}
+    is_real = columns["iteration"] > 0
+    order = np.argsort(~is_real, axis=1, kind="stable")[:, : max(is_real.sum(axis=1).max(), 1)]
+    return {name: part[np.arange(seeds)[:, None], order] for name, part in columns.items()}
+
+
+def as_history(columns: Row, space: Space, maximize: bool) -> History:
+    columns, is_padding = dict(columns), columns["iteration"] == 0
+    for name, part in columns.items():
+        mask = is_padding.reshape(is_padding.shape + (1,) * (part.ndim - is_padding.ndim))
+        sign = -1 if name in ("threshold", "best") and not maximize else 1
+        columns[name] = np.where(mask, 0 if name in COUNTS else np.nan, sign * part)
+    columns["step"] = np.where(is_padding, "", np.array(STEPS)[columns["step"]])
+    labels = tuple(label[1:] if label[:1] == "." else f"x{label}" for label in space.labels)
+    return History(**columns, labels=labels)

@@ -1,0 +1,152 @@
+"""The answer of a run, and all that is known about it."""
+
+import functools
+import operator
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smras_jax.results import advice, display
+from smras_jax.results.history import History, Row, as_history
+from smras_jax.results.status import Status
+from smras_jax.search import State
+from smras_jax.simulation.worker import take
+from smras_jax.spaces import Space
+
+
+class Outcome(NamedTuple):
+    """Each with a leading axis of seeds."""
+
+    points: np.ndarray
+    value: np.ndarray
+    interval: np.ndarray
+    final_observations: np.ndarray
+    final_failures: np.ndarray
+    observations: np.ndarray
+    failures: np.ndarray
+    iterations: np.ndarray
+    status: np.ndarray
+
+
+class Result:
+    """What `run` returns. For a batch of keys each field has a leading axis of seeds.
+
+    A batch has a length and can be indexed: `results[3]` is one seed, `results[results.ok]` some.
+    """
+
+    def __init__(
+        self,
+        outcome: Outcome,
+        columns: Row,
+        state: State,
+        space: Space,
+        maximize: bool,
+        budget: int,
+        is_batch: bool,
+    ) -> None:
+        self._outcome, self._columns, self._state = outcome, columns, jax.device_get(state)
+        self._space, self._maximize, self._budget = space, maximize, budget
+        self._is_batch = is_batch
+
+    def _field(self, values: np.ndarray) -> Any:
+        if self._is_batch:
+            return values.copy()
+        return values.item() if values.ndim == 1 else values[0].copy()
+
+    @property
+    def x(self) -> Any:
+        """The answer, in the user's units and dtypes."""
+        xs = self._space.present(self._outcome.points)
+        return xs if self._is_batch else take(xs, 0)
+
+    @property
+    def value(self) -> Any:
+        """The mean of fresh observations at `x`. NaN if none was made, or none was finite."""
+        return self._field(self._outcome.value)
+
+    @property
+    def interval(self) -> np.ndarray:
+        """(low, high): 95% for the true value at `x`. (-inf, inf) from under five observations."""
+        return self._field(self._outcome.interval)
+
+    @property
+    def observations(self) -> Any:
+        """Calls of `simulate`, everything included."""
+        return self._field(self._outcome.observations)
+
+    @property
+    def failures(self) -> Any:
+        """How many of them gave NaN or an infinity."""
+        return self._field(self._outcome.failures)
+
+    @property
+    def iterations(self) -> Any:
+        return self._field(self._outcome.iterations)
+
+    @property
+    def status(self) -> Any:
+        """Why the search stopped: a `Status`."""
+        return self._field(np.array([Status(text) for text in self._outcome.status], object))
+
+    @property
+    def ok(self) -> Any:
+        """Whether the answer can be used."""
+        return self._field(np.array([Status(text).ok for text in self._outcome.status]))
+
+    @property
+    def advice(self) -> list[str]:
+        """What looks wrong and what to do about it; empty if nothing does."""
+        return advice.advise(self._outcome, self._columns, self._space, self._is_batch)
+
+    @functools.cached_property
+    def history(self) -> History:
+        history = as_history(self._columns, self._space, self._maximize)
+        return history if self._is_batch else history._take(0)
+
+    @property
+    def state(self) -> State:
+        """The search's last state, as NumPy arrays."""
+        return self._state if self._is_batch else jax.tree.map(lambda leaf: leaf[0], self._state)
+
+    def __len__(self) -> int:
+        if not self._is_batch:
+            raise TypeError("This is the result of one seed. Pass a batch of keys to get several.")
+        return len(self._outcome.points)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[seed] for seed in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Result":
+        chosen = np.arange(len(self))[index]
+        if chosen.ndim > 1 or not chosen.size:
+            raise IndexError(f"index {index!r} selects no list of seeds. Select one or more.")
+        pick = operator.itemgetter(np.atleast_1d(chosen))
+        outcome, columns, state = jax.tree.map(pick, (self._outcome, self._columns, self._state))
+        columns = {name: part[:, : outcome.iterations.max()] for name, part in columns.items()}
+        facts = self._space, self._maximize, self._budget
+        return Result(outcome, columns, state, *facts, chosen.ndim == 1)
+
+    def __repr__(self) -> str:
+        return display.as_text(display.summary(self))
+
+    def _repr_html_(self) -> str:
+        return display.as_html(display.summary(self))
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result to one file, atomically and without pickle."""
+        from smras_jax.storage.results import save_result
+
+        save_result(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike, space: Any = None) -> "Result":
+        """Read what `save` wrote. Pass `space` only for your own family or your own objects."""
+        from smras_jax.storage.results import load_result
+
+        return load_result(path, space)

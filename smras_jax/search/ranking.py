@@ -1,0 +1,73 @@
+"""The order of a sample, and how much of it is noise."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.search.state import Observed, Proposal
+
+# Up to this size, comparing all pairs in vector registers is faster than XLA's sort.
+PAIRWISE = 512
+
+
+class Ranks(NamedTuple):
+    better: jax.Array  # how many counted points are better than each
+    not_worse: jax.Array  # and how many are at least as good, itself included
+
+    @property
+    def middle(self) -> jax.Array:
+        return (self.better + self.not_worse - 1).astype(float) / 2
+
+
+def usable_scores(proposal: Proposal, observed: Observed) -> jax.Array:
+    """The scores, with -inf for padding, failed points and points that break the constraints."""
+    scores = jnp.asarray(observed.scores, float)[proposal.original]
+    is_usable = proposal.counted & jnp.isfinite(scores)
+    if observed.violations is not None:
+        is_usable &= observed.violations[proposal.original] <= 0
+    return jnp.where(is_usable, scores, -jnp.inf)
+
+
+def rank(values: jax.Array, counted: jax.Array) -> Ranks:
+    values = jnp.where(counted, values, -jnp.inf)
+    if len(values) <= PAIRWISE:
+        # Both counts in one sum, the first in the upper half of the word.
+        others, own = values[:, None], values[None]
+        votes = (others > own).astype(np.int32) * 2**16 + (others >= own).astype(np.int32)
+        better, not_worse = jnp.divmod(votes.sum(axis=0, dtype=np.int32), 2**16)
+    else:
+        ordered = jnp.sort(-values)
+        better, not_worse = (jnp.searchsorted(ordered, -values, s) for s in ("left", "right"))
+    return Ranks(better, jnp.minimum(not_worse, counted.sum(dtype=np.int32)))
+
+
+def rank_sample(proposal: Proposal, observed: Observed) -> Ranks:
+    """Usable points by score, then failed ones, then those that break constraints, by how far."""
+    scores = usable_scores(proposal, observed)
+    by_score = rank(scores, proposal.counted)
+    if observed.violations is None:
+        return by_score
+    is_usable = jnp.isfinite(scores)
+    excess = jnp.maximum(observed.violations[proposal.original], 0)
+    by_excess = rank(jnp.where(is_usable, jnp.inf, -excess), proposal.counted)
+    return jax.tree.map(lambda a, b: jnp.where(is_usable, a, b), by_score, by_excess)
+
+
+def agreement(proposal: Proposal, observed: Observed) -> tuple[jax.Array, jax.Array]:
+    """Spearman's correlation between the two halves (NaN if unmeasured), and over how many points.
+
+    Draws from theta_0 are left out: both halves find them bad, which says nothing of the rest.
+    """
+    assert observed.halves is not None
+    used = proposal.wanted & ~proposal.explores & jnp.isfinite(usable_scores(proposal, observed))
+    used &= jnp.isfinite(observed.halves).all(axis=1)
+    count = used.sum().astype(float)
+    first, second = (
+        jnp.where(used, rank(half, used).middle - (count - 1) / 2, 0) for half in observed.halves.T
+    )
+    norm = jnp.sqrt(jnp.sum(first**2) * jnp.sum(second**2))
+    correlation = jnp.sum(first * second) / jnp.maximum(norm, 0.25)
+    correlation = jnp.where(jnp.all(first == second), 1, correlation)
+    return jnp.where(count >= 2, correlation, jnp.nan), count

@@ -1,0 +1,48 @@
+"""A `Config` as the pure functions see it."""
+
+import math
+
+from smras_jax.config import Config, scheduled
+from smras_jax.pytrees import Pytree
+from smras_jax.spaces import Space
+
+
+class Settings(Pytree):
+    """The parameters of `config` at one iteration, with the unset ones filled in.
+
+    Numbers are traced, so new values compile nothing. Which rules are plugged in is static.
+    """
+
+    def __init__(self, config: Config, space: Space, iteration: int = 0) -> None:
+        self.threshold_rises = config.sample_growth is not None or bool(config.min_improvement)
+        self.weighs_by_rank = config.base is None and config.performance is None
+        self.about_previous_mean = config.covariance == "previous_mean"
+        self.skips_repeats = config.refine and not space.continuous.any()
+        self.performance = config.performance
+
+        self.sample_size = float(config.sample_size or least_sample_size(config, space))
+        self.sample_growth = config.sample_growth or 1.05
+        self.elite_fraction = config.elite_fraction or 0.5
+        self.min_improvement = config.min_improvement or 0.0
+        self.log_base = math.log(config.base or 1.0)
+        power = 1.0 - self.weighs_by_rank if config.density_power is None else config.density_power
+        self.density_power = power or None
+        self.mixing, self.smoothing = schedules_at(config, iteration)
+
+
+def schedules_at(config: Config, iteration: int) -> tuple[float, float | None]:
+    """lambda_k and nu. Unset, lambda_k decays, but so slowly that its sum has no end."""
+    mixing = scheduled(config, "mixing", iteration)
+    mixing = 0.1 / (iteration + 1) if mixing is None else mixing
+    return mixing, scheduled(config, "smoothing", iteration)
+
+
+def least_sample_size(config: Config, space: Space) -> int:
+    """The smallest N that the update learns from, or what a tiny budget allows. It is even."""
+    size = 4 + 3 * math.log(space.dimension)
+    if not space.continuous.all():
+        size *= 2  # no mirrored pairs, and repeats
+    if config.smoothing is not None:
+        # A fit at a fixed rate needs an elite that spans the space.
+        size = 2 * (space.dimension + 2) / (config.elite_fraction or 0.5)
+    return 2 * max(min(math.ceil(size / 2), config.budget // 10), 1)

@@ -1,0 +1,124 @@
+"""Steps 2 to 5: from a scored sample to the next state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.search import ranking, weights
+from smras_jax.search.sampling import log_mixture_density
+from smras_jax.search.settings import Settings
+from smras_jax.search.state import Observed, Proposal, Record, State
+from smras_jax.search.threshold import advance_threshold, round_up
+from smras_jax.spaces import Feedback, Space
+
+# Below this agreement between halves, the order within a sample is mostly noise.
+NOISE_FLOOR = 0.15
+
+
+@jax.jit
+def update(
+    state: State, space: Space, settings: Settings, proposal: Proposal, observed: Observed
+) -> tuple[State, Record]:
+    """Move the threshold, weigh the sample, fit and smooth."""
+    if np.shape(observed.scores) != proposal.counted.shape:
+        raise ValueError(
+            f"observed.scores has shape {np.shape(observed.scores)}, but the proposal has "
+            f"{len(proposal.counted)} points. Give one score for each, padding included."
+        )
+    scores = ranking.usable_scores(proposal, observed)
+    ranks = ranking.rank_sample(proposal, observed)
+    state, step = advance_threshold(state, settings, proposal, observed, ranks)
+    state, agreement = _track_noise(state, proposal, observed)
+    is_blind = ~jnp.any(proposal.counted & (ranks.better > 0))
+    state = state._replace(blind=jnp.where(is_blind, state.blind + 1, 0))
+
+    shares = _weigh(state, space, settings, proposal, scores, ranks)
+    qualified = shares.sum() > 0
+    # Padding may hold anything, and even a weight of zero does not cancel an infinity.
+    points = jnp.where(proposal.counted[:, None], proposal.points, proposal.points[:1])
+    if settings.smoothing is None:
+        feedback = _feedback(state, proposal._replace(points=points), ranks, shares)
+        adapted = space.adapt(state.smoothed, feedback)
+        theta = smoothed = select(qualified | is_blind, adapted, state.smoothed)
+    else:
+        fitted = space.fit(state.smoothed, points, shares)
+        if settings.about_previous_mean:
+            fitted = space.about_previous_mean(fitted, state.smoothed)
+        theta = select(qualified, fitted, state.theta)
+        smoothed = space.smooth(theta, state.smoothed, jnp.asarray(settings.smoothing, float))
+
+    is_sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(smoothed)]).all()
+    theta, smoothed = select(is_sound, (theta, smoothed), (state.theta, state.smoothed))
+    record = Record(
+        step=step,
+        effective_size=jnp.where(qualified, 1 / jnp.sum(shares**2), 0),
+        best=scores.max(),
+        agreement=agreement,
+        ranks=jnp.where(proposal.counted, ranks.middle, jnp.inf),
+        mode=space.mode(smoothed),
+        spread=jnp.where(is_sound, space.spread(smoothed), jnp.inf),
+    )
+    return state._replace(theta=theta, smoothed=smoothed, iteration=state.iteration + 1), record
+
+
+def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _track_noise(state: State, proposal: Proposal, observed: Observed) -> tuple[State, jax.Array]:
+    if observed.halves is None:
+        return state, jnp.array(np.nan, float)
+    agreement, count = ranking.agreement(proposal, observed)
+    moved = state.reliability + count / (count + 30) * (agreement - state.reliability)
+    reliability = jnp.where(jnp.isnan(agreement), state.reliability, moved)
+    return state._replace(reliability=reliability), agreement
+
+
+def _elite(state: State, proposal: Proposal) -> jax.Array:
+    return round_up(state.elite_fraction * proposal.counted.sum().astype(float))
+
+
+def _weigh(
+    state: State,
+    space: Space,
+    settings: Settings,
+    proposal: Proposal,
+    scores: jax.Array,
+    ranks: ranking.Ranks,
+) -> jax.Array:
+    elite, is_usable = _elite(state, proposal), jnp.isfinite(scores)
+    if settings.threshold_rises:
+        passed = jnp.sum(is_usable & (scores >= state.threshold), dtype=np.int32)
+        elite = jnp.where(is_usable.any(), jnp.minimum(elite, passed), elite)
+    log_weights = jnp.log(weights.rank_weights(ranks, proposal.counted, elite))
+    if not settings.weighs_by_rank:
+        # With no usable point, the order of the violations can still lead to an allowed one.
+        guide = jnp.where(state.blind > 0, -jnp.inf, log_weights)
+        by_score = weights.log_performance_weights(state, settings, scores)
+        log_weights = jnp.where(is_usable.any(), by_score, guide)
+    if settings.density_power is not None:
+        density = log_mixture_density(state, space, settings, proposal.points)
+        log_weights -= settings.density_power * density
+    return weights.normalise(log_weights)
+
+
+def _feedback(
+    state: State, proposal: Proposal, ranks: ranking.Ranks, shares: jax.Array
+) -> Feedback:
+    count = proposal.counted.sum(dtype=np.int32)
+    from_worst = ranking.Ranks(count - ranks.not_worse, count - ranks.better)
+    rejected = weights.rank_weights(from_worst, proposal.counted, _elite(state, proposal))
+    # A sample that told nothing was too narrow or too wide: try each in turn, ever further.
+    turn = jnp.where(state.blind % 2 == 1, state.blind, -state.blind).astype(float) / 2
+    is_blind = state.blind > 0
+    return Feedback(
+        points=proposal.points,
+        weights=jnp.where(is_blind, rejected, shares),
+        rejected=rejected,
+        count=count.astype(float),
+        reliability=jnp.where(is_blind, 0, state.reliability),
+        narrowing=jnp.where(is_blind, 0, jnp.clip((state.reliability - NOISE_FLOOR) / 0.35, 0, 1)),
+        stretch=jnp.where(is_blind, turn, 0.1 * jnp.maximum(NOISE_FLOOR - state.reliability, 0)),
+    )

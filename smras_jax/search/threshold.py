@@ -1,0 +1,55 @@
+"""Steps 2 and 3: the sample quantile, and the next threshold, rho, N and X-dagger."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import limits
+from smras_jax.search.ranking import Ranks, usable_scores
+from smras_jax.search.settings import Settings
+from smras_jax.search.state import Observed, Proposal, State
+
+
+def round_up(value: jax.Array) -> jax.Array:
+    """A ceiling that forgives rounding, so that 1.05 * 100 is 105."""
+    return jnp.ceil(value * (1 - 1e-6)).astype(np.int32)
+
+
+@jax.jit
+def needs_recheck(
+    state: State, settings: Settings, proposal: Proposal, observed: Observed
+) -> jax.Array:
+    """Whether `update` will take step 3c, and so wants a new score of `state.anchor`."""
+    best = usable_scores(proposal, observed).max()
+    return jnp.isfinite(best) & (best < _bar(state, settings))
+
+
+def _bar(state: State, settings: Settings) -> jax.Array:
+    if not settings.threshold_rises:
+        return jnp.array(-np.inf, float)
+    return state.threshold + settings.min_improvement
+
+
+def advance_threshold(
+    state: State, settings: Settings, proposal: Proposal, observed: Observed, ranks: Ranks
+) -> tuple[State, jax.Array]:
+    """The state after step 3, and which of `STEPS` was taken."""
+    scores = usable_scores(proposal, observed)
+    count, usable = proposal.counted.sum().astype(float), jnp.isfinite(scores)
+    elite = jnp.minimum(round_up(state.elite_fraction * count), usable.sum(dtype=np.int32))
+    above_bar = jnp.sum(usable & (scores >= _bar(state, settings)), dtype=np.int32)
+    step = jnp.where(above_bar >= elite, 0, jnp.where(above_bar > 0, 1, 2))
+    step = jnp.where(elite > 0, step, 3)
+
+    # In 3b the largest rho-bar keeps exactly the points above the bar.
+    quantile = jnp.min(jnp.where(ranks.better < jnp.minimum(elite, above_bar), scores, jnp.inf))
+    recheck = state.threshold if observed.recheck is None else observed.recheck
+    recheck = jnp.where((step == 2) & jnp.isfinite(recheck), recheck, state.threshold)
+    grown = round_up(jnp.minimum(settings.sample_growth * count, limits.SAMPLE_SIZE))
+    state = state._replace(
+        threshold=jnp.where(step < 2, quantile, recheck),
+        elite_fraction=jnp.where(step == 1, above_bar.astype(float) / count, state.elite_fraction),
+        sample_size=jnp.where(step == 2, grown, state.sample_size),
+        anchor=jnp.where(step < 2, proposal.points[jnp.argmax(scores == quantile)], state.anchor),
+    )
+    return state, step

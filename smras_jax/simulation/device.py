@@ -1,0 +1,104 @@
+"""The back end for JAX simulators."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.problem import Problem
+from smras_jax.simulation import sharding, tiling
+from smras_jax.simulation.kernel import Sums, Tile, simulate_rows
+from smras_jax.simulation.request import Reply, Request
+from smras_jax.simulation.tracing import Program, trace_constraints, trace_simulator
+
+# XLA leaves half of an AVX-512 register unused unless told; narrower CPUs ignore this.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Below this many observations, waking a thread costs more than it saves.
+WORK_FOR_A_THREAD = 4096
+
+
+class DeviceBackend:
+    """Runs the tiles of a request on host threads (one CPU device) or on a mesh of devices."""
+
+    def __init__(
+        self, problem: Problem, common: bool, usual_work: int, devices: Sequence[Any]
+    ) -> None:
+        program, inputs = trace_simulator(problem)
+        self.constraints = trace_constraints(problem) if problem.constraints else None
+        self.mesh = sharding.mesh_of(devices)
+        platform = devices[0].platform
+        self.threads = _cores() if self.mesh is None and platform == "cpu" else 1
+        work = usual_work // (self.threads * len(devices))
+        self.tile = tiling.choose_tile(platform, common, program.largest_array, work)
+        self.kernel = _kernel(program, self.tile, platform, self.mesh)
+        self.inputs = inputs if self.mesh is None else sharding.replicate(inputs, self.mesh)
+
+    def __call__(self, request: Request) -> Reply:
+        points, wanted, violations = request.points, request.wanted, None
+        if self.constraints is not None:
+            program, inputs = self.constraints
+            wanted, violations = _checker(program)(inputs, points, wanted)
+        layout, rows = tiling.lay_out(request, self.tile.width)
+        table = np.stack(layout).astype(np.int32)
+        if self.mesh is not None:
+            spans = tiling.share_out(layout, rows, self.mesh.size, request.batches)
+            shared = sharding.replicate((points, wanted, table, spans), self.mesh)
+            sums = sharding.local_copy(self.kernel(self.inputs, *shared))
+            return Reply(*sums, violations)
+
+        work = int(layout.size @ layout.replications)
+        workers = max(min(self.threads, rows // self.tile.lanes, work // WORK_FOR_A_THREAD), 1)
+        own, *others = tiling.share_out(layout, rows, workers, request.batches)
+        simulate = functools.partial(self.kernel, self.inputs, points, wanted, table)
+        if not others:
+            return Reply(*simulate(own), violations)
+        # One XLA call keeps only one core busy. Helpers inherit none of this thread's settings.
+        x64 = jax.config.jax_enable_x64
+        pending = [_helpers().submit(_finished, simulate, span, x64) for span in others]
+        sums = _finished(simulate, own, x64)
+        for future in pending:
+            sums = _merge(sums, future.result())
+        return Reply(*sums, violations)
+
+
+def _finished(simulate: Callable, span: np.ndarray, x64: bool) -> Sums:
+    with jax.enable_x64(x64):
+        return jax.block_until_ready(simulate(span))
+
+
+@jax.jit
+def _merge(first: Sums, second: Sums) -> Sums:
+    worst = jnp.minimum(first.worst, second.worst)
+    return Sums(first.means + second.means, first.failures + second.failures, worst)
+
+
+@functools.lru_cache(maxsize=32)
+def _kernel(program: Program, tile: Tile, platform: str, mesh: Any) -> Callable:
+    kernel: Callable = functools.partial(simulate_rows, program, tile)
+    if mesh is not None:
+        kernel = sharding.spread_over(mesh, kernel)
+    return jax.jit(kernel, compiler_options=CPU_OPTIONS if platform == "cpu" else None)
+
+
+@functools.lru_cache(maxsize=32)
+def _checker(program: Program) -> Callable:
+    def check(inputs: Any, points: jax.Array, wanted: jax.Array) -> tuple[jax.Array, jax.Array]:
+        violations = jax.vmap(jax.vmap(functools.partial(program, inputs)))(points)
+        return wanted & (violations <= 0), violations
+
+    return jax.jit(check)
+
+
+def _cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
+
+
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="smras_jax")

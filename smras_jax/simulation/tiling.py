@@ -1,0 +1,53 @@
+"""How a request is cut into rows, tiles and shares of the workers."""
+
+import numpy as np
+
+from smras_jax.simulation.kernel import Layout, Tile
+from smras_jax.simulation.request import Request
+
+COMMON_WIDTH = 8
+LONGEST_ROW = 2**16
+
+
+def choose_tile(platform: str, common: bool, largest_array: int, usual_work: int) -> Tile:
+    """One tile for a whole run, so that the simulator compiles once.
+
+    A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
+    `usual_work` is the number of observations in a typical request.
+    """
+    choices, numbers = ((16, 128, 1024), 2**21) if platform == "cpu" else ((2**12, 2**16), 2**26)
+    room = max(numbers // max(largest_array, 1), 1)
+    width = COMMON_WIDTH if common and room >= 4 * COMMON_WIDTH else 1
+    lanes = max((size for size in choices if 2 * size * width <= usual_work), default=choices[0])
+    return Tile(min(lanes, 1 << (room // width).bit_length() - 1), width, common)
+
+
+def lay_out(request: Request, width: int) -> tuple[Layout, int]:
+    """The rows of each seed, and their number. A seed's rows depend on no other seed."""
+    replications = request.replications.astype(np.int64)
+    groups = np.where(replications > 0, -(-request.sizes.astype(np.int64) // width), 0)
+    batches = np.clip(replications, 1, request.batches)
+    # Short rows fill the lanes of a small request; long ones spread the cost of starting a row.
+    work = groups * replications
+    length = np.clip(np.maximum(np.minimum(work // 2**11, 32), work // 2**15), 1, LONGEST_ROW)
+    pieces = np.maximum(-(-replications // (batches * length)), 1)
+    ends = np.cumsum(groups * batches * pieces)
+    if ends[-1] >= 2**31 - 2**17:
+        raise ValueError(
+            f"One iteration of this batch needs {int(work.sum()) * width:,} observations, more "
+            "than can be indexed. Run fewer seeds at a time."
+        )
+    first_row = np.concatenate([[0], ends[:-1]])
+    sizes = np.where(groups > 0, request.sizes, 0)
+    layout = Layout(
+        first_row, sizes, replications, batches, pieces, request.streams, *request.seeds.T
+    )
+    return layout, int(ends[-1])
+
+
+def share_out(layout: Layout, rows: int, workers: int, batches: int) -> np.ndarray:
+    """A span of rows for each worker. No cell is split, so the sums do not depend on `workers`."""
+    cuts = np.arange(workers + 1) * rows // workers
+    seed = np.searchsorted(layout.first_row, cuts, side="right") - 1
+    cuts -= (cuts - layout.first_row[seed]) % layout.pieces[seed]
+    return np.stack([cuts[:-1], cuts[1:], np.full(workers, batches)], axis=1).astype(np.int32)

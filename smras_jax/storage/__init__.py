@@ -1,0 +1,1 @@
+"""Files: results, checkpoints and optimizers. docs/checkpoints.md gives the format."""

@@ -1,0 +1,81 @@
+"""The container: a NumPy .npz of plain arrays, with a JSON header among them."""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT = "smras_jax"
+VERSION = 1
+
+
+def as_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} is {path!r}, which is no path. Pass a file name.")
+    path = Path(path).expanduser()
+    if path.is_dir() or not path.parent.is_dir():
+        raise FileNotFoundError(f"{name} is {path}. Pass a file name inside a folder that exists.")
+    return path
+
+
+def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Replace the file in one step, so that a crash or a full disk leaves the old one whole."""
+    text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind} | header)
+    path = path.resolve()
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as bundle:
+                for name, array in ({"header": np.array(text.encode())} | arrays).items():
+                    with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, np.asarray(array), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as bundle:
+                if bundle.testzip() is not None:
+                    raise ValueError("a checksum is wrong")
+                arrays = {
+                    name.removesuffix(".npy"): np.load(bundle.open(name), allow_pickle=False)
+                    for name in bundle.namelist()
+                }
+            header = json.loads(arrays.pop("header").item())
+            is_ours, version = header["format"] == FORMAT, int(header["version"])
+        except (
+            zipfile.BadZipFile, zlib.error, AttributeError, EOFError, KeyError, OSError,
+            RuntimeError, TypeError, ValueError,
+        ):  # fmt: skip
+            is_ours = False
+    if not is_ours:
+        raise ValueError(
+            f"{path} is truncated, damaged or no file of smras_jax. Move it away, or pass another "
+            "path."
+        )
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade smras_jax."
+        )
+    if header["kind"] != kind:
+        raise ValueError(f"{path} holds a saved {header['kind']}, not a {kind}. Pass another path.")
+    return header, arrays
+
+
+def group(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def ungroup(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    start = f"{prefix}/"
+    return {name[len(start) :]: part for name, part in arrays.items() if name.startswith(start)}
