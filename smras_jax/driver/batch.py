@@ -3,13 +3,14 @@
 import copy
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import search
+from smras_jax import compiling, search
 from smras_jax.answer.evidence import kept_points
 from smras_jax.driver.pacing import Plan
 from smras_jax.pytrees import Pytree
@@ -22,12 +23,33 @@ from smras_jax.spaces import Space
 HALVES = 2
 
 
-def bucket_for(size: int) -> int:
+def bucket_for(size: int, seeds: int) -> int:
     """The padded sample size. Only the search's own cheap work is padded, so buckets are wide."""
-    bucket = 32
+    bucket = 32 if seeds > 4 else 128
     while bucket < size:
         bucket *= 4
     return bucket
+
+
+class Steps(NamedTuple):
+    propose: Callable
+    recheck: Callable
+    update: Callable
+
+
+def steps_for(state: search.State, size: int) -> Steps:
+    (device,) = state.anchor.devices()
+    return _compiled(device.platform, size * (state.anchor.size + len(state.anchor)) <= 2048)
+
+
+@functools.cache
+def _compiled(platform: str, is_small: bool) -> Steps:
+    options = compiling.for_search(platform, is_small)
+    return Steps(
+        jax.jit(propose, static_argnames="size", compiler_options=options),
+        jax.jit(recheck, compiler_options=options),
+        jax.jit(update, static_argnames="keeps_evidence", compiler_options=options),
+    )
 
 
 class Report(Pytree):
@@ -59,7 +81,6 @@ def _padded(array: jax.Array, size: int) -> jax.Array:
     return jnp.pad(array, widths)
 
 
-@functools.partial(jax.jit, static_argnames="size")
 def propose(
     state: search.State, space: Space, settings: search.Settings, plan: Plan, size: int
 ) -> tuple[search.State, search.Proposal, jax.Array, jax.Array]:
@@ -90,7 +111,6 @@ def _observed(reply: Reply, plan: Plan, size: int) -> tuple[search.Observed, jax
     return observed, failures
 
 
-@jax.jit
 def recheck(
     state: search.State,
     settings: search.Settings,
@@ -105,7 +125,6 @@ def recheck(
     return _padded(state.anchor[:, None], size), _padded(needed[:, None], size)
 
 
-@functools.partial(jax.jit, static_argnames="keeps_evidence")
 def update(
     state: search.State,
     space: Space,

@@ -13,7 +13,7 @@ from smras_jax.limits import REPLICATIONS
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.results.estimate import Estimate
 from smras_jax.results.history import Row, stack_rows
-from smras_jax.results.result import Result
+from smras_jax.results.result import Outcome, Result
 from smras_jax.results.status import Status
 from smras_jax.simulation.request import Reply, Request
 
@@ -132,8 +132,6 @@ def _result(
     status: np.ndarray,
     counts: tuple[np.ndarray, np.ndarray],
 ) -> Result:
-    from smras_jax.results.result import Outcome
-
     outcome = Outcome(
         points=points,
         value=estimate.value,

@@ -13,7 +13,7 @@ from smras_jax.randomness.streams import Purpose, label
 from smras_jax.results.estimate import Estimate
 from smras_jax.simulation import sharding
 from smras_jax.simulation.backends import backend_for
-from smras_jax.simulation.request import Backend
+from smras_jax.simulation.request import Backend, Load
 
 
 def evaluate(
@@ -55,7 +55,7 @@ def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor:
     count = checks.whole_number("observations", observations, at_least=1, at_most=limits.REPLICATIONS)
     seeds, is_batch = host_seeds(key)
     points = np.stack([_encoded(problem, x, len(seeds), is_batch) for x in xs.values()], axis=1)
-    backend = paired_backend(problem, len(seeds) * count, executor)
+    backend = paired_backend(problem, len(seeds), count, executor)
     means, failures, is_allowed = observe_afresh(backend, seeds, points, count)
     for name, allowed in zip(xs, is_allowed.T, strict=True):
         if not allowed.all():
@@ -69,8 +69,9 @@ def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor:
     return Estimate(*(part.item() if part.ndim == 1 else part[0] for part in estimate))
 
 
-def paired_backend(problem: Problem, work: int, executor: Any) -> Backend:
-    return backend_for(problem, True, work, executor, sharding.chosen_devices(None))
+def paired_backend(problem: Problem, seeds: int, count: int, executor: Any) -> Backend:
+    load = Load(seeds, count, common=True, has_many_points=False)
+    return backend_for(problem, load, executor, sharding.chosen_devices(None))
 
 
 def observe_afresh(

@@ -20,8 +20,9 @@ def iterate(
     """Yield what is to be observed, and return the progress after it."""
     space, settings = on_device
     done, is_live = progress.last["iteration"], plan.replications > 0
-    size = batch.bucket_for(int(plan.size[is_live].max()))
-    state, proposal, points, wanted = batch.propose(progress.state, space, settings, plan, size)
+    size = batch.bucket_for(int(plan.size[is_live].max()), len(done))
+    steps = batch.steps_for(progress.state, size)
+    state, proposal, points, wanted = steps.propose(progress.state, space, settings, plan, size)
     streams = label(Purpose.OBSERVE, done)
     sizes = np.where(is_live, plan.size, 0)
     request = Request(setup.seeds, streams, points, wanted, sizes, plan.replications, batch.HALVES)
@@ -29,7 +30,7 @@ def iterate(
     replies: tuple[Reply, ...] = (reply,)
 
     if settings.threshold_rises:
-        points, wanted = batch.recheck(state, settings, plan, proposal, reply)
+        points, wanted = steps.recheck(state, settings, plan, proposal, reply)
         if not setup.config.common_random_numbers:
             streams = label(Purpose.RECHECK, done)
         sizes = is_live.astype(np.int32)
@@ -37,7 +38,7 @@ def iterate(
         replies += (_narrowed(setup, settings, request, again)[0],)
 
     keeps_evidence = setup.config.refine or setup.is_constrained
-    state, report = batch.update(state, space, settings, plan, proposal, replies, keeps_evidence)
+    state, report = steps.update(state, space, settings, plan, proposal, replies, keeps_evidence)
     fields = report.fetch()
     with np.errstate(over="ignore"):
         for name in ("threshold", "best"):

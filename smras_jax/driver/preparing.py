@@ -65,7 +65,7 @@ def first_progress(setup: Setup, start: Result | None) -> Progress:
 def _check_memory(space: Space, config: Config, seeds: int) -> None:
     size = config.sample_size or pacing.LARGEST_TUNED_SIZE
     theta = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(space.initial)))
-    each = capacity_for(bucket_for(size)) * (space.dimension + 6) + 8 * theta
+    each = capacity_for(bucket_for(size, seeds)) * (space.dimension + 6) + 8 * theta
     if seeds * each > limits.SEARCH_NUMBERS:
         raise ValueError(
             f"key holds {seeds:,} seeds, and each needs {each:,} numbers for this space and "

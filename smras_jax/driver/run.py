@@ -21,7 +21,7 @@ from smras_jax.results.result import Result
 from smras_jax.results.status import Status
 from smras_jax.simulation import sharding
 from smras_jax.simulation.backends import backend_for
-from smras_jax.simulation.request import Backend
+from smras_jax.simulation.request import Backend, Load
 
 
 def run(
@@ -63,8 +63,9 @@ def run(
         setup = preparing.prepare(key, problem.space, config, *flags)
         bar = Bar(progress, config.budget)
         keeper = Keeper(checkpoint, writes=chosen[0].process_index == jax.process_index())
-        usual_work = len(setup.seeds) * config.budget // budget.planned_iterations(setup)
-        backend = backend_for(problem, config.common_random_numbers, usual_work, executor, chosen)
+        effort = config.budget // budget.planned_iterations(setup)
+        load = Load(len(setup.seeds), effort, config.common_random_numbers, has_many_points=True)
+        backend = backend_for(problem, load, executor, chosen)
         session = keeper.open(setup, preparing.first_progress(setup, start), problem)
         try:
             _drive(session, backend, callback, keeper, bar, chosen)

@@ -18,11 +18,10 @@ from smras_jax.randomness.threefry import threefry
 from smras_jax.randomness.streams import as_key
 
 ZERO = np.uint32(0)
+LONGEST_LOOP = 256
 # These only move elements about, so they act on each word as they would on the keys.
-STRUCTURAL = frozenset({
-    "broadcast_in_dim", "concatenate", "dynamic_slice", "dynamic_update_slice", "reshape", "rev",
-    "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack",
-})  # fmt: skip
+PICKING = {"dynamic_slice", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
+JOINING = {"broadcast_in_dim", "concatenate", "dynamic_update_slice", "select_n", "stack"}
 
 
 class Words(NamedTuple):
@@ -32,9 +31,16 @@ class Words(NamedTuple):
     low: jax.Array
 
 
-def call(function: Callable, *arguments: Any) -> list:
-    """The arrays that `function` returns, as a flat list."""
-    return _call(jax.make_jaxpr(function)(*arguments), *arguments)
+class Children(NamedTuple):
+    """The keys split from one, before the cipher: the parent's words, and the number of each.
+
+    Picking one costs nothing in this form. Picking from the enciphered array makes XLA repeat the
+    cipher for each pick, which doubles the compile time with each link of a chain of splits.
+    """
+
+    high: jax.Array
+    low: jax.Array
+    number: jax.Array
 
 
 def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
@@ -47,15 +53,16 @@ def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
 
     for equation in jaxpr.eqns:
         inputs = [read(atom) for atom in equation.invars]
-        outputs = None
-        if any(isinstance(value, Words) for value in inputs):
-            name = equation.primitive.name
-            rule = _each_word if name in STRUCTURAL else RULES.get(name)
+        name, outputs = equation.primitive.name, None
+        if name not in PICKING:
+            inputs = list(map(_enciphered, inputs))
+        if any(isinstance(value, Words | Children) for value in inputs):
+            rule = _each_word if name in PICKING | JOINING else RULES.get(name)
             outputs = rule and rule(equation, inputs)
         if outputs is None:
             outputs = [_as_words(value) for value in _bind(equation, map(_as_keys, inputs))]
         values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return [_enciphered(read(atom)) for atom in jaxpr.outvars]
 
 
 def _call(closed: Any, *arguments: Any) -> list:
@@ -80,7 +87,16 @@ def _as_keys(value: Any) -> Any:
     return as_key(jnp.stack(value, axis=-1)) if isinstance(value, Words) else value
 
 
+def _enciphered(value: Any) -> Any:
+    if not isinstance(value, Children):
+        return value
+    return Words(*threefry(value.high, value.low, ZERO, value.number))
+
+
 def _each_word(equation: Any, inputs: list) -> list:
+    first, *rest = inputs
+    if isinstance(first, Children):
+        return [first._replace(number=part) for part in _bind(equation, [first.number, *rest])]
     high, low = (
         _bind(equation, [value[word] if isinstance(value, Words) else value for value in inputs])
         for word in range(2)
@@ -88,34 +104,52 @@ def _each_word(equation: Any, inputs: list) -> list:
     return list(map(Words, high, low))
 
 
-def _count_up(equation: Any, key: Words) -> Words | None:
-    """The cipher of 0, 1, 2, ... in the shape asked for, which is how JAX splits and draws."""
+def _numbers(equation: Any) -> jax.Array | None:
+    """JAX splits, and draws, by enciphering 0, 1, 2, ... in the shape asked for."""
     shape = equation.params["shape"]
     is_plain = jax.config.jax_threefry_partitionable and equation.params.get("num_streams", 1) == 1
     if not is_plain or math.prod(shape) >= 2**32:
         return None
-    counter = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
-    high, low = (word.reshape(word.shape + (1,) * len(shape)) for word in key)
-    return Words(*threefry(high, low, ZERO, counter))
+    return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+
+
+def _encipher(key: Words, numbers: jax.Array) -> Words:
+    high, low = (word.reshape(word.shape + (1,) * numbers.ndim) for word in key)
+    return Words(*threefry(high, low, ZERO, numbers))
 
 
 def _split(equation: Any, inputs: list) -> list | None:
-    words = _count_up(equation, inputs[0])
-    return None if words is None else [words]
+    if (numbers := _numbers(equation)) is None:
+        return None
+    key = _stored(inputs[0])
+    return [_encipher(key, numbers) if key.high.ndim else Children(*key, numbers)]
 
 
 def _bits(equation: Any, inputs: list) -> list | None:
-    words, dtype = _count_up(equation, inputs[0]), equation.outvars[0].aval.dtype
-    if words is None:
+    key, numbers, dtype = inputs[0], _numbers(equation), equation.outvars[0].aval.dtype
+    if numbers is None:
         return None
-    if dtype == np.uint64:
-        return [words.high.astype(dtype) << np.uint64(32) | words.low.astype(dtype)]
-    return [(words.high ^ words.low).astype(dtype)]
+
+    def draw(numbers: jax.Array) -> jax.Array:
+        high, low = _encipher(key, numbers)
+        if dtype == np.uint64:
+            return high.astype(dtype) << np.uint64(32) | low.astype(dtype)
+        return (high ^ low).astype(dtype)
+
+    if jax.default_backend() == "cpu" and key.high.ndim == 0 and 1 < numbers.size <= LONGEST_LOOP:
+        # Under `vmap` a loop puts the replications last in memory, where they vectorise.
+        return [jax.lax.map(draw, numbers.ravel()).reshape(numbers.shape)]
+    return [_stored(draw(numbers))]
 
 
 def _fold_in(equation: Any, inputs: list) -> list:
     key, data = inputs
-    return [Words(*threefry(*key, ZERO, jnp.asarray(data).astype(np.uint32)))]
+    return [Words(*threefry(*_stored(key), ZERO, jnp.asarray(data).astype(np.uint32)))]
+
+
+def _stored(value: Any) -> Any:
+    """Fused into one kernel, many ciphers are too long for LLVM to vectorise or compile quickly."""
+    return jax.lax.optimization_barrier(value)
 
 
 def _scan(equation: Any, inputs: list) -> list:

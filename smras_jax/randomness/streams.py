@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.random import threefry_2x32
 
 from smras_jax import limits
 
@@ -32,6 +33,17 @@ def as_key(words: jax.Array) -> jax.Array:
 
 def stream(seed: jax.Array, name: jax.Array) -> jax.Array:
     return jax.random.fold_in(as_key(seed), name)
+
+
+def sampling_draws(seed: jax.Array, iteration: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """A key and a uniform number for each candidate, from one call of the cipher.
+
+    Its counters start at (1, label), and a stream's key is that of (0, label), so none is shared.
+    """
+    numbers = jax.numpy.arange(1, 2 * size + 1, dtype=np.uint32)
+    names = jax.numpy.full_like(numbers, label(Purpose.SAMPLE, iteration))
+    words = threefry_2x32((seed[0], seed[1]), jax.numpy.stack([numbers, names])).T
+    return as_key(words[::2]), (words[1::2, 0] >> np.uint32(8)).astype(float) / 2**24
 
 
 def seed_words(key: Any) -> Any:

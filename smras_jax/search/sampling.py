@@ -1,12 +1,13 @@
 """Step 1: sample from the mixture of theta-hat and theta_0."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.randomness import fast_keys, streams
+from smras_jax.randomness import streams
 from smras_jax.search.settings import Settings
 from smras_jax.search.state import Proposal, State
 from smras_jax.spaces import Space
@@ -22,24 +23,17 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
     index = jnp.arange(size, dtype=np.int32)
     is_twin = (index % 2 == 1) & (settings.smoothing is None)
     partner = jnp.where(is_twin, index - 1, index)
-    sources = (space.initial(), state.smoothed)
-
-    def draw(seed: jax.Array, name: jax.Array) -> tuple:
-        key = streams.stream(seed, name)
-
-        def one(number: jax.Array) -> tuple:
-            point_key, coin_key = jax.random.split(jax.random.fold_in(key, number))
-            return jax.random.uniform(coin_key), *(space.sample(t, point_key) for t in sources)
-
-        return jax.vmap(one)(index)
-
-    name = streams.label(streams.Purpose.SAMPLE, state.iteration)
-    coins, *draws = fast_keys.call(draw, state.seed, name)
+    keys, coins = streams.sampling_draws(state.seed, state.iteration, size)
     explores = coins[partner] < settings.mixing
-    first, current = (
-        jnp.where(is_twin[:, None], jax.vmap(space.mirror, (None, 0, 0))(t, own[partner], own), own)
-        for t, own in zip(sources, draws, strict=True)
-    )
+
+    def draw(theta: Any) -> jax.Array:
+        own = jax.vmap(space.sample, (None, 0))(theta, keys)
+        twins = jax.vmap(space.mirror, (None, 0, 0))(theta, own[partner], own)
+        return jnp.where(is_twin[:, None], twins, own)
+
+    # Mapped over the two sources, the sampler is compiled, and its random numbers drawn, once.
+    sources = jax.tree.map(lambda *both: jnp.stack(both), space.initial(), state.smoothed)
+    first, current = jax.vmap(draw)(sources)
     points = jnp.where(explores[:, None], first, current)
     original = _first_equal(space.snap(points)) if settings.skips_repeats else index
     return Proposal(points, index < state.sample_size, explores, original)

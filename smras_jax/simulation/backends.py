@@ -6,19 +6,17 @@ from typing import Any
 from smras_jax.problem import Problem
 from smras_jax.simulation.device import DeviceBackend
 from smras_jax.simulation.host import HostBackend
-from smras_jax.simulation.request import Backend
+from smras_jax.simulation.request import Backend, Load
 
 
-def backend_for(
-    problem: Problem, common: bool, usual_work: int, executor: Any, devices: Sequence[Any]
-) -> Backend:
+def backend_for(problem: Problem, load: Load, executor: Any, devices: Sequence[Any]) -> Backend:
     if problem._backend == "jax":
         if executor is not None:
             raise ValueError(
                 "executor serves Python simulators, and this one is in JAX. Use devices= to "
                 "spread it, or build it with Problem.from_python."
             )
-        return DeviceBackend(problem, common, usual_work, devices)
+        return DeviceBackend(problem, load, devices)
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()
     if executor is not None and not hasattr(executor, "submit"):
@@ -26,4 +24,4 @@ def backend_for(
             f"executor is {executor!r}, which takes no tasks. Pass a concurrent.futures.Executor, "
             "such as loky.get_reusable_executor()."
         )
-    return HostBackend(problem, common, executor)
+    return HostBackend(problem, load.common, executor)

@@ -1,44 +1,60 @@
 """The back end for JAX simulators."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax import compiling
 from smras_jax.problem import Problem
 from smras_jax.simulation import sharding, tiling
-from smras_jax.simulation.kernel import Sums, Tile, simulate_rows
-from smras_jax.simulation.request import Reply, Request
+from smras_jax.simulation.kernel import Layout, Sums, Tile, simulate_rows
+from smras_jax.simulation.request import Load, Reply, Request, capacity_for
 from smras_jax.simulation.tracing import Program, trace_constraints, trace_simulator
 
-# XLA leaves half of an AVX-512 register unused unless told; narrower CPUs ignore this.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Below this many observations, waking a thread costs more than it saves.
 WORK_FOR_A_THREAD = 4096
+SCOPES: tuple[Any, ...] = (
+    jax.enable_x64, jax.default_device, jax.threefry_partitionable, jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion, jax.default_matmul_precision,
+)  # fmt: skip
 
 
 class DeviceBackend:
     """Runs the tiles of a request on host threads (one CPU device) or on a mesh of devices."""
 
-    def __init__(
-        self, problem: Problem, common: bool, usual_work: int, devices: Sequence[Any]
-    ) -> None:
+    def __init__(self, problem: Problem, load: Load, devices: Sequence[Any]) -> None:
         program, inputs = trace_simulator(problem)
         self.constraints = trace_constraints(problem) if problem.constraints else None
         self.mesh = sharding.mesh_of(devices)
         platform = devices[0].platform
         self.threads = _cores() if self.mesh is None and platform == "cpu" else 1
-        work = usual_work // (self.threads * len(devices))
-        self.tile = tiling.choose_tile(platform, common, program.largest_array, work)
+        workers = self.threads * len(devices)
+        self.tile = tiling.choose_tile(platform, load, workers, program.largest_array)
         self.kernel = _kernel(program, self.tile, platform, self.mesh)
         self.inputs = inputs if self.mesh is None else sharding.replicate(inputs, self.mesh)
+        self._compiling = self._compile_ahead(load, problem.space.dimension)
+
+    def _compile_ahead(self, load: Load, dimension: int) -> Future | None:
+        """Simulate no rows on another thread, while this one traces and compiles the search."""
+        if self.threads == 1:
+            return None
+        shape = (load.seeds, capacity_for(1))
+        table = np.zeros((len(Layout._fields), load.seeds), np.int32)
+        nothing = np.zeros((*shape, dimension)), np.zeros(shape, bool), table
+        simulate = functools.partial(self.kernel, self.inputs, *nothing)
+        return _helpers().submit(_as_here(simulate), np.zeros(3, np.int32))
 
     def __call__(self, request: Request) -> Reply:
+        if self._compiling is not None:
+            self._compiling.result()
+            self._compiling = None
         points, wanted, violations = request.points, request.wanted, None
         if self.constraints is not None:
             program, inputs = self.constraints
@@ -57,18 +73,25 @@ class DeviceBackend:
         simulate = functools.partial(self.kernel, self.inputs, points, wanted, table)
         if not others:
             return Reply(*simulate(own), violations)
-        # One XLA call keeps only one core busy. Helpers inherit none of this thread's settings.
-        x64 = jax.config.jax_enable_x64
-        pending = [_helpers().submit(_finished, simulate, span, x64) for span in others]
-        sums = _finished(simulate, own, x64)
+        # One XLA call keeps only one core busy.
+        pending = [_helpers().submit(_as_here(simulate), span) for span in others]
+        sums = jax.block_until_ready(simulate(own))
         for future in pending:
             sums = _merge(sums, future.result())
         return Reply(*sums, violations)
 
 
-def _finished(simulate: Callable, span: np.ndarray, x64: bool) -> Sums:
-    with jax.enable_x64(x64):
-        return jax.block_until_ready(simulate(span))
+def _as_here(simulate: Callable) -> Callable:
+    """A helper thread inherits none of this one's settings, and others would compile again."""
+    settings = [(scope, scope.value) for scope in SCOPES]
+
+    def finished(span: np.ndarray) -> Sums:
+        with contextlib.ExitStack() as stack:
+            for scope, value in settings:
+                stack.enter_context(scope(value))
+            return jax.block_until_ready(simulate(span))
+
+    return finished
 
 
 @jax.jit
@@ -82,7 +105,7 @@ def _kernel(program: Program, tile: Tile, platform: str, mesh: Any) -> Callable:
     kernel: Callable = functools.partial(simulate_rows, program, tile)
     if mesh is not None:
         kernel = sharding.spread_over(mesh, kernel)
-    return jax.jit(kernel, compiler_options=CPU_OPTIONS if platform == "cpu" else None)
+    return jax.jit(kernel, compiler_options=compiling.for_simulation(platform))
 
 
 @functools.lru_cache(maxsize=32)

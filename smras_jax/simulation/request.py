@@ -18,6 +18,15 @@ def capacity_for(size: int) -> int:
     return capacity
 
 
+class Load(NamedTuple):
+    """What the requests of one run will usually be like."""
+
+    seeds: int
+    observations: int  # of each seed
+    common: bool  # whether its points share their random numbers
+    has_many_points: bool
+
+
 class Request(NamedTuple):
     """Observe the first `sizes` points of each seed `replications` times.
 

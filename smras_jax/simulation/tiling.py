@@ -3,23 +3,23 @@
 import numpy as np
 
 from smras_jax.simulation.kernel import Layout, Tile
-from smras_jax.simulation.request import Request
+from smras_jax.simulation.request import Load, Request
 
 COMMON_WIDTH = 8
 LONGEST_ROW = 2**16
 
 
-def choose_tile(platform: str, common: bool, largest_array: int, usual_work: int) -> Tile:
+def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> Tile:
     """One tile for a whole run, so that the simulator compiles once.
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
-    `usual_work` is the number of observations in a typical request.
     """
     choices, numbers = ((16, 128, 1024), 2**21) if platform == "cpu" else ((2**12, 2**16), 2**26)
     room = max(numbers // max(largest_array, 1), 1)
-    width = COMMON_WIDTH if common and room >= 4 * COMMON_WIDTH else 1
+    width = COMMON_WIDTH if load.common and load.has_many_points and room >= 4 * COMMON_WIDTH else 1
+    usual_work = load.seeds * load.observations // workers
     lanes = max((size for size in choices if 2 * size * width <= usual_work), default=choices[0])
-    return Tile(min(lanes, 1 << (room // width).bit_length() - 1), width, common)
+    return Tile(min(lanes, 1 << (room // width).bit_length() - 1), width, load.common)
 
 
 def lay_out(request: Request, width: int) -> tuple[Layout, int]:

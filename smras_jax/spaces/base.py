@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from smras_jax.pytrees import Pytree
 
@@ -63,6 +62,8 @@ class Space(Pytree, abc.ABC):
 
     def smooth(self, new: Any, old: Any, rate: jax.Array) -> Any:
         """rate * new + (1 - rate) * old."""
+        import optax  # slow to import, and a self-tuned normal never needs it
+
         return optax.incremental_update(new, old, rate)
 
     def adapt(self, theta: Any, feedback: Feedback) -> Any:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.scipy.linalg import solve_triangular
 
 from smras_jax.spaces import normal_rates
@@ -68,9 +67,9 @@ class Normal(Space):
         return self._with_rows(new, jnp.vstack([new.factor.T, new.mean - old.mean]))
 
     def smooth(self, new: Moments, old: Moments, rate: jax.Array) -> Moments:
-        mean = optax.incremental_update(new.mean, old.mean, rate)
+        mean = super().smooth(new.mean, old.mean, rate)
         rows = jnp.vstack([jnp.sqrt(rate) * new.factor.T, jnp.sqrt(1 - rate) * old.factor.T])
-        return self._with_rows(old._replace(mean=jnp.asarray(mean)), rows)
+        return self._with_rows(old._replace(mean=mean), rows)
 
     def adapt(self, theta: Moments, feedback: Feedback) -> Moments:
         mean, factor, paths = normal_rates.advance(*theta, feedback)

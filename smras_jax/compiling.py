@@ -1,0 +1,23 @@
+"""Compiler options that suit the CPU. They apply to one function at a time, never globally."""
+
+from typing import Any
+
+import jax
+
+# XLA leaves half of an AVX-512 register unused unless told; narrower CPUs ignore this.
+WIDE = {"xla_cpu_prefer_vector_width": 512}
+
+
+def for_simulation(platform: str) -> dict[str, Any] | None:
+    # This pass would drop the barriers of `fast_keys` before fusion, which is where they matter.
+    return WIDE | {"xla_disable_hlo_passes": "cse_barrier_expander"} if platform == "cpu" else None
+
+
+def for_search(platform: str, is_small: bool) -> dict[str, Any] | None:
+    """The search is a few hundred tiny kernels, which often take longer to compile than to run."""
+    if platform != "cpu":
+        return None
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if is_small else dict(WIDE)
+    if jax.__version_info__ <= (0, 10, 2):  # later releases have dropped this quicker generator
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
