@@ -15,11 +15,12 @@ MOST_RIVALS = 31
 class Shortlist(NamedTuple):
     favourites: np.ndarray  # the first one that the constraints allow is the one to beat
     rivals: np.ndarray  # the likeliest first
+    modelled: np.ndarray  # at most one point: a local model's correction of the favourite
 
 
 def as_in_the_paper(mode: np.ndarray, seen: Evidence) -> Shortlist:
     """The mode of the last distribution, or the nearest thing to it that is allowed."""
-    return Shortlist(np.vstack([mode, _best_of_last(seen)]), seen.points[:0])
+    return Shortlist(np.vstack([mode, _best_of_last(seen)]), seen.points[:0], seen.points[:0])
 
 
 def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common: bool) -> Shortlist:
@@ -31,7 +32,8 @@ def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common:
     if not space.continuous.any():
         best = pooling.most_promising(seen, common, MOST_RIVALS)
         modes = path["mean"][-1:]
-        return Shortlist(np.vstack([best[:1], modes]), np.vstack([modes, earlier, best[1:]]))
+        rivals = np.vstack([modes, earlier, best[1:]])
+        return Shortlist(np.vstack([best[:1], modes]), rivals, modes[:0])
 
     efforts = (path["sample_size"] * path["replications"]).astype(float)
     tail = path["mean"], path["spread"], efforts
@@ -52,7 +54,9 @@ def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common:
     ]
     rivals = centres if path["failures"][-1] or not space.continuous.all() else centres[:0]
     return Shortlist(
-        np.vstack([modelled, average, *inwards, fallbacks]), np.vstack([earlier, rivals, fallbacks])
+        np.vstack([average, *inwards, fallbacks]),
+        np.vstack([earlier, rivals, fallbacks]),
+        modelled[None][: int(np.any(modelled != average))],
     )
 
 

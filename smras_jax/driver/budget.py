@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from smras_jax import limits
+from smras_jax.answer.evidence import MODELLED
 from smras_jax.config import Config
 from smras_jax.driver.progress import Progress, Setup
 from smras_jax.knobs import K
@@ -34,6 +35,14 @@ def race_share(setup: Setup, progress: Progress, total: np.ndarray) -> np.ndarra
     return np.minimum(share * total, most).astype(np.int64)
 
 
+def check_share(setup: Setup, progress: Progress, total: np.ndarray) -> np.ndarray:
+    """Observations for checking a local model's answer."""
+    space = setup.space
+    if not (setup.config.refine and space.continuous.any() and space.dimension <= MODELLED):
+        return np.zeros_like(total)
+    return np.where(is_surely_noiseless(progress), 2, total // 50)
+
+
 def is_surely_noiseless(progress: Progress) -> np.ndarray:
     return progress.gauges.is_noiseless & ~np.isnan(progress.gauges.log_replications)
 
@@ -41,7 +50,8 @@ def is_surely_noiseless(progress: Progress) -> np.ndarray:
 def left_for_search(setup: Setup, progress: Progress) -> np.ndarray:
     total = np.full(len(setup.seeds), setup.config.budget)
     estimate = estimate_share(setup.config, total, is_surely_noiseless(progress))
-    return total - progress.spent - estimate - race_share(setup, progress, total)
+    choosing = race_share(setup, progress, total) + check_share(setup, progress, total)
+    return total - progress.spent - estimate - choosing
 
 
 def planned_iterations(setup: Setup) -> int:

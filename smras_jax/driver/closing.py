@@ -1,13 +1,12 @@
 """After the search: choose the answer, and estimate its value from fresh observations."""
 
-import math
 from collections.abc import Generator
 
 import numpy as np
 
 from smras_jax.answer import finalists
 from smras_jax.answer.evidence import evidence_of
-from smras_jax.driver import budget, measuring
+from smras_jax.driver import budget, measuring, selection
 from smras_jax.driver.progress import Progress, Setup
 from smras_jax.limits import REPLICATIONS
 from smras_jax.randomness.streams import Purpose, label
@@ -23,7 +22,8 @@ def close(
 ) -> Generator[Request, Reply, Result]:
     config, done = setup.config, progress.last["iteration"]
     columns = stack_rows(progress.rows, len(setup.seeds), setup.space.dimension)
-    fields, is_allowed = yield from _allowed(setup, _shortlists(setup, progress, columns))
+    lists = _shortlists(setup, progress, columns)
+    fields, modelled, is_allowed = yield from selection.allowed(setup, lists)
 
     # A search that ended early closes in proportion to what it spent.
     left = config.budget - progress.spent
@@ -32,9 +32,15 @@ def close(
     total = np.minimum(total, config.budget)
     kept = budget.estimate_share(config, total, budget.is_surely_noiseless(progress))
     kept = np.minimum(kept, left)
-    allowance = np.where(is_early, budget.race_share(setup, progress, total), left - kept)
-    allowance = np.minimum(allowance, left - kept) * (budget.race_share(setup, progress, total) > 0)
-    points, raced, race_failures = yield from _race(setup, done, fields, allowance)
+    for_check = np.minimum(budget.check_share(setup, progress, total), left - kept)
+    for_race, spare = budget.race_share(setup, progress, total), left - kept - for_check
+    for_race = np.where(is_early | (for_race == 0), np.minimum(for_race, spare), spare)
+    points, race = yield from selection.race(setup, done, fields, for_race)
+    is_favourite = np.all(points == [own[0] for own in fields], axis=1)
+    points, check = yield from selection.check(
+        setup, done, points, np.where(is_favourite[:, None], modelled, points), for_check
+    )
+    raced, race_failures = race + check
 
     if config.final_observations is None:
         kept = np.where(is_early, kept, np.minimum(left - raced, REPLICATIONS))
@@ -75,52 +81,6 @@ def _shortlists(setup: Setup, progress: Progress, columns: Row) -> list[finalist
             mode = progress.last["mean"][seed] if done else setup.origin[0]
             lists.append(finalists.as_in_the_paper(mode, seen))
     return lists
-
-
-def _allowed(
-    setup: Setup, lists: list[finalists.Shortlist]
-) -> Generator[Request, Reply, tuple[list[np.ndarray], np.ndarray]]:
-    """Each seed's distinct, allowed finalists, the favourite first; and whether it has any."""
-    entries = [setup.space.snap(np.vstack(own)) for own in lists]
-    passes = np.ones((len(lists), max(map(len, entries))), bool)
-    if setup.is_constrained:
-        none = np.zeros(len(lists), np.int32)
-        _, _, passes = yield from measuring.observe(setup.seeds, none, entries, none)
-    fields = []
-    for own, points, passed in zip(lists, entries, passes, strict=True):
-        places = np.flatnonzero(passed[: len(points)])
-        field = points[[*places[:1], *places[1:][places[1:] >= len(own.favourites)]] or [0]]
-        firsts = np.sort(np.unique(field, axis=0, return_index=True)[1])
-        fields.append(field[firsts[: finalists.MOST_RIVALS + 1]])
-    return fields, passes.any(axis=1)
-
-
-def _race(
-    setup: Setup, done: np.ndarray, fields: list[np.ndarray], allowance: np.ndarray
-) -> Generator[Request, Reply, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Successive halving: the winners, the observations spent, and those that failed."""
-    from smras_jax.knobs import K
-    fields = [own[: max(int(most // K("per", 2)), 1)] for own, most in zip(fields, allowance, strict=True)]
-    totals = [np.zeros(len(own)) for own in fields]
-    spent, failed = np.zeros((2, len(fields)), np.int64)
-    for turn in range(math.ceil(math.log2(max(map(len, fields))))):
-        sizes = np.array([len(own) for own in fields])
-        turns_left = np.ceil(np.log2(np.maximum(sizes, 2))).astype(np.int64)
-        left = allowance - spent
-        replications = np.clip(left // (turns_left * sizes), left >= sizes, REPLICATIONS)
-        replications = np.where(sizes > 1, replications, 0)
-        streams = label(Purpose.RACE + turn, done)
-        means, failures, _ = yield from measuring.observe(setup.seeds, streams, fields, replications)
-        spent += sizes * replications
-        failed += failures.sum(axis=1)
-        for seed in np.flatnonzero(replications):
-            size = sizes[seed]
-            has_value = failures[seed, :size] < replications[seed]
-            share = replications[seed] / allowance[seed]
-            total = totals[seed] + np.where(has_value, share * means[seed, :size, 0], -np.inf)
-            best = np.argsort(-total, kind="stable")[: (size + 1) // 2]
-            fields[seed], totals[seed] = fields[seed][best], total[best]
-    return np.array([own[0] for own in fields]), spent, failed
 
 
 def _result(

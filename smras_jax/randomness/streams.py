@@ -19,6 +19,7 @@ class Purpose(enum.IntEnum):
     RECHECK = 2
     ESTIMATE = 3
     EVALUATE = 4
+    CHECK = 5
     RACE = 8  # and the numbers above it, one for each round
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from smras_jax.knobs import K
 from smras_jax.spaces.base import Feedback, matmul
 
 
@@ -38,11 +39,17 @@ def advance(
 
     reshape, radial = _shape_change(white, shape_path, feedback)
     damping = 1 + size_decay + 2 * jnp.maximum(jnp.sqrt((size - 1 + 1e-6) / (dimension + 1)) - 1, 0)
-    growth = jnp.minimum(size_decay / damping * (length - 1), 1) + radial
+    growth = jnp.minimum(size_decay / damping * (length - 1), K("cap", 1)) + radial
     # A path far longer than chance is evidence of its own, whatever the noise.
     growth *= jnp.maximum(
         feedback.narrowing, jnp.where(growth > 0, jnp.clip(length - 1.3, 0, 1), 0)
     )
+    # A slope is a reason to widen along it. The other directions follow only if the sample is too
+    # small to learn the shape again quickly.
+    along = jnp.minimum(K("along", 4) * _full_rate(size, dimension), 1) * jnp.maximum(growth, 0)
+    heading = size_path / jnp.maximum(length * usual_length, 1e-6)
+    lengthen = jnp.eye(dimension) + jnp.expm1(2 * along) * jnp.outer(heading, heading)
+    reshape, growth = matmul(reshape, jnp.linalg.cholesky(lengthen)), growth - along
     shape_path = solve_triangular(reshape, shape_path, lower=True)
     return (
         mean + matmul(factor, step),
@@ -57,6 +64,11 @@ def _whiten(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
     white = jnp.clip(jnp.nan_to_num(white), -1e15, 1e15)
     radius = math.sqrt(len(mean)) + 3
     return white * (radius / jnp.maximum(jnp.linalg.norm(white, axis=1, keepdims=True), radius))
+
+
+def _full_rate(size: jax.Array, dimension: int) -> jax.Array:
+    """Mirrored points have the same outer product, so a sample counts for half."""
+    return size / (2 * size + (dimension + 2) ** 2)
 
 
 def _accumulate(path: jax.Array, step: jax.Array, decay: jax.Array) -> jax.Array:
@@ -74,9 +86,8 @@ def _shape_change(
     signed = feedback.weights - feedback.rejected * dimension / jnp.maximum(squares, 1e-6)
     scatter = matmul(white.T * signed[None], white)
 
-    pairs = size / 2  # mirrored points have the same outer product
-    full_rate = pairs / (2 * pairs + (dimension + 2) ** 2 / 2)
-    diagonal_rate = jnp.maximum(full_rate, pairs / (2 * pairs + 4 * (dimension + 2)))
+    full_rate = _full_rate(size, dimension)
+    diagonal_rate = jnp.maximum(full_rate, size / (2 * size + 8 * (dimension + 2)))
     path_rate = 2 / ((dimension + 1.3) ** 2 + size)
     change = (full_rate + (diagonal_rate - full_rate) * identity) * scatter
     change += path_rate * jnp.outer(path, path)

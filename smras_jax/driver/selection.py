@@ -1,0 +1,93 @@
+"""Fresh observations decide among the finalists."""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from smras_jax.answer import finalists
+from smras_jax.driver import measuring
+from smras_jax.driver.progress import Setup
+from smras_jax.knobs import K
+from smras_jax.limits import REPLICATIONS
+from smras_jax.randomness.streams import Purpose, label
+from smras_jax.simulation.request import Reply, Request, batch_sizes
+
+CHECK_BATCHES = 32
+# The normal quantile of a one-sided test at the 10% level.
+DOUBT = 1.28
+
+
+def allowed(
+    setup: Setup, lists: list[finalists.Shortlist]
+) -> Generator[Request, Reply, tuple[list[np.ndarray], np.ndarray, np.ndarray]]:
+    """For each seed: its distinct, allowed finalists, the favourite first; the modelled point, or
+    else the favourite again; and whether any is allowed.
+    """
+    entries = [setup.space.snap(np.vstack(own)) for own in lists]
+    passes = np.ones((len(lists), max(map(len, entries))), bool)
+    if setup.is_constrained:
+        none = np.zeros(len(lists), np.int32)
+        _, _, passes = yield from measuring.observe(setup.seeds, none, entries, none)
+    fields, modelled, has_any = [], [], []
+    for own, points, passed in zip(lists, entries, passes, strict=True):
+        places = np.flatnonzero(passed[: len(points) - len(own.modelled)])
+        field = points[[*places[:1], *places[1:][places[1:] >= len(own.favourites)]] or [0]]
+        firsts = np.sort(np.unique(field, axis=0, return_index=True)[1])
+        fields.append(field[firsts[: finalists.MOST_RIVALS + 1]])
+        modelled.append(points[-1] if len(own.modelled) and passed[len(points) - 1] else field[0])
+        has_any.append(len(places) > 0)
+    return fields, np.array(modelled), np.array(has_any)
+
+
+def race(
+    setup: Setup, done: np.ndarray, fields: list[np.ndarray], allowance: np.ndarray
+) -> Generator[Request, Reply, tuple[np.ndarray, np.ndarray]]:
+    """Successive halving: the winners, and the observations (spent, failed)."""
+    fields = [own[: max(int(most // K("per", 2)), 1)] for own, most in zip(fields, allowance, strict=True)]
+    totals = [np.zeros(len(own)) for own in fields]
+    spent, failed = np.zeros((2, len(fields)), np.int64)
+    for turn in range(math.ceil(math.log2(max(map(len, fields))))):
+        sizes = np.array([len(own) for own in fields])
+        turns_left = np.ceil(np.log2(np.maximum(sizes, 2))).astype(np.int64)
+        left = allowance - spent
+        replications = np.clip(left // (turns_left * sizes), left >= sizes, REPLICATIONS)
+        replications = np.where(sizes > 1, replications, 0)
+        streams = label(Purpose.RACE + turn, done)
+        means, failures, _ = yield from measuring.observe(setup.seeds, streams, fields, replications)
+        spent += sizes * replications
+        failed += failures.sum(axis=1)
+        for seed in np.flatnonzero(replications):
+            size = sizes[seed]
+            has_value = failures[seed, :size] < replications[seed]
+            share = replications[seed] / allowance[seed]
+            total = totals[seed] + np.where(has_value, share * means[seed, :size, 0], -np.inf)
+            best = np.argsort(-total, kind="stable")[: (size + 1) // 2]
+            fields[seed], totals[seed] = fields[seed][best], total[best]
+    return np.array([own[0] for own in fields]), np.stack([spent, failed])
+
+
+def check(
+    setup: Setup, done: np.ndarray, points: np.ndarray, modelled: np.ndarray, allowance: np.ndarray
+) -> Generator[Request, Reply, tuple[np.ndarray, np.ndarray]]:
+    """The modelled points, but for those that prove worse; and the observations (spent, failed).
+
+    A polynomial can misread a cliff or a plateau. Its usual gain is too small for a race to see,
+    so it is dropped only on evidence.
+    """
+    differs = np.any(points != modelled, axis=1)
+    replications = np.where(differs, np.minimum(allowance // 2, REPLICATIONS), 0)
+    if not replications.any():
+        return points, np.zeros((2, len(points)), np.int64)
+    pairs, streams = list(np.stack([points, modelled], axis=1)), label(Purpose.CHECK, done)
+    means, failures, _ = yield from measuring.observe(
+        setup.seeds, streams, pairs, replications, CHECK_BATCHES
+    )
+    is_worse = failures[:, 1] > failures[:, 0]
+    for seed, sizes in enumerate(batch_sizes(replications, CHECK_BATCHES)):
+        losses = (means[seed, 0] / 2 - means[seed, 1] / 2)[sizes > 0]
+        losses /= np.abs(losses).max(initial=np.finfo(float).tiny)
+        error = losses.std(ddof=1) / math.sqrt(len(losses)) if len(losses) > 1 else 0
+        is_worse[seed] |= not len(losses) or losses.mean() > K("doubt", DOUBT) * error
+    chosen = np.where(is_worse[:, None], points, modelled)
+    return chosen, np.stack([2 * replications, failures.sum(axis=1)])
