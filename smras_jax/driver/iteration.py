@@ -11,6 +11,7 @@ from smras_jax.driver.progress import Gauges, Progress, Setup
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.results.history import Row
 from smras_jax.search import Settings
+from smras_jax.search.sampling import most_draws
 from smras_jax.simulation.request import Reply, Request, batch_sizes
 
 
@@ -20,7 +21,8 @@ def iterate(
     """Yield what is to be observed, and return the progress after it."""
     space, settings = on_device
     done, is_live = progress.last["iteration"], plan.replications > 0
-    size = batch.bucket_for(int(plan.size[is_live].max()), len(done))
+    draws = most_draws(plan.size) if settings.skips_repeats else plan.size
+    size = batch.bucket_for(int(draws[is_live].max()), len(done))
     steps = batch.steps_for(progress.state, size)
     state, proposal, points, wanted = steps.propose(progress.state, space, settings, plan, size)
     streams = label(Purpose.OBSERVE, done)

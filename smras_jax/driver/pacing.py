@@ -89,7 +89,8 @@ def _replications(
     # Whatever the noise, a run that has far outlasted its plan spends at the planned rate.
     overdue = done > 20 * budget.planned_iterations(setup)
     floor = np.where(overdue, effort // np.where(is_size_set, fewest, LARGEST_TUNED_SIZE), 0)
-    wanted = np.maximum(np.where(skips & (done > 0), 1, wanted), floor)
+    skips = np.where(done < K("first", 2), effort < fewest, skips) & ((done > 0) | (effort < fewest))
+    wanted = np.maximum(np.where(skips, 1, wanted), floor)
     return np.minimum(wanted, limits.REPLICATIONS).astype(np.int64)
 
 

@@ -44,7 +44,7 @@ def race(
     setup: Setup, done: np.ndarray, fields: list[np.ndarray], allowance: np.ndarray
 ) -> Generator[Request, Reply, tuple[np.ndarray, np.ndarray]]:
     """Successive halving: the winners, and the observations (spent, failed)."""
-    fields = [own[: max(int(most // K("per", 2)), 1)] for own, most in zip(fields, allowance, strict=True)]
+    fields = [own[: max(int(most // 6), 1)] for own, most in zip(fields, allowance, strict=True)]
     totals = [np.zeros(len(own)) for own in fields]
     spent, failed = np.zeros((2, len(fields)), np.int64)
     for turn in range(math.ceil(math.log2(max(map(len, fields))))):

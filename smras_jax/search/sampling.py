@@ -35,8 +35,25 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
     sources = jax.tree.map(lambda *both: jnp.stack(both), space.initial(), state.smoothed)
     first, current = jax.vmap(draw)(sources)
     points = jnp.where(explores[:, None], first, current)
-    original = _first_equal(space.snap(points)) if settings.skips_repeats else index
-    return Proposal(points, index < state.sample_size, explores, original)
+    proposal = Proposal(points, index < state.sample_size, explores, index)
+    return _with_free_repeats(proposal, space, state.sample_size) if settings.skips_repeats else proposal
+
+
+def most_draws(sample_size: Any) -> Any:
+    """Where repeats are free, how many draws may be made to find `sample_size` distinct points."""
+    return (4 * sample_size).clip(max=sample_size.clip(min=128))
+
+
+def _with_free_repeats(proposal: Proposal, space: Space, sample_size: jax.Array) -> Proposal:
+    """Go on drawing until `sample_size` points differ, and put those first."""
+    index, original = proposal.original, _first_equal(space.snap(proposal.points))
+    is_new = original == index
+    found = jnp.cumsum(is_new, dtype=np.int32)
+    counted = (found - is_new.astype(np.int32) < sample_size) & (index < most_draws(sample_size))
+    is_wanted = is_new & counted
+    place = jnp.where(is_wanted, found - 1, index + jnp.sum(is_wanted, dtype=np.int32) - jnp.cumsum(is_wanted, dtype=np.int32))
+    unordered = proposal._replace(counted=counted, original=place[original])
+    return jax.tree.map(lambda part: jnp.zeros_like(part).at[place].set(part), unordered)
 
 
 def log_mixture_density(

@@ -17,7 +17,7 @@ class Settings(Pytree):
         self.threshold_rises = config.sample_growth is not None or bool(config.min_improvement)
         self.weighs_by_rank = config.base is None and config.performance is None
         self.about_previous_mean = config.covariance == "previous_mean"
-        self.skips_repeats = config.refine and not space.continuous.any()
+        self.skips_repeats = config.refine and not (space.continuous.any() or self.threshold_rises)
         self.performance = config.performance
 
         self.sample_size = float(config.sample_size or least_sample_size(config, space))
