@@ -9,7 +9,7 @@
 [3.0, 3.0]
 """
 
-import importlib
+import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
@@ -18,14 +18,15 @@ if _typing.TYPE_CHECKING:
     from smras_jax.driver.evaluation import compare, evaluate
     from smras_jax.driver.optimizer import Optimizer
     from smras_jax.driver.run import run
+    from smras_jax.driver.studies import study
     from smras_jax.errors import Interrupted, SimulationError
     from smras_jax.problem import Problem
     from smras_jax.results.estimate import Estimate
     from smras_jax.results.history import History
     from smras_jax.results.result import Result
     from smras_jax.results.status import Status
+    from smras_jax.results.study import Study
     from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real
-    from smras_jax.studies import Study, study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,14 +42,15 @@ _HOMES = {
     "driver.evaluation": ("compare", "evaluate"),
     "driver.optimizer": ("Optimizer",),
     "driver.run": ("run",),
+    "driver.studies": ("study",),
     "errors": ("Interrupted", "SimulationError"),
     "problem": ("Problem",),
     "results.estimate": ("Estimate",),
     "results.history": ("History",),
     "results.result": ("Result",),
     "results.status": ("Status",),
+    "results.study": ("Study",),
     "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real"),
-    "studies": ("Study", "study"),
 }
 
 
@@ -57,8 +59,8 @@ def __getattr__(name: str) -> _typing.Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
-    return importlib.import_module(f"{__name__}.{name}")
+            return getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+    return _importlib.import_module(f"{__name__}.{name}")
 
 
 def __dir__() -> list[str]:

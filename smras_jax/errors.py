@@ -1,4 +1,7 @@
-"""The two ways in which a run ends early. Each carries the result so far."""
+"""The two ways in which a run ends early. Each carries the result so far.
+
+Raised in a study, each also has the results of the runs that were done, as `finished`.
+"""
 
 from typing import Any
 
@@ -14,9 +17,13 @@ class SimulationError(RuntimeError):
         super().__init__(message)
         self.x = x
         self.result: Any = None
+        self.finished: dict = {}
 
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C. `result` is the `Result` up to the last whole iteration."""
 
-    result: Any = None
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.result: Any = None
+        self.finished: dict = {}

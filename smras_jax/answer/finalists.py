@@ -71,7 +71,9 @@ def _modelled(space: Space, average: np.ndarray, late: Evidence, common: bool) -
         return average
     reduced = late._replace(points=late.points[:, varies])
     answer = average.copy()
-    answer[varies] = local_model.corrected(average[varies], (on_bound < 0.3)[varies], reduced, common)
+    answer[varies] = local_model.corrected(
+        average[varies], (on_bound < 0.3)[varies], reduced, common
+    )
     return answer
 
 
@@ -83,7 +85,9 @@ def _best_of_last(seen: Evidence) -> np.ndarray:
 def _is_elite(seen: Evidence) -> np.ndarray:
     """Whether each point is in the best quarter of those kept from its iteration."""
     order = np.lexsort((-seen.scores, seen.iteration))
-    begin, end = (np.searchsorted(seen.iteration, seen.iteration, side) for side in ("left", "right"))
+    begin, end = (
+        np.searchsorted(seen.iteration, seen.iteration, side) for side in ("left", "right")
+    )
     is_elite = np.empty(len(order), bool)
     is_elite[order] = 4 * (np.arange(len(order)) - begin) < end - begin
     return is_elite

@@ -30,7 +30,13 @@ def race_share(setup: Setup, progress: Progress, total: np.ndarray) -> np.ndarra
         return np.zeros_like(total)
     has_rivals = (last["restarts"] > 0) | progress.gauges.restart | (last["failures"] > 0)
     has_rivals |= is_surely_noiseless(progress)
-    share = 0.05 * has_rivals if continuous.all() else 0.1 if continuous.any() else max(2 / (2 + max(len(continuous), 2)), 0.1)
+    share = (
+        0.05 * has_rivals
+        if continuous.all()
+        else 0.1
+        if continuous.any()
+        else max(2 / (2 + max(len(continuous), 2)), 0.1)
+    )
     most = np.where(is_surely_noiseless(progress), 64, limits.REPLICATIONS)
     return np.minimum(share * total, most).astype(np.int64)
 

@@ -17,7 +17,12 @@ from smras_jax.simulation.request import Backend, Load
 
 
 def evaluate(
-    key: Any, problem: Problem, x: Any, observations: int = 1000, *, executor: Executor | None = None
+    key: Any,
+    problem: Problem,
+    x: Any,
+    observations: int = 1000,
+    *,
+    executor: Executor | None = None,
 ) -> Estimate:
     """The mean of `observations` at `x`, and its 95% interval.
 
@@ -52,7 +57,9 @@ def compare(
 
 def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor: Any) -> Estimate:
     checks.instance("problem", problem, Problem, "Problem(simulate, space)")
-    count = checks.whole_number("observations", observations, at_least=1, at_most=limits.REPLICATIONS)
+    count = checks.whole_number(
+        "observations", observations, at_least=1, at_most=limits.REPLICATIONS
+    )
     seeds, is_batch = host_seeds(key)
     points = np.stack([_encoded(problem, x, len(seeds), is_batch) for x in xs.values()], axis=1)
     backend = paired_backend(problem, len(seeds), count, executor)

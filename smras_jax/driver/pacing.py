@@ -69,7 +69,9 @@ def _most_replications(setup: Setup, effort: float, fewest: np.ndarray) -> np.nd
     if setup.config.common_random_numbers:
         # Shared noise does not average out over the sample: only replications reduce it.
         return np.clip(K("crn", 3) * effort / fewest, 2, limits.REPLICATIONS)
-    most = effort / np.clip(K("nmin", 2) * np.sqrt(effort), fewest, np.maximum(K("nmax", 512), fewest))
+    most = effort / np.clip(
+        K("nmin", 4) * np.sqrt(effort), fewest, np.maximum(K("nmax", 512), fewest)
+    )
     return np.clip(most, 2, limits.REPLICATIONS)
 
 
@@ -77,26 +79,36 @@ def _replications(
     setup: Setup, progress: Progress, effort: float, fewest: np.ndarray, is_size_set: bool
 ) -> np.ndarray:
     gauges, done = progress.gauges, progress.last["iteration"]
-    most = np.maximum(effort / fewest, 2) if is_size_set else _most_replications(setup, effort, fewest)
+    most = (
+        np.maximum(effort / fewest, 2) if is_size_set else _most_replications(setup, effort, fewest)
+    )
     wanted = np.minimum(np.exp(np.nan_to_num(gauges.log_replications)), most)
     wanted = np.maximum(2 * np.round(wanted / 2), 2)
 
     # A second observation only measures the noise. It is skipped, ever longer, where there is
     # none, and mostly skipped where it is small and the budget tight.
     since = done - gauges.last_repeat
-    is_clear = (progress.last["reliability"] > K("clear", 0.7)) & (wanted == 2) & (effort < 2 * fewest)
-    skips = np.where(gauges.is_noiseless, since < 3 * gauges.last_repeat, is_clear & (since < K("gap", 2)))
+    is_clear = (
+        (progress.last["reliability"] > K("clear", 0.7)) & (wanted == 2) & (effort < 2 * fewest)
+    )
+    skips = np.where(
+        gauges.is_noiseless, since < 3 * gauges.last_repeat, is_clear & (since < K("gap", 2))
+    )
     # Whatever the noise, a run that has far outlasted its plan spends at the planned rate.
     overdue = done > 20 * budget.planned_iterations(setup)
     floor = np.where(overdue, effort // np.where(is_size_set, fewest, LARGEST_TUNED_SIZE), 0)
-    skips = np.where(done < K("first", 2), effort < fewest, skips) & ((done > 0) | (effort < fewest))
+    skips = np.where(done < K("first", 2), effort < fewest, skips) & (
+        (done > 0) | (effort < fewest)
+    )
     wanted = np.maximum(np.where(skips, 1, wanted), floor)
     return np.minimum(wanted, limits.REPLICATIONS).astype(np.int64)
 
 
-def steer(setup: Setup, plan: Plan, log_replications: np.ndarray, agreement: np.ndarray) -> np.ndarray:
+def steer(
+    setup: Setup, plan: Plan, log_replications: np.ndarray, agreement: np.ndarray
+) -> np.ndarray:
     """The log of the M wanted next, given how well this iteration's halves agreed."""
-    target = K("targetc", 0.5) if setup.config.common_random_numbers else K("target", 0.5)
+    target = K("targetc", 0.65) if setup.config.common_random_numbers else K("target", 0.5)
     used = np.log(np.maximum(plan.replications, 2))
     # It may not run far ahead of the M that was affordable, or it could not come back in time.
     current = np.minimum(np.nan_to_num(log_replications), used + K("ahead", 0.5))

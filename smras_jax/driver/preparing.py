@@ -10,6 +10,7 @@ from smras_jax.config import Config, scheduled
 from smras_jax.driver import budget, pacing
 from smras_jax.driver.batch import bucket_for
 from smras_jax.driver.progress import Progress, Setup, begin, origin_of
+from smras_jax.problem import Problem
 from smras_jax.randomness.streams import seed_words
 from smras_jax.results.result import Result
 from smras_jax.search import Settings
@@ -46,7 +47,12 @@ def prepare(
     return Setup(space, config, maximize, seeds, is_batch, is_constrained, on_host, (mode, spread))
 
 
-def first_progress(setup: Setup, start: Result | None) -> Progress:
+def prepare_problem(key: Any, problem: Problem, config: Config) -> Setup:
+    flags = problem.maximize, problem.constraints is not None, problem._backend != "jax"
+    return prepare(key, problem.space, config, *flags)
+
+
+def first_progress(setup: Setup, start: Result | None = None) -> Progress:
     progress = begin(setup, None if start is None else _earlier_theta(setup, start))
     config, settings = setup.config, Settings(setup.config, setup.space)
     plan = pacing.plan_iteration(setup, settings, progress)

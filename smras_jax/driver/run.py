@@ -59,8 +59,7 @@ def run(
         checks.function("callback", callback, "entry -> True to stop")
     chosen = sharding.chosen_devices(devices)
     with jax.default_device(sharding.home_device(chosen)):
-        flags = problem.maximize, problem.constraints is not None, problem._backend != "jax"
-        setup = preparing.prepare(key, problem.space, config, *flags)
+        setup = preparing.prepare_problem(key, problem, config)
         bar = Bar(progress, config.budget)
         keeper = Keeper(checkpoint, writes=chosen[0].process_index == jax.process_index())
         effort = config.budget // budget.planned_iterations(setup)

@@ -54,7 +54,9 @@ def race(
         replications = np.clip(left // (turns_left * sizes), left >= sizes, REPLICATIONS)
         replications = np.where(sizes > 1, replications, 0)
         streams = label(Purpose.RACE + turn, done)
-        means, failures, _ = yield from measuring.observe(setup.seeds, streams, fields, replications)
+        means, failures, _ = yield from measuring.observe(
+            setup.seeds, streams, fields, replications
+        )
         spent += sizes * replications
         failed += failures.sum(axis=1)
         for seed in np.flatnonzero(replications):

@@ -31,11 +31,15 @@ def identity(setup: Setup) -> dict[str, Any]:
     }
 
 
-def require_same(path: Path, saved: dict[str, Any], current: dict[str, Any], may_differ: tuple[str, ...] = LIMITS) -> None:
+def require_same(
+    path: Path, saved: dict[str, Any], current: dict[str, Any], may_differ: tuple[str, ...] = LIMITS
+) -> None:
     for name, value in current.items():
         pairs = {name: (saved[name], value)}
         if name == "config":
-            pairs = {f"config.{f}": (saved[name].get(f), value[f]) for f in value if f not in may_differ}
+            pairs = {
+                f"config.{f}": (saved[name].get(f), value[f]) for f in value if f not in may_differ
+            }
         for label, (before, now) in pairs.items():
             if not descriptions.is_same(before, now):
                 both = f" ({before}, not {now})" if len(f"{before}{now}") < 60 else ""
@@ -71,7 +75,9 @@ def unpack(
     """The session at its last whole iteration, and the replies that came after it."""
     state = descriptions.rebuild_state(ungroup("state", arrays), setup.space)
     columns, kept = ungroup("rows", arrays), ungroup("samples", arrays)
-    rows = tuple(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    rows = tuple(
+        dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+    )
     samples: tuple[Sample, ...] = ()
     if kept:
         cuts = np.cumsum(kept["lengths"])[:-1]

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from smras_jax.randomness.threefry import threefry
 from smras_jax.randomness.streams import as_key
+from smras_jax.randomness.threefry import threefry
 
 ZERO = np.uint32(0)
 LONGEST_LOOP = 256

@@ -21,16 +21,19 @@ def summary(result: Any) -> Table:
 
 
 def _of_seed(result: Any) -> Table:
-    low, high = result.interval
-    digits = _digits(result.value, high - low)
-    interval = f"95% interval {low:.{digits}g} to {high:.{digits}g}"
     spent = f"{result.observations:,} of {result._budget:,}, in {result.iterations:,} iterations"
     return [
         *((name, show(value)) for name, value in _variables(result.x, "x")),
-        ("value", f"{result.value:.{digits}g} ({interval if high < np.inf else 'no interval'})"),
+        ("value", estimate(result.value, *result.interval)),
         ("observations", spent),
         ("status", f"{result.status} ({'ok' if result.ok else 'not ok'})"),
     ]
+
+
+def estimate(value: float, low: float, high: float) -> str:
+    digits = _digits(value, high - low)
+    interval = f"95% interval {low:.{digits}g} to {high:.{digits}g}"
+    return f"{value:.{digits}g} ({interval if high < np.inf else 'no interval'})"
 
 
 def _of_batch(result: Any) -> Table:
@@ -85,7 +88,9 @@ def as_text(table: Table) -> str:
     (title, _), *lines = table
     width = max(len(name) for name, _ in lines) + 4
     wrapped = (
-        textwrap.fill(text, 100, initial_indent=f"  {name}".ljust(width), subsequent_indent=" " * width)
+        textwrap.fill(
+            text, 100, initial_indent=f"  {name}".ljust(width), subsequent_indent=" " * width
+        )
         for name, text in lines
     )
     return "\n".join([title, *wrapped])

@@ -36,7 +36,11 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
     first, current = jax.vmap(draw)(sources)
     points = jnp.where(explores[:, None], first, current)
     proposal = Proposal(points, index < state.sample_size, explores, index)
-    return _with_free_repeats(proposal, space, state.sample_size) if settings.skips_repeats else proposal
+    return (
+        _with_free_repeats(proposal, space, state.sample_size)
+        if settings.skips_repeats
+        else proposal
+    )
 
 
 def most_draws(sample_size: Any) -> Any:
@@ -51,7 +55,11 @@ def _with_free_repeats(proposal: Proposal, space: Space, sample_size: jax.Array)
     found = jnp.cumsum(is_new, dtype=np.int32)
     counted = (found - is_new.astype(np.int32) < sample_size) & (index < most_draws(sample_size))
     is_wanted = is_new & counted
-    place = jnp.where(is_wanted, found - 1, index + jnp.sum(is_wanted, dtype=np.int32) - jnp.cumsum(is_wanted, dtype=np.int32))
+    place = jnp.where(
+        is_wanted,
+        found - 1,
+        index + jnp.sum(is_wanted, dtype=np.int32) - jnp.cumsum(is_wanted, dtype=np.int32),
+    )
     unordered = proposal._replace(counted=counted, original=place[original])
     return jax.tree.map(lambda part: jnp.zeros_like(part).at[place].set(part), unordered)
 

@@ -13,9 +13,6 @@ from smras_jax.search.state import Observed, Proposal, Record, State
 from smras_jax.search.threshold import advance_threshold, round_up
 from smras_jax.spaces import Feedback, Space
 
-# Below this agreement between halves, the order within a sample is mostly noise.
-NOISE_FLOOR = 0.15
-
 
 @jax.jit
 def update(
@@ -113,12 +110,15 @@ def _feedback(
     # A sample that told nothing was too narrow or too wide: try each in turn, ever further.
     turn = jnp.where(state.blind % 2 == 1, state.blind, -state.blind).astype(float) / 2
     is_blind = state.blind > 0
+    # The standard error of a rank correlation: below it, the order of a sample is mostly noise.
+    floor = jnp.minimum(1 / jnp.sqrt(count.astype(float)), 0.3)
+    ramp = jnp.minimum(2.3 * floor, 0.35)
     return Feedback(
         points=proposal.points,
         weights=jnp.where(is_blind, rejected, shares),
         rejected=rejected,
         count=count.astype(float),
         reliability=jnp.where(is_blind, 0, state.reliability),
-        narrowing=jnp.where(is_blind, 0, jnp.clip((state.reliability - NOISE_FLOOR) / 0.35, 0, 1)),
-        stretch=jnp.where(is_blind, turn, 0.1 * jnp.maximum(NOISE_FLOOR - state.reliability, 0)),
+        narrowing=jnp.where(is_blind, 0, jnp.clip((state.reliability - floor) / ramp, 0, 1)),
+        stretch=jnp.where(is_blind, turn, 0.1 * jnp.maximum(floor - state.reliability, 0)),
     )

@@ -14,8 +14,8 @@ import numpy as np
 
 from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
-from smras_jax.simulation.request import CELLS_PER_POINT
 from smras_jax.randomness.threefry import threefry
+from smras_jax.simulation.request import CELLS_PER_POINT
 from smras_jax.simulation.tracing import Program
 
 

@@ -68,9 +68,7 @@ def batch_means(reply: Reply, replications: Any, size: int, batches: int) -> tup
     makes a point look better. Takes NumPy and JAX arrays alike.
     """
     xp = reply.means.__array_namespace__()
-    means, failures = (
-        part[:, : size * batches].reshape(-1, size, batches) for part in reply[:2]
-    )
+    means, failures = (part[:, : size * batches].reshape(-1, size, batches) for part in reply[:2])
     counts = xp.maximum(batch_sizes(replications, batches), 1).astype(means.dtype)
     worst = xp.where(xp.isfinite(reply.worst), reply.worst, 0)
     share = failures.astype(means.dtype) / counts[:, None]

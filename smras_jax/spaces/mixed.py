@@ -84,6 +84,13 @@ class Mixed(Space):
     def present(self, points: np.ndarray) -> dict:
         return self._named("present", points)
 
+    def part(self, name: str | None, points: Any) -> tuple[Space, Any]:
+        """One variable, and its columns of `points`."""
+        if name not in self.names:
+            raise ValueError(f"variable is {name!r}. Pass one of {list(self.keys)}.")
+        index = self.names.index(name)
+        return self.variables[index], _split(points, self.variables)[index]
+
     def _named(self, method: str, points: Any) -> dict:
         parts = zip(self.names, self.variables, _split(points, self.variables), strict=True)
         values = {name: getattr(variable, method)(part) for name, variable, part in parts}

@@ -1,0 +1,69 @@
+"""The default `Config` against SimOpt's solvers, at SimOpt's own budgets.
+
+Every answer is valued on the same fresh observations. Arguments pick problems.
+"""
+
+import contextlib
+import sys
+import tempfile
+from collections.abc import Iterator
+
+import common
+import numpy as np
+from simopt.directory import problem_directory
+
+import smras_jax as sm
+
+RUNS = 10
+CONTINUOUS, DISCRETE = ["ASTRODF", "NELDMD"], ["RNDSRCH"]
+# The observations that value an answer are fewer where each takes long.
+PROBLEMS = {
+    "CNTNEWS-1": (CONTINUOUS, 10_000),
+    "SSCONT-1": (CONTINUOUS, 1000),
+    "SAN-1": (CONTINUOUS, 1000),
+    "MM1-1": (CONTINUOUS, 500),
+    "DUALSOURCING-1": (DISCRETE, 200),
+    "TABLEALLOCATION-1": (DISCRETE, 200),
+}
+
+
+def values(name: str, answers: list) -> list[float]:
+    problem, count = sm.interop.from_simopt(problem_directory[name]()), PROBLEMS[name][1]
+    known = {x: sm.evaluate(0, problem, x, count).value for x in set(map(tuple, answers))}
+    return [known[tuple(x)] for x in answers]
+
+
+def solver_values(name: str, solver: str) -> list[float]:
+    # SimOpt writes a folder of experiments wherever it runs.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        from simopt.experiment_base import ProblemSolver
+
+        experiment = ProblemSolver(solver, name, create_pickle=False)
+        experiment.run(RUNS, n_jobs=1)
+    return values(name, [answers[-1] for answers in experiment.all_recommended_xs])
+
+
+def peer_values(name: str) -> dict[str, list[float]]:
+    solvers = PROBLEMS[name][0]
+    return common.cached(name, lambda: {each: solver_values(name, each) for each in solvers})
+
+
+def own_values(name: str, seeds: range) -> list[float]:
+    theirs = problem_directory[name]()
+    config = sm.Config(theirs.factors["budget"])
+    return values(name, sm.run(seeds, sm.interop.from_simopt(theirs), config).x.tolist())
+
+
+def rows(names: list[str]) -> Iterator[list]:
+    for name in names:
+        goal = "max" if problem_directory[name].minmax[0] > 0 else "min"
+        peers = [
+            f"{s} {common.mean_and_error(np.array(v), 4)}" for s, v in peer_values(name).items()
+        ]
+        ours = np.array(own_values(name, common.seeds(RUNS)))
+        yield [name, goal, common.mean_and_error(ours, 4), ", ".join(peers)]
+
+
+if __name__ == "__main__":
+    title = f"SimOpt: mean objective of {RUNS} runs (standard error)"
+    common.table(title, ["problem", "goal", "ours", "SimOpt"], rows(sys.argv[1:] or list(PROBLEMS)))

@@ -1,0 +1,72 @@
+"""Problems of other libraries as a `Problem`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smras_jax import checks
+from smras_jax.problem import Problem
+from smras_jax.simulation.simopt_model import SimOptModel, generator
+from smras_jax.spaces import Integer, Real
+
+__all__ = ["from_simopt"]
+
+
+def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Problem:
+    """A SimOpt problem, with its start, bounds, integers, direction and constraints.
+
+    The first spread is how far SimOpt's random solutions lie from its initial one. Its budget is
+    `problem.factors["budget"]`. `x` is a vector, or, if only some variables are whole, a dict with
+    the keys "x0", "x1" and so on.
+
+    Args:
+        problem: an instance of `simopt.base.Problem`. It is copied, never changed.
+        integers: the indices of the whole variables. SimOpt does not list them for a mixed
+            problem; unset, they are those that are whole in all its random solutions.
+    """
+    if isinstance(problem, type) or not hasattr(problem, "check_deterministic_constraints"):
+        raise TypeError(f"problem is {problem!r}. Pass an instance of a SimOpt problem.")
+    if problem.n_stochastic_constraints or problem.n_objectives != 1:
+        raise ValueError(
+            f"problem {problem.name} has stochastic constraints or several objectives, which "
+            "smras_jax does not support. Fold them into one objective, with a penalty."
+        )
+    start = np.array(problem.factors["initial_solution"], float)
+    rng = generator(np.random.default_rng(0))
+    examples = np.array([problem.get_random_solution(rng) for _ in range(200 + len(start))], float)
+    is_whole = _which_are_whole(problem, examples, integers)
+    varies = np.ptp(examples, axis=0) > 0
+    if not is_whole.any() and np.linalg.matrix_rank(examples - examples[0], rtol=1e-9) < sum(
+        varies
+    ):
+        raise ValueError(
+            f"problem {problem.name} has an equality constraint, which no random point meets. "
+            "Eliminate one variable, and use Problem.from_python."
+        )
+    distance = np.quantile(np.abs(examples - start), 0.5, axis=0)
+    scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
+    lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
+
+    def variable(index: Any) -> Any:
+        kind = Integer if np.all(is_whole[index]) else Real
+        return kind(start[index], scale[index], lower=lower[index], upper=upper[index])
+
+    is_mixed = is_whole.any() and not is_whole.all()
+    space = {f"x{i}": variable(i) for i in range(len(start))} if is_mixed else variable(...)
+    model = SimOptModel(problem, start, scale)
+    return Problem.from_python(
+        model.simulate, space, maximize=problem.minmax[0] > 0, constraints=model.violation
+    )
+
+
+def _which_are_whole(problem: Any, examples: np.ndarray, integers: Any) -> np.ndarray:
+    count = examples.shape[1]
+    if integers is not None:
+        listed = [
+            checks.whole_number("integers", i, at_least=0, at_most=count - 1) for i in integers
+        ]
+        return np.isin(np.arange(count), listed)
+    if problem.variable_type.name == "MIXED":
+        return np.all(examples % 1 == 0, axis=0)
+    return np.full(count, problem.variable_type.name == "DISCRETE")

@@ -1,0 +1,223 @@
+"""Pictures of a `Result` or a `Study`. Each draws on `ax`, or a new `Axes`, and returns it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from smras_jax import checks
+from smras_jax.results import display
+from smras_jax.results.result import Result
+from smras_jax.results.study import Study
+from smras_jax.simulation.worker import take
+from smras_jax.spaces import Choice
+from smras_jax.spaces.mixed import Mixed
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError(
+        "smras_jax.plot needs matplotlib. In a clone of smras_jax, run: pip install '.[plot]'"
+    ) from error
+
+__all__ = ["diagnostics", "path", "probabilities", "progress", "solvability", "study_progress"]
+
+Objective = Callable[[Any], Any]
+
+
+def progress(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    objective: Objective | None = None,
+    label: str | None = None,
+) -> Axes:
+    """Progress against observations: for a batch, the median and the middle 80% of the seeds.
+
+    It shows `objective(x)` at the centre of the distribution, or else the threshold gamma-bar.
+    """
+    runs, ax = _runs(result), ax or _new_axes()
+    spent = np.concatenate([run.history.observations for run in runs])
+    grid = np.unique(np.quantile(spent, np.linspace(0, 1, 300), method="nearest"))
+    curves = []
+    for run in runs:
+        history = run.history
+        reached = np.maximum(np.searchsorted(history.observations, grid, side="right") - 1, 0)
+        if objective is None:
+            curves.append(history.threshold[reached])
+        else:
+            used, which = np.unique(reached, return_inverse=True)
+            curves.append(_heights(run, objective, history.mean[used])[which])
+    _band(ax, grid, np.array(curves), label)
+    ax.set(xlabel="observations", ylabel="threshold" if objective is None else "objective")
+    return ax
+
+
+def path(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    objective: Objective | None = None,
+    coordinates: tuple[int, int] = (0, 1),
+) -> Axes:
+    """One seed's means, with ellipses of two standard deviations, over contours of `objective`.
+
+    `coordinates` picks two of the first four. The others are held at the answer.
+    """
+    history, pair = _one(result).history, list(coordinates)
+    shown = history.correlation.shape[-1]
+    if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(range(shown)):
+        raise ValueError(f"coordinates is {coordinates!r}. Pass two different ones below {shown}.")
+    ax = ax or _new_axes()
+    start = result._space.mode(result._space.initial())
+    means, answer = np.vstack([start, history.mean])[:, pair], result._outcome.points[0]
+    angles = np.linspace(0, 2 * np.pi, 100)
+    for k in np.unique(np.geomspace(1, len(history.mean), 12).astype(int)) - 1:
+        phase = np.arccos(np.clip(history.correlation[k, pair[0], pair[1]], -1, 1))
+        ring = np.cos(angles[:, None] + [0, phase]) * 2 * history.spread[k, pair]
+        ax.plot(*(means[k + 1] + ring).T, color="C0", linewidth=0.8, alpha=0.7)
+    ax.plot(*means.T, ".-", color="C1", markersize=3, linewidth=1, label="mean")
+    ax.plot(*means[0], "o", color="C1", label="start")
+    ax.plot(*answer[pair], "*", color="C3", markersize=13, label="answer")
+    if objective is not None:
+        mesh = np.meshgrid(np.linspace(*ax.get_xlim(), 60), np.linspace(*ax.get_ylim(), 60))
+        points = np.tile(answer, (mesh[0].size, 1))
+        points[:, pair] = np.column_stack([part.ravel() for part in mesh])
+        heights = _heights(result, objective, points).reshape(mesh[0].shape)
+        shares = np.linspace(0.06, 0.97, 12) ** 2
+        levels = np.nanquantile(heights, 1 - shares if result._maximize else shares)
+        ax.contour(*mesh, heights, np.unique(levels), colors="0.75", linewidths=0.6, zorder=0)
+    ax.set(xlabel=_plain(history.labels[pair[0]]), ylabel=_plain(history.labels[pair[1]]))
+    ax.legend()
+    return ax
+
+
+def diagnostics(result: Result, ax: Axes | None = None) -> Axes:
+    """One seed's N, M, effective sample size, rho and spread, with steps 3b and 3c marked."""
+    history, ax = _one(result).history, ax or _new_axes()
+    varies = history.spread[0] > 0
+    lines = {
+        "sample size N": history.sample_size,
+        "replications M": history.replications,
+        "effective size": history.effective_size,
+        "elite fraction ρ": history.elite_fraction,
+        "spread / first": (history.spread[:, varies] / history.spread[0, varies]).max(1, initial=0),
+    }
+    for name, values in lines.items():
+        ax.plot(history.iteration, np.where(values > 0, values, np.nan), label=name)
+    for step, marker in (("3b", "v"), ("3c", "x")):
+        if (taken := history.step == step).any():
+            places = history.iteration[taken], history.sample_size[taken]
+            ax.plot(*places, marker, color="k", markersize=4, label=f"step {step}")
+    ax.set(xlabel="iteration", yscale="log")
+    ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def probabilities(result: Result, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
+    """How often one seed's last distribution gives each value of a discrete variable.
+
+    In a mixed space, `variable` names it.
+    """
+    space, keys = _one(result)._space, jax.random.split(jax.random.key(0), 10_000)
+    draws = jax.jit(jax.vmap(space.sample, (None, 0)))(result.state.smoothed, keys)
+    points = np.asarray(space.snap(draws))
+    if isinstance(space, Mixed):
+        space, points = space.part(variable, points)
+    if space.continuous.any():
+        raise ValueError("The variable is real, so its values have no probabilities. Use path.")
+    ax = ax or _new_axes()
+    if space.dimension == 1:
+        values, counts = np.unique(points, return_counts=True)
+        if isinstance(space, Choice) and len(space.options) <= 30:
+            counts = np.bincount(points[:, 0].astype(int), minlength=len(space.options))
+            values = np.arange(len(counts))
+        ax.bar(values, counts / len(points))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if isinstance(space, Choice):
+            options = (space.options[int(value)] for value in values)
+            names = [text if isinstance(text, str) else display.show(text) for text in options]
+            ax.set_xticks(values, list(map(_plain, names)))
+        ax.set(xlabel=_plain(variable or "x"), ylabel="probability")
+        return ax
+    low, high = points.min() - 0.5, points.max() + 0.5
+    bins = int(min(high - low, 200))
+    table = np.array([np.histogram(column, bins, (low, high))[0] for column in points.T])
+    extent = (-0.5, space.dimension - 0.5, low, high)
+    image = ax.imshow(table.T / len(points), "Blues", origin="lower", extent=extent, aspect="auto")
+    image.set_clim(0, 1)
+    ax.figure.colorbar(image, ax=ax, label="probability")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel=f"index in {_plain(variable or 'x')}", ylabel="value")
+    return ax
+
+
+def study_progress(study: Study, ax: Axes | None = None, *, problem: str | None = None) -> Axes:
+    """Each config's fresh values on one `problem`; unset, its gaps over all the problems."""
+    checks.instance("study", study, Study, "what sm.study returns")
+    curves: dict[str, list] = {}
+    for (name, config), values in (study.gaps if problem is None else study.values).items():
+        if problem in (None, name):
+            curves.setdefault(config, []).append(values)
+    if not curves:
+        names = list(dict.fromkeys(name for name, _ in study.values))
+        raise ValueError(f"problem is {problem!r}, which is not in the study. Pass one of {names}.")
+    ax = ax or _new_axes()
+    for config, parts in curves.items():
+        _band(ax, study.fractions, np.vstack(parts), config)
+    ax.set(xlabel="share of the budget", ylabel="objective" if problem else "share of the gap left")
+    return ax
+
+
+def solvability(study: Study, ax: Axes | None = None, *, tolerance: float = 0.1) -> Axes:
+    """The share of runs that have closed all but `tolerance` of the gap."""
+    checks.instance("study", study, Study, "what sm.study returns")
+    profiles, ax = study.solvability(tolerance), ax or _new_axes()
+    for config, shares in profiles.items():
+        ax.step(study.fractions, shares, where="post", label=_plain(config))
+    ax.set(xlabel="share of the budget", ylim=(-0.03, 1.03))
+    ax.set_ylabel(f"share of runs within {100 * tolerance:g}% of the gap")
+    ax.legend()
+    return ax
+
+
+def _new_axes() -> Axes:
+    return plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
+
+
+def _runs(result: Result) -> list[Result]:
+    checks.instance("result", result, Result, "what sm.run returns")
+    if not np.all(result.iterations):
+        raise ValueError("result has no iterations, so there is nothing to draw. Run for longer.")
+    return list(result) if result._is_batch else [result]
+
+
+def _one(result: Result) -> Result:
+    if _runs(result)[0] is not result:
+        raise ValueError("result is a batch, and this picture is of one seed. Pass result[0].")
+    return result
+
+
+def _heights(result: Result, objective: Objective, points: np.ndarray) -> np.ndarray:
+    xs = result._space.present(points)
+    return np.array([objective(take(xs, index)) for index in range(len(points))], float)
+
+
+def _band(ax: Axes, grid: np.ndarray, curves: np.ndarray, label: str | None) -> None:
+    low, middle, high = np.quantile(curves, [0.1, 0.5, 0.9], axis=0, method="nearest")
+    (line,) = ax.plot(grid, middle, label=label and _plain(label))
+    if len(curves) > 1:
+        ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    if low.min() > 0 and high.max() > 50 * low.min():
+        ax.set_yscale("log")
+    if label:
+        ax.legend()
+
+
+def _plain(text: str) -> str:
+    """Matplotlib reads what stands between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")

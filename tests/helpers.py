@@ -1,0 +1,61 @@
+"""Shared problems. Tests keep to few shapes (two dimensions, one or four seeds) to compile less."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import smras_jax as sm
+
+ROOT = Path(__file__).parent.parent
+PLANE = sm.Real([0.0, 0.0], 5.0)
+SEEDS = range(4)
+
+
+def _bowl(key, x, args):
+    centre, factor, offset, noise = args
+    return offset + factor * (jnp.sum((x - centre) ** 2) + noise * jax.random.normal(key))
+
+
+def bowl(space=PLANE, centre=(3.0, 3.0), factor=1.0, offset=0.0, noise=1.0, **options):
+    return sm.Problem(_bowl, space, args=(np.array(centre), factor, offset, noise), **options)
+
+
+def python_bowl(rng, x):
+    return np.sum((x - 3.0) ** 2) * rng.exponential() + 1
+
+
+def independent(budget, **fields):
+    return sm.Config(budget, common_random_numbers=False, **fields)
+
+
+def assert_same(first, second):
+    """Bit for bit, in everything that a user can read."""
+    for name in ("x", "value", "interval", "observations", "failures", "iterations", "status"):
+        np.testing.assert_equal(getattr(first, name), getattr(second, name), name)
+    np.testing.assert_equal(dataclasses.asdict(first.history), dataclasses.asdict(second.history))
+    np.testing.assert_equal(jax.tree.leaves(first.state), jax.tree.leaves(second.state))
+
+
+def start_program(name, *arguments, **environment):
+    return subprocess.Popen(
+        [sys.executable, ROOT / "tests" / "programs" / f"{name}.py", *map(str, arguments)],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(process):
+    try:
+        output, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output

@@ -1,0 +1,90 @@
+"""The tiled kernel against a plain loop over the same keys."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import PLANE, bowl
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
+
+import smras_jax as sm
+from smras_jax.randomness import streams
+from smras_jax.simulation import tiling
+from smras_jax.simulation.device import DeviceBackend
+from smras_jax.simulation.request import Load, Request, batch_means, capacity_for
+from smras_jax.simulation.tracing import trace_simulator
+
+SEEDS = np.uint32([[0, 1], [5, 2], [0, 3]])
+POINTS = np.random.default_rng(0).normal(size=(3, capacity_for(1), 2))
+
+
+def flaky(key, x):
+    draw = jax.random.uniform(key)
+    return jnp.where(draw < 0.1, jnp.nan, x[0] + x[1] * draw)
+
+
+@jax.jit
+def plainly(seed, points, names):
+    words = jax.random.key_data(streams.stream(seed, np.uint32(9)))
+
+    def one(point, name, replication):
+        key = threefry_2x32(tuple(words), jnp.stack([name, replication]))
+        return flaky(streams.as_key(key), point)
+
+    replications = jnp.arange(300, dtype=np.uint32)
+    return jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))(points, names, replications)
+
+
+def request(sizes, replications):
+    wanted = np.arange(POINTS.shape[1]) < np.array(sizes)[:, None]
+    counts = np.int32(sizes), np.int32(replications)
+    return Request(SEEDS, np.full(3, 9, np.uint32), POINTS, wanted, *counts, 2)
+
+
+@pytest.mark.parametrize(("common", "usual"), [(True, 10), (False, 10), (False, 10**6)])
+@given(
+    sizes=st.lists(st.integers(1, 40), min_size=3, max_size=3),
+    replications=st.lists(st.integers(2, 300), min_size=3, max_size=3),
+)
+def test_any_shape_and_tile_gives_the_plain_means(common, usual, sizes, replications):
+    problem = sm.Problem(flaky, PLANE, maximize=True)
+    backend = DeviceBackend(problem, Load(3, usual, common, True), jax.devices()[:1])
+    reply = jax.device_get(backend(request(sizes, replications)))
+    means, failures = batch_means(reply, np.array(replications), 40, 2)
+    names = np.arange(40, dtype=np.uint32) * np.uint32(not common)
+    for seed, (size, count) in enumerate(zip(sizes, replications, strict=True)):
+        values = np.array(plainly(SEEDS[seed], POINTS[seed, :40], names))[:size, :count]
+        np.testing.assert_array_equal(failures[seed, :size], np.isnan(values).sum(axis=1))
+        if not np.isnan(values).all():
+            values[np.isnan(values)] = np.nanmin(values)
+            halves = np.stack([values[:, half::2].mean(axis=1) for half in (0, 1)], axis=1)
+            np.testing.assert_allclose(means[seed, :size], halves, atol=1e-5)
+
+
+def test_a_mean_of_1e8_observations_keeps_its_digits():
+    problem = sm.Problem(lambda key, x: 1000 + jax.random.uniform(key), sm.Real(0.0))
+    estimate = sm.evaluate(0, problem, 0.0, 10**8)
+    assert estimate.value == pytest.approx(1000.5, abs=2e-4)
+    assert np.ptp(estimate.interval) == pytest.approx(3.92 / 12**0.5 / 1e4, rel=0.2)
+
+
+def test_tiles_follow_the_back_end_and_the_simulator():
+    def large(key, x):
+        return jnp.sum(jax.random.normal(key, (500, 500)) * x[0])
+
+    load = Load(25, 10**6, False, True)
+    small, big = (trace_simulator(p)[0].largest_array for p in (bowl(), sm.Problem(large, PLANE)))
+    usual = tiling.choose_tile("cpu", load, 2, small).lanes
+    assert tiling.choose_tile("gpu", load, 1, small).lanes >= 32 * usual
+    assert tiling.choose_tile("cpu", load, 2, big).lanes * big <= 2**21
+
+
+def test_a_changed_global_is_not_served_from_a_stale_kernel():
+    def simulate(key, x):
+        return x[0] + offset
+
+    problem = sm.Problem(simulate, PLANE)
+    for offset in (1.0, 2.0):
+        assert sm.evaluate(0, problem, [0, 0], 10).value == offset

@@ -1,0 +1,95 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import random
+from scipy import stats
+
+import smras_jax as sm
+from smras_jax.randomness import fast_keys, streams
+from smras_jax.randomness.threefry import threefry
+
+
+@pytest.mark.parametrize(
+    ("key", "counter", "answer"),
+    [  # the known answers of Random123, for Threefry-2x32 with 20 rounds
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_gives_the_published_answers(key, counter, answer):
+    assert tuple(map(int, threefry(*np.uint32([*key, *counter])))) == answer
+
+
+def chain(key):
+    total = 0
+    for _ in range(6):
+        key, own = random.split(key)
+        total += random.bits(own)
+    return total
+
+
+def carried(key):
+    def step(key, _):
+        key, own = random.split(key)
+        return key, random.bits(own, (2,))
+
+    return jax.lax.scan(step, key, length=3)[1]
+
+
+def scanned(key):
+    return jax.lax.scan(lambda _, own: (None, random.bits(own)), None, random.split(key, 4))[1]
+
+
+def branched(key):
+    first, second = random.split(key)
+    return jax.lax.cond(random.bernoulli(first), random.bits, lambda _: jnp.uint32(0), second)
+
+
+DRAWS = {
+    "chain": chain,
+    "carried": carried,
+    "scanned": scanned,
+    "branched": branched,
+    "long": lambda key: random.bits(key, (20, 20)),
+    "bytes": lambda key: random.bits(key, (5,), jnp.uint8),
+    "vmapped": lambda key: jax.vmap(jax.vmap(random.bits))(random.split(key, (2, 3))),
+    "indexed": lambda key: random.bits(random.split(key, 5)[random.randint(key, (), 0, 5)]),
+    "folded": lambda key: random.key_data(random.fold_in(key, 7)),
+    "poisson": lambda key: random.poisson(key, jnp.array([2.0, 50.0])),
+    "gamma": lambda key: random.gamma(key, 0.7),
+    "permutation": lambda key: random.permutation(key, 5),
+}
+
+
+@pytest.mark.parametrize("name", DRAWS)
+def test_fast_keys_draw_what_jax_draws(name):
+    keys = random.split(random.key(1), 8)
+    closed = jax.make_jaxpr(DRAWS[name])(keys[0])
+    fast = jax.jit(jax.vmap(lambda key: fast_keys.evaluate(closed.jaxpr, closed.consts, [key])[0]))
+    expected = jax.jit(jax.vmap(DRAWS[name]))(keys)
+    np.testing.assert_allclose(fast(keys), expected, rtol=1e-5 if name == "gamma" else 0)
+
+
+def test_fast_keys_draw_doubles(x64):
+    closed = jax.make_jaxpr(random.uniform)(random.key(3))
+    fast = jax.jit(lambda key: fast_keys.evaluate(closed.jaxpr, closed.consts, [key])[0])
+    assert fast(random.key(3)) == random.uniform(random.key(3))
+
+
+def test_every_kind_of_key_names_the_same_seed():
+    expected = random.key_data(random.key(7))
+    for key in (7, np.int32(7), random.key(7), random.PRNGKey(7)):
+        np.testing.assert_array_equal(streams.seed_words(key), expected)
+    for batch in ([6, 7], range(6, 8), [random.key(6), random.key(7)]):
+        np.testing.assert_array_equal(streams.seed_words(batch)[1], expected)
+    others = [streams.seed_words(random.key(seed, impl="rbg")).tolist() for seed in range(9)]
+    assert len(set(map(tuple, others))) == 9
+
+
+def test_seeds_are_independent():
+    problem = sm.Problem(lambda key, x: random.normal(key), sm.Real(0.0))
+    values = sm.evaluate(range(2000), problem, 0.0, 16).value
+    assert stats.kstest(4 * values, "norm").pvalue > 0.01
+    assert abs(np.corrcoef(values[1:], values[:-1])[0, 1]) < 0.07

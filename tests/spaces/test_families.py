@@ -1,0 +1,108 @@
+"""Each family's density is that of what it samples."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import smras_jax as sm
+from smras_jax import spaces
+from smras_jax.spaces.mixed import as_space
+
+KEYS = jax.random.split(jax.random.key(0), 20_000)
+
+
+@jax.jit
+def draw(space, theta):
+    return jax.vmap(space.sample, (None, 0))(theta, KEYS)
+
+
+@jax.jit
+def log_densities(space, theta, points):
+    return jax.vmap(space.log_density, (None, 0))(theta, points)
+
+
+def uneven(space):
+    return np.random.default_rng(0).dirichlet(
+        np.full(space.initial().shape[-1], 3), space.initial().shape[:-1]
+    )
+
+
+def assert_frequencies(points, support, masses):
+    counts = np.all(np.asarray(points)[:, None] == support, axis=2).sum(axis=0)
+    common = masses * len(points) > 5
+    observed = np.append(counts[common], len(points) - counts[common].sum())
+    expected = np.append(masses[common], max(1 - masses[common].sum(), 1e-9)) * len(points)
+    assert stats.chi2.sf(np.sum((observed - expected) ** 2 / expected), common.sum()) > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("space", "support"),
+    [
+        (sm.Allocation(4, 3), [x for x in itertools.product(range(5), repeat=3) if sum(x) == 4]),
+        (sm.Permutation(4), list(itertools.permutations(range(4)))),
+        (sm.Choice(["a", "b", "c"]), [[0], [1], [2]]),
+    ],
+)
+def test_finite_families_by_enumeration(space, support):
+    theta, support = uneven(space), np.array(support, float)
+    masses = np.exp(np.float64(log_densities(space, theta, support)))
+    assert masses.sum() == pytest.approx(1, abs=1e-5)
+    assert_frequencies(draw(space, theta), support, masses)
+    if not isinstance(space, sm.Permutation):
+        np.testing.assert_array_equal(jax.jit(space.mode)(theta), support[masses.argmax()])
+
+
+@pytest.mark.parametrize(
+    ("space", "law"),
+    [
+        (spaces.Poisson(6.5, lower=2), stats.poisson(4.5, loc=2)),
+        (spaces.Geometric(3.0), stats.geom(1 / 4, loc=-1)),
+        (spaces.Binomial(4.0, lower=1, upper=11), stats.binom(10, 0.3, loc=1)),
+    ],
+)
+def test_counts_against_scipy(space, law):
+    support = np.arange(law.support()[0], 12.0)[:, None]
+    masses, points = law.pmf(support[:, 0]), draw(space, space.initial())
+    np.testing.assert_allclose(np.exp(log_densities(space, space.initial(), support)), masses, 1e-4)
+    assert_frequencies(points, support, masses)
+    fitted = space.fit(space.initial(), points, jnp.full(len(points), 1 / len(points)))
+    assert fitted == pytest.approx(space.initial(), rel=0.03)
+    assert space.spread(space.initial()) == pytest.approx(law.std(), rel=1e-5)
+
+
+def test_normal_against_scipy_and_numpy():
+    space = sm.Real([1.0, -2.0], 1.0, lower=-2, upper=2)
+    theta = space.initial()._replace(factor=jnp.array([[2.0, 0.0], [-1.0, 0.5]]))
+    law, points = stats.multivariate_normal(theta.mean, theta.covariance), draw(space, theta)
+    np.testing.assert_allclose(log_densities(space, theta, points), law.logpdf(points), 1e-4)
+    np.testing.assert_allclose(np.cov(points.T), law.cov, atol=0.1)
+    weights = np.random.default_rng(0).dirichlet(np.ones(len(points)))
+    fitted = jax.jit(space.fit)(theta, points, weights)
+    np.testing.assert_allclose(fitted.mean, weights @ points, 1e-4)
+    np.testing.assert_allclose(fitted.covariance, np.cov(points.T, aweights=weights, ddof=0), 1e-3)
+
+
+def test_a_mixed_density_is_the_product():
+    space = as_space({"kind": sm.Choice([1, 2, 3, 4]), "size": sm.Real(1.0, 2.0)})
+    points = draw(space, space.initial())
+    expected = stats.norm(1, 2).logpdf(space.present(np.asarray(points))["size"]) - np.log(4)
+    np.testing.assert_allclose(log_densities(space, space.initial(), points), expected, 1e-4)
+
+
+@given(
+    lower=st.floats(-1e6, 1e6),
+    width=st.floats(1, 1e6) | st.just(np.inf),
+    scale=st.floats(1e-3, 1e9),
+    kind=st.sampled_from([sm.Real, sm.Integer]),
+)
+def test_samples_lie_inside_the_space(lower, width, scale, kind):
+    space = kind(np.ceil(lower), scale, lower=lower, upper=lower + width)
+    x = space.present(np.asarray(draw(space, space.initial())))
+    assert np.all((lower <= x) & (x <= lower + width))
+    assert x.dtype.kind == ("i" if kind is sm.Integer else "f")

@@ -1,0 +1,145 @@
+import dataclasses
+import os
+import shutil
+import time
+
+import numpy as np
+import pytest
+from helpers import PLANE, ROOT, SEEDS, assert_same, bowl, independent, python_bowl, start_program
+from programs import resumable
+
+import smras_jax as sm
+from smras_jax.storage import archive
+
+CONFIG = independent(2000)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.npz"
+
+
+def interrupt_at(iteration):
+    def callback(entry):
+        if np.max(entry.iteration) == iteration:
+            raise KeyboardInterrupt
+
+    return callback
+
+
+@pytest.mark.parametrize(
+    ("key", "problem", "config"),
+    [
+        (0, bowl(), CONFIG),
+        (SEEDS, bowl(constraints=lambda x: x[0] + x[1] - 2), CONFIG),
+        (SEEDS, *sm.paper.inventory(1)),
+        (0, sm.Problem.from_python(python_bowl, PLANE), CONFIG),
+    ],
+)
+def test_a_resumed_run_is_the_uninterrupted_one(key, problem, config, path):
+    with pytest.raises(sm.Interrupted):
+        sm.run(key, problem, config, checkpoint=path, callback=interrupt_at(3))
+    stopped = sm.run(key, problem, config, checkpoint=path, callback=lambda _: True)
+    assert np.all(stopped.iterations == 4)
+    expected = sm.run(key, problem, config)
+    assert_same(sm.run(key, problem, config, checkpoint=path), expected)
+    assert_same(sm.run(key, problem, config, checkpoint=path, callback=pytest.fail), expected)
+
+
+def test_a_killed_process_resumes(path):
+    for delay in (0.02, 0.17):
+        with start_program("resumable", path) as child:
+            assert child.stdout.readline() == "running\n"
+            time.sleep(delay)
+            child.kill()
+    assert_same(resumable.solve(path), resumable.solve())
+
+
+def test_a_finished_run_goes_on_with_a_larger_budget(path):
+    calls = []
+    problem = sm.Problem.from_python(lambda rng, x: calls.append(x) or python_bowl(rng, x), PLANE)
+    first = sm.run(0, problem, independent(300), checkpoint=path)
+    sm.run(0, problem, independent(300), checkpoint=path)
+    assert len(calls) == 300
+    second = sm.run(0, problem, independent(900), checkpoint=path)
+    assert len(calls) == second.observations == 900
+    np.testing.assert_array_equal(second.history.mean[: first.iterations], first.history.mean)
+
+
+def newer(path):
+    header, arrays = archive.read(path, "checkpoint")
+    archive.write(path, "checkpoint", header | {"version": 99}, arrays)
+
+
+@pytest.mark.parametrize(
+    ("damage", "changes", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-99]), {}, "truncated"),
+        (lambda path: path.write_bytes(b""), {}, "truncated"),
+        (lambda path: np.savez(path, x=np.zeros(3)), {}, "no file of smras_jax"),
+        (lambda path: np.savez(path, header=np.array([{}])), {}, "no file of smras_jax"),
+        (newer, {}, "version 99"),
+        (lambda path: sm.run(0, bowl(), independent(99)).save(path), {}, "saved result"),
+        (os.stat, {"key": 1}, "different key"),
+        (os.stat, {"problem": bowl(sm.Real([0.0, 1.0], 5.0))}, "different space"),
+        (os.stat, {"problem": bowl(noise=2.0)}, "different args"),
+        (os.stat, {"config": independent(200, mixing=0.5)}, "different config.mixing"),
+        (os.stat, {"config": independent(100)}, "cannot shrink"),
+    ],
+)
+def test_a_wrong_file_is_refused_and_left_alone(damage, changes, message, path):
+    arguments = {"key": 0, "problem": bowl(), "config": independent(200), "checkpoint": path}
+    sm.run(**arguments)
+    damage(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        sm.run(**arguments | changes)
+    assert path.read_bytes() == before
+
+
+def test_a_full_disk_leaves_the_last_good_checkpoint(path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    def fill_disk(entry):
+        monkeypatch.setattr(os, "fsync", full)
+
+    with pytest.warns(UserWarning, match="No space left"):
+        result = sm.run(0, bowl(), CONFIG, checkpoint=path, callback=fill_disk)
+    monkeypatch.undo()
+    assert os.listdir(path.parent) == [path.name]
+    assert_same(sm.run(0, bowl(), CONFIG, checkpoint=path), result)
+
+
+def test_a_result_comes_back_whole(path):
+    results = sm.run(SEEDS, bowl(), CONFIG)
+    for result in (results, results[1]):
+        result.save(path)
+        assert_same(sm.Result.load(path), result)
+        assert repr(sm.Result.load(path)) == repr(result)
+
+
+class TestVersion1:
+    """Files written by the first release. They must open in every later one."""
+
+    FOLDER = ROOT / "tests" / "storage" / "version_1"
+
+    def test_checkpoint(self, path):
+        shutil.copy(self.FOLDER / "checkpoint.npz", path)
+        with np.load(path) as stored:
+            means = stored["rows/mean"][:, 0]
+        result = sm.run(0, sm.Problem.from_python(python_bowl, PLANE), CONFIG, checkpoint=path)
+        np.testing.assert_array_equal(result.history.mean[:5], means)
+        np.testing.assert_allclose(result.x, 3, atol=0.01)
+
+    def test_optimizer(self):
+        optimizer = sm.Optimizer.load(self.FOLDER / "optimizer.npz")
+        assert optimizer.result().iterations == 3
+        while trials := optimizer.ask():
+            optimizer.tell([python_bowl(trial.rng, trial.x) for trial in trials])
+        assert optimizer.result().observations == 600
+
+    def test_result(self):
+        result = sm.Result.load(self.FOLDER / "result.npz")
+        assert (result.x["rule"], result.x["staff"], result.observations) == ("fast", 3, 200)
+        assert dataclasses.asdict(result.history)["mean"].shape == (result.iterations, 8)

@@ -1,0 +1,45 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import assert_same
+from simopt.directory import problem_directory
+
+import smras_jax as sm
+
+
+def converted(name, **options):
+    return sm.interop.from_simopt(problem_directory[name](), **options)
+
+
+def test_a_known_optimum_with_any_executor():
+    problem = converted("EXAMPLE-1")
+    result = sm.run(0, problem, sm.Config(300))
+    np.testing.assert_allclose(result.x, 0, atol=0.05)
+    with ThreadPoolExecutor(2) as threads:
+        assert_same(sm.run(0, problem, sm.Config(300), executor=threads), result)
+
+
+def test_direction_bounds_and_streams_carry_over():
+    problem = converted("CNTNEWS-1")
+    assert problem.maximize and problem.space.lower.tolist() == [0]
+    assert sm.compare(0, problem, [0.2], [0.2], 20).interval.tolist() == [0, 0]
+    assert 0.3 < sm.evaluate(0, problem, [0.19], 2000).value < 0.6
+
+
+def test_integers_and_constraints_carry_over():
+    problem = converted("TABLEALLOCATION-1")
+    assert isinstance(problem.space, sm.Integer)
+    assert problem.constraints([10, 5, 4, 2]) == 0 < problem.constraints([99, 5, 4, 2])
+    mixed = converted("IRONORE-1", integers=[1])
+    x = {"x0": 80.0, "x1": 7000, "x2": 40.0, "x3": 100.0}
+    assert mixed.space.continuous.tolist() == [True, False, True, True]
+    assert sm.evaluate(0, mixed, x, 5).value > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("CHESS-1", "stochastic"), ("NETWORK-1", "equality")]
+)
+def test_refusals(name, message):
+    with pytest.raises(ValueError, match=message):
+        converted(name)

@@ -1,0 +1,58 @@
+import ast
+import re
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import pytest
+from helpers import ROOT, output_of, start_program
+
+# Each layer may import only those before it.
+LAYERS = [
+    "reference", "limits", "checks", "errors", "pytrees", "compiling", "randomness", "spaces",
+    "config", "problem", "problems", "search", "simulation", "answer", "results", "storage",
+    "driver", "paper", "interop", "plot", "__main__", "__init__",
+]  # fmt: skip
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "smras_jax").rglob("*.py"):
+        own = path.relative_to(ROOT / "smras_jax").parts[0].removesuffix(".py")
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("smras_jax"):
+                layers = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert max(map(LAYERS.index, layers)) <= LAYERS.index(own), path
+
+
+def test_importing_changes_nothing():
+    assert output_of(start_program("importing")) == "untouched\n"
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, names = page.read_text(), {"__name__": "example"}
+    for target in re.findall(r"\]\((?!http|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    monkeypatch.chdir(tmp_path)
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run_and_hold_their_pictures(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, 4)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+    monkeypatch.setenv("SMRAS_QUICK", "1")
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+
+
+def test_the_wheel_holds_the_package(tmp_path):
+    command = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    (wheel,) = tmp_path.iterdir()
+    assert all(name in wheel.read_bytes() for name in (b"py.typed", b"__main__.py", b"LICENSE"))
