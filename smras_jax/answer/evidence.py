@@ -40,7 +40,7 @@ class Evidence(NamedTuple):
     scores: np.ndarray
 
     def where(self, mask: np.ndarray) -> Self:
-        return self._make(part[mask] for part in self)
+        return type(self)(*(part[mask] for part in self))
 
 
 def forget_old(samples: tuple[Sample, ...], done: np.ndarray, memory: int) -> tuple[Sample, ...]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from smras_jax.answer import averaging, local_model, pooling
 from smras_jax.answer.evidence import MODELLED, Evidence
-from smras_jax.knobs import K
 from smras_jax.spaces import Space
 
 MOST_RIVALS = 31
@@ -16,11 +15,12 @@ class Shortlist(NamedTuple):
     favourites: np.ndarray  # the first one that the constraints allow is the one to beat
     rivals: np.ndarray  # the likeliest first
     modelled: np.ndarray  # at most one point: a local model's correction of the favourite
+    uphill: np.ndarray  # steps from the favourite up that model's slope
 
 
 def as_in_the_paper(mode: np.ndarray, seen: Evidence) -> Shortlist:
     """The mode of the last distribution, or the nearest thing to it that is allowed."""
-    return Shortlist(np.vstack([mode, _best_of_last(seen)]), seen.points[:0], seen.points[:0])
+    return Shortlist(np.vstack([mode, _best_of_last(seen)]), *[seen.points[:0]] * 3)
 
 
 def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common: bool) -> Shortlist:
@@ -33,16 +33,15 @@ def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common:
         best = pooling.most_promising(seen, common, MOST_RIVALS)
         modes = path["mean"][-1:]
         rivals = np.vstack([modes, earlier, best[1:]])
-        return Shortlist(np.vstack([best[:1], modes]), rivals, modes[:0])
+        return Shortlist(np.vstack([best[:1], modes]), rivals, modes[:0], modes[:0])
 
     efforts = (path["sample_size"] * path["replications"]).astype(float)
     tail = path["mean"], path["spread"], efforts
     first = begin + averaging.settled_from(*(part[begin:] for part in tail))
     average = averaging.average(*(part[first:] for part in tail))
     average = space.snap(np.where(space.continuous, average, path["mean"][-1]))
-    first = min(first, begin + int(K("window", 0.7) * (len(efforts) - begin)))
+    first = min(first, begin + int(0.7 * (len(efforts) - begin)))
     late = seen.where(seen.iteration > first)
-    modelled = _modelled(space, average, late, common)
 
     fallbacks, elite = _best_of_last(seen), late.where(_is_elite(late))
     centres = _centres_of_each_setting(space, elite)
@@ -56,25 +55,31 @@ def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common:
     return Shortlist(
         np.vstack([average, *inwards, fallbacks]),
         np.vstack([earlier, rivals, fallbacks]),
-        modelled[None][: int(np.any(modelled != average))],
+        *_modelled(space, average, late, common),
     )
 
 
-def _modelled(space: Space, average: np.ndarray, late: Evidence, common: bool) -> np.ndarray:
-    if space.dimension > MODELLED or not K("model", 1):
-        return average
+def _modelled(
+    space: Space, average: np.ndarray, late: Evidence, common: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last two fields of a `Shortlist`."""
     late = late.where(np.all((late.points == average)[:, ~space.continuous], axis=1))
     # A coordinate that mostly sits on its bound has its answer already.
-    on_bound = np.mean(late.points == average, axis=0) if len(late.scores) else 1
+    on_bound = np.mean(late.points == average, axis=0) if len(late.scores) else np.ones(1)
     varies = space.continuous & (on_bound < 0.85)
-    if not varies.any():
-        return average
-    reduced = late._replace(points=late.points[:, varies])
-    answer = average.copy()
-    answer[varies] = local_model.corrected(
-        average[varies], (on_bound < 0.3)[varies], reduced, common
+    is_free, late = (
+        (varies & (on_bound < 0.3))[varies],
+        late._replace(points=late.points[:, varies]),
     )
-    return answer
+    fit = None
+    if space.dimension <= MODELLED and is_free.any():
+        fit = local_model.regress(average[varies], is_free, late, common)
+    if fit is None:
+        return average[None][:0], average[None][:0]
+    moves = np.vstack([local_model.correction(fit), local_model.uphill(fit)])
+    points = np.tile(average, (len(moves), 1))
+    points[:, varies] += moves * is_free
+    return points[: int(moves[0].any())], points[1:]
 
 
 def _best_of_last(seen: Evidence) -> np.ndarray:

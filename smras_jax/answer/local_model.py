@@ -7,56 +7,81 @@ move the answer only by the share of its correction that its own standard error 
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from smras_jax.answer.evidence import Evidence
-from smras_jax.knobs import K
 
 # Of the least-squares fit, so that it never takes more than a few hundredths of a second.
 MOST_OPERATIONS = 10**9
+# How far from the centre, in standard deviations of the evidence, a fit is believed.
+TRUSTED = 3
 
 
-def corrected(centre: np.ndarray, is_free: np.ndarray, seen: Evidence, common: bool) -> np.ndarray:
-    """`centre`, moved in its free coordinates. With `common`, an iteration shares its noise."""
-    dimension = len(centre)
+class Fit(NamedTuple):
+    """A least-squares problem in standard coordinates about a centre."""
+
+    frame: np.ndarray  # takes standard coordinates to the user's
+    directions: np.ndarray  # orthonormal columns, along which the answer may move
+    degree: int
+    powers: np.ndarray  # of each monomial
+    table: np.ndarray  # the monomials and then the score, weighted, with each block's mean removed
+    gram: np.ndarray
+    blocks: np.ndarray  # the first row of each group that shares its noise, or just 0
+
+
+def regress(centre: np.ndarray, is_free: np.ndarray, seen: Evidence, common: bool) -> Fit | None:
+    """None if the evidence is too thin. With `common`, an iteration shares its noise."""
     frame, seen = _frame(centre, seen)
-    degree = _highest_degree(len(seen.scores), dimension)
-    if frame is None or degree < 2 or not is_free.any():
-        return centre
-    white = np.linalg.solve(frame, (seen.points - centre).T).T
-    directions = np.linalg.qr(np.linalg.inv(frame)[:, is_free])[0]
-    powers, features = _monomials(white, degree)
+    degree = _highest_degree(len(seen.scores), len(centre))
+    if frame is None or degree < 2:
+        return None
+    powers, features = _monomials(np.linalg.solve(frame, (seen.points - centre).T).T, degree)
     table = np.column_stack([features, _standardised(seen.scores)])
-
-    starts = np.flatnonzero(np.diff(seen.iteration, prepend=-1)) if common else np.array([0])
-    counts = np.diff(starts, append=len(table))
+    blocks = np.flatnonzero(np.diff(seen.iteration, prepend=-1)) if common else np.array([0])
+    counts = np.diff(blocks, append=len(table))
     weights = seen.replications / seen.replications.mean()
-    totals = np.add.reduceat(weights, starts)[:, None]
-    table -= np.repeat(np.add.reduceat(weights[:, None] * table, starts) / totals, counts, axis=0)
+    totals = np.add.reduceat(weights, blocks)[:, None]
+    table -= np.repeat(np.add.reduceat(weights[:, None] * table, blocks) / totals, counts, axis=0)
     table *= np.sqrt(weights)[:, None]
-    gram = table.T @ table
+    directions = np.linalg.qr(np.linalg.inv(frame)[:, is_free])[0]
+    return Fit(frame, directions, degree, powers, table, table.T @ table, blocks)
 
+
+def correction(fit: Fit) -> np.ndarray:
+    """The move from the centre towards the peak, degree by degree."""
+    dimension, table = len(fit.frame), fit.table
     answer = np.zeros(dimension)
-    for terms in (math.comb(dimension + p, p) - 1 for p in range(2, degree + 1)):
-        inverse = np.linalg.pinv(gram[:terms, :terms], hermitian=True)
-        coefficients = inverse @ gram[:terms, -1]
-        peak = _peak(powers[:terms], coefficients, answer, directions)
+    for terms in (math.comb(dimension + p, p) - 1 for p in range(2, fit.degree + 1)):
+        inverse = np.linalg.pinv(fit.gram[:terms, :terms], hermitian=True)
+        coefficients = inverse @ fit.gram[:terms, -1]
+        peak = _peak(fit.powers[:terms], coefficients, answer, fit.directions)
         if peak is None:
             continue
         point, curvature = peak
         # The sandwich estimate of the error in `point`, in units of the objective.
-        slopes = directions.T @ _gradients(powers[:terms], point)
+        slopes = fit.directions.T @ _gradients(fit.powers[:terms], point)
         residuals = table[:, -1] - table[:, :terms] @ coefficients
         influence = residuals[:, None] * (table[:, :terms] @ (inverse @ slopes.T))
-        influence = np.add.reduceat(influence, starts) if common else influence
+        influence = np.add.reduceat(influence, fit.blocks) if len(fit.blocks) > 1 else influence
         noise = np.trace(np.linalg.solve(curvature, influence.T @ influence))
-        noise *= len(table) / max(len(table) - terms - len(starts), 1)
-        step = directions.T @ (point - answer)
+        noise *= len(table) / max(len(table) - terms - len(fit.blocks), 1)
+        step = fit.directions.T @ (point - answer)
         signal = step @ curvature @ step
-        if signal > K("guard", 1) * noise:
-            answer = answer + (1 - K("guard", 1) * noise / signal) * (point - answer)
-    return np.where(is_free, centre + frame @ answer, centre)
+        if signal > noise:
+            answer = answer + (1 - noise / signal) * (point - answer)
+    return fit.frame @ answer
+
+
+def uphill(fit: Fit) -> np.ndarray:
+    """Ever longer moves up the quadratic's slope at the centre, for as long as it rises."""
+    dimension = len(fit.frame)
+    terms = math.comb(dimension + 2, 2) - 1
+    coefficients = np.linalg.lstsq(fit.gram[:terms, :terms], fit.gram[:terms, -1])[0]
+    slope = fit.directions @ (fit.directions.T @ coefficients[:dimension])
+    moves = np.linspace(0, TRUSTED, 64)[:, None] * slope / max(np.linalg.norm(slope), 1e-300)
+    return moves[: np.argmax(_monomials(moves, 2)[1] @ coefficients) + 1] @ fit.frame.T
 
 
 def _frame(centre: np.ndarray, seen: Evidence) -> tuple[np.ndarray | None, Evidence]:
@@ -69,11 +94,11 @@ def _frame(centre: np.ndarray, seen: Evidence) -> tuple[np.ndarray | None, Evide
         if attempt == 0:  # a few draws from theta_0 would swamp a covariance
             frame = np.diag(np.quantile(np.abs(gaps), 0.9, axis=0) / 1.6)
         else:
-            frame = np.linalg.qr(gaps, mode="r").T / math.sqrt(len(gaps))
+            frame = np.linalg.qr(gaps).R.T / math.sqrt(len(gaps))
         if not np.all(np.abs(np.diag(frame)) > 1e-9 * np.abs(frame).max(axis=1)):
             return None, seen
         distance = np.linalg.norm(np.linalg.solve(frame, gaps.T), axis=0)
-        seen = seen.where(distance < math.sqrt(dimension) + (4 if attempt == 0 else K("radius", 2)))
+        seen = seen.where(distance < math.sqrt(dimension) + (4 if attempt == 0 else 2))
     return frame, seen
 
 
@@ -82,7 +107,7 @@ def _highest_degree(count: int, dimension: int) -> int:
         terms = math.comb(dimension + degree, degree)
         return 5 * terms <= count and count * terms**2 <= MOST_OPERATIONS
 
-    return max(filter(is_affordable, range(2, K("degree", 4) + 1)), default=0)
+    return max(filter(is_affordable, (2, 3, 4)), default=0)
 
 
 def _standardised(scores: np.ndarray) -> np.ndarray:
@@ -93,7 +118,7 @@ def _standardised(scores: np.ndarray) -> np.ndarray:
 def _monomials(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The powers in each monomial, lower degrees first, and its value at each point."""
     axes, columns = range(points.shape[1]), np.ascontiguousarray(points.T)
-    values = {(): np.ones(len(points))}
+    values: dict[tuple, np.ndarray] = {(): np.ones(len(points))}
     for order in range(1, degree + 1):
         for factors in itertools.combinations_with_replacement(axes, order):
             values[factors] = values[factors[:-1]] * columns[factors[-1]]
@@ -126,7 +151,7 @@ def _peak(
         step = axes @ (axes.T @ here / np.maximum(np.abs(sizes), 1e-6 * sizes.max()))
         length = np.linalg.norm(step)
         point = point + directions @ step / max(2 * length, 1)
-        if np.linalg.norm(point) > K("trust", 3):
+        if np.linalg.norm(point) > TRUSTED:
             return None
         if length < 1e-4:
             return (point, curvature) if sizes.min() > 1e-6 * sizes.max() else None

@@ -111,6 +111,20 @@ def _observed(reply: Reply, plan: Plan, size: int) -> tuple[search.Observed, jax
     return observed, failures
 
 
+def _demoted(
+    observed: search.Observed, failures: jax.Array, plan: Plan, proposal: search.Proposal
+) -> search.Observed:
+    """Move the points that often fail, in their order, behind all the others."""
+    is_usable = proposal.wanted & jnp.isfinite(observed.scores)
+    if observed.violations is not None:
+        is_usable &= observed.violations <= 0
+    is_suspect = failures > plan.replications[:, None] // 20
+    best_suspect = jnp.where(is_usable & is_suspect, observed.scores, -jnp.inf).max(axis=1)
+    worst_other = jnp.where(is_usable & ~is_suspect, observed.scores, jnp.inf).min(axis=1)
+    drop = jnp.maximum(best_suspect - worst_other, 0)[:, None]
+    return observed._replace(scores=jnp.where(is_suspect, observed.scores - drop, observed.scores))
+
+
 def recheck(
     state: search.State,
     settings: search.Settings,
@@ -120,7 +134,7 @@ def recheck(
 ) -> tuple[jax.Array, jax.Array]:
     """The `points` and `wanted` of step 3c's request. The host need not wait to learn who is in."""
     size = proposal.counted.shape[1]
-    observed, _ = _observed(reply, plan, size)
+    observed = _demoted(*_observed(reply, plan, size), plan, proposal)
     needed = jax.vmap(search.needs_recheck, (0, None, 0, 0))(state, settings, proposal, observed)
     return _padded(state.anchor[:, None], size), _padded(needed[:, None], size)
 
@@ -136,6 +150,8 @@ def update(
 ) -> tuple[search.State, Report]:
     size = proposal.counted.shape[1]
     observed, failures = _observed(replies[0], plan, size)
+    is_flaky = jnp.any((failures > 0) & (failures < plan.replications[:, None]), axis=1)
+    scores, observed = observed.scores, _demoted(observed, failures, plan, proposal)
     for reply in replies[1:]:
         again, failed_again = _observed(reply, plan, 1)
         observed = observed._replace(recheck=again.scores[:, 0])
@@ -146,15 +162,17 @@ def update(
     ) -> tuple:
         state, record = search.update(before, space, _own(settings, plan), proposal, observed)
         fields = _describe(state, space, record, proposal, observed)
-        if keeps_evidence:
-            fields |= _evidence(space, record, proposal, observed)
         return select(plan.replications > 0, state, before), fields
 
     state, fields = jax.vmap(one)(state, plan, proposal, observed)
+    if keeps_evidence:
+        fields |= jax.vmap(_evidence)(proposal, observed._replace(scores=scores))
     # In two parts, each of which a float holds exactly.
     carried, low = jnp.divmod((failures % 1024).sum(axis=1, dtype=np.int32), 1024)
     high = carried + (failures // 1024).sum(axis=1, dtype=np.int32)
-    return state, Report(fields | {"failures_high": high, "failures_low": low})
+    return state, Report(
+        fields | {"is_flaky": is_flaky, "failures_high": high, "failures_low": low}
+    )
 
 
 def _describe(
@@ -186,12 +204,10 @@ def _describe(
     }
 
 
-def _evidence(
-    space: Space, record: search.Record, proposal: search.Proposal, observed: search.Observed
-) -> dict[str, jax.Array]:
+def _evidence(proposal: search.Proposal, observed: search.Observed) -> dict[str, jax.Array]:
     points, scores = proposal.points, usable_scores(proposal, observed)
     scores = jnp.where(proposal.wanted, scores, -jnp.inf)
-    kept = kept_points(space.dimension)
+    kept = kept_points(points.shape[1])
     if kept < len(scores):
         scores, order = jax.lax.top_k(scores, kept)
         points = points[order]

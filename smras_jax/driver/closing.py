@@ -45,10 +45,10 @@ def close(
     if config.final_observations is None:
         kept = np.where(is_early, kept, np.minimum(left - raced, REPLICATIONS))
     kept = np.where(is_allowed, kept, 0)
-    means, failures, _ = yield from measuring.observe(
+    measured = yield from measuring.observe(
         setup.seeds, label(Purpose.ESTIMATE, done), list(points[:, None]), kept, measuring.BATCHES
     )
-    estimate = measuring.as_estimate(means[:, 0], failures[:, 0], kept, setup.maximize)
+    estimate = measuring.as_estimate(measured, kept, setup.maximize)
     status = np.where((estimate.failures == kept) & (kept > 0), Status.FAILED, status)
     status = np.where(is_allowed, status, Status.INFEASIBLE)
     spent = progress.spent + raced + kept

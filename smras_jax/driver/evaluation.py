@@ -63,14 +63,11 @@ def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor:
     seeds, is_batch = host_seeds(key)
     points = np.stack([_encoded(problem, x, len(seeds), is_batch) for x in xs.values()], axis=1)
     backend = paired_backend(problem, len(seeds), count, executor)
-    means, failures, is_allowed = observe_afresh(backend, seeds, points, count)
-    for name, allowed in zip(xs, is_allowed.T, strict=True):
+    measured = observe_afresh(backend, seeds, points, count)
+    for name, allowed in zip(xs, measured.is_allowed.T, strict=True):
         if not allowed.all():
             raise ValueError(f"{name} breaks the problem's constraints. Pass a point they allow.")
-    scores = means[:, 0] - means[:, 1:].sum(axis=1)
-    counts = np.full(len(seeds), count)
-    estimate = measuring.as_estimate(scores, failures.max(axis=1), counts, problem.maximize)
-    estimate = estimate._replace(observations=counts * len(xs), failures=failures.sum(axis=1))
+    estimate = measuring.as_estimate(measured, np.full(len(seeds), count), problem.maximize)
     if is_batch:
         return estimate
     return Estimate(*(part.item() if part.ndim == 1 else part[0] for part in estimate))
@@ -83,7 +80,7 @@ def paired_backend(problem: Problem, seeds: int, count: int, executor: Any) -> B
 
 def observe_afresh(
     backend: Backend, seeds: np.ndarray, points: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> measuring.Measured:
     """`measuring.observe` on the stream kept for evaluation, for up to four points a seed."""
     streams, counts = label(Purpose.EVALUATE, np.zeros(len(seeds))), np.full(len(seeds), count)
     asking = measuring.observe(seeds, streams, list(points), counts, measuring.BATCHES)

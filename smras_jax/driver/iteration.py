@@ -1,5 +1,6 @@
 """One iteration of a batch: propose, observe, update, and then the bookkeeping."""
 
+import functools
 from collections.abc import Generator
 
 import jax.numpy as jnp
@@ -52,9 +53,7 @@ def iterate(
         sample = Sample.of(row, fields["points"], fields["scores"], level, unit)
         samples = (*samples, sample)
     last = {name: _where(is_live, row[name], progress.last[name]) for name in row}
-    gauges = gauges._make(
-        np.where(is_live, new, old) for new, old in zip(gauges, progress.gauges, strict=True)
-    )
+    gauges = Gauges(*map(functools.partial(_where, is_live), gauges, progress.gauges))
     samples = forget_old(samples, last["iteration"], budget.planned_iterations(setup))
     return Progress(state, last, gauges, (*progress.rows, row), samples)
 
@@ -119,6 +118,7 @@ def _gauges(setup: Setup, progress: Progress, plan: pacing.Plan, fields: Row) ->
         next_size=fields["next_size"].astype(np.int64),
         log_replications=pacing.steer(setup, plan, gauges.log_replications, fields["agreement"]),
         is_noiseless=gauges.is_noiseless & (fields["is_noisy"] == 0),
+        is_flaky=gauges.is_flaky | (fields["is_flaky"] != 0),
         last_repeat=np.where(repeated, progress.last["iteration"] + 1, gauges.last_repeat),
         sunk=np.zeros_like(gauges.sunk),
     )

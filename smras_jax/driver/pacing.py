@@ -100,6 +100,8 @@ def _replications(
     skips = np.where(done < K("first", 2), effort < fewest, skips) & (
         (done > 0) | (effort < fewest)
     )
+    # With fewer, a point whose bad replications fail would too often show only its good ones.
+    floor = np.maximum(floor, gauges.is_flaky * np.minimum(8, effort // fewest))
     wanted = np.maximum(np.where(skips, 1, wanted), floor)
     return np.minimum(wanted, limits.REPLICATIONS).astype(np.int64)
 

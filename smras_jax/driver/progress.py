@@ -30,6 +30,7 @@ class Gauges(NamedTuple):
     next_size: np.ndarray  # N after step 3
     log_replications: np.ndarray  # the M that the noise asks for; NaN until it is measured
     is_noiseless: np.ndarray  # every repeated observation so far was the same
+    is_flaky: np.ndarray  # some point has had both failed and finite replications
     last_repeat: np.ndarray  # the last iteration that repeated its observations
     saw_order: np.ndarray  # since the last restart, some sample ranked its points
     unchanged: np.ndarray  # iterations for which the mode has stayed where it is
@@ -74,6 +75,7 @@ def begin(setup: Setup, theta: Any = None) -> Progress:
         next_size=zeros + int(settings.sample_size),
         log_replications=zeros + math.nan,
         is_noiseless=zeros == 0,
+        is_flaky=zeros != 0,
         last_repeat=zeros,
         saw_order=zeros != 0,
         unchanged=zeros,

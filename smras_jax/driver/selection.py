@@ -28,14 +28,19 @@ def allowed(
     passes = np.ones((len(lists), max(map(len, entries))), bool)
     if setup.is_constrained:
         none = np.zeros(len(lists), np.int32)
-        _, _, passes = yield from measuring.observe(setup.seeds, none, entries, none)
+        passes = (yield from measuring.observe(setup.seeds, none, entries, none)).is_allowed
     fields, modelled, has_any = [], [], []
     for own, points, passed in zip(lists, entries, passes, strict=True):
-        places = np.flatnonzero(passed[: len(points) - len(own.modelled)])
-        field = points[[*places[:1], *places[1:][places[1:] >= len(own.favourites)]] or [0]]
+        ends = np.cumsum([len(part) for part in own])
+        favourites, rivals, peak, uphill, _ = np.split(np.arange(len(points)), ends)
+        first = favourites[passed[favourites]][:1]
+        places = [*first, *rivals[passed[rivals]]]
+        field = points[places or [0]]
         firsts = np.sort(np.unique(field, axis=0, return_index=True)[1])
         fields.append(field[firsts[: finalists.MOST_RIVALS + 1]])
-        modelled.append(points[-1] if len(own.modelled) and passed[len(points) - 1] else field[0])
+        # If a constraint cuts the way uphill, the optimum is on it, and the average short of it.
+        before_wall = uphill[: np.argmin([*passed[uphill], True])][-1:]
+        modelled.append(points[[*peak[passed[peak]], *before_wall, *places, 0][0]])
         has_any.append(len(places) > 0)
     return fields, np.array(modelled), np.array(has_any)
 
@@ -54,7 +59,7 @@ def race(
         replications = np.clip(left // (turns_left * sizes), left >= sizes, REPLICATIONS)
         replications = np.where(sizes > 1, replications, 0)
         streams = label(Purpose.RACE + turn, done)
-        means, failures, _ = yield from measuring.observe(
+        means, _, failures, _ = yield from measuring.observe(
             setup.seeds, streams, fields, replications
         )
         spent += sizes * replications
@@ -82,7 +87,7 @@ def check(
     if not replications.any():
         return points, np.zeros((2, len(points)), np.int64)
     pairs, streams = list(np.stack([points, modelled], axis=1)), label(Purpose.CHECK, done)
-    means, failures, _ = yield from measuring.observe(
+    means, _, failures, _ = yield from measuring.observe(
         setup.seeds, streams, pairs, replications, CHECK_BATCHES
     )
     is_worse = failures[:, 1] > failures[:, 0]

@@ -93,13 +93,9 @@ class _Judge:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         points = np.broadcast_to(points, (len(self.seeds), len(self.start)))[:, None]
-        means, failures, is_allowed = evaluation.observe_afresh(
-            self.backend, self.seeds, points, self.count
-        )
-        counts = np.where(is_allowed[:, 0], self.count, 0)
-        return measuring.as_estimate(
-            means[:, 0], failures[:, 0], counts, self.problem.maximize
-        ).value
+        measured = evaluation.observe_afresh(self.backend, self.seeds, points, self.count)
+        counts = np.full(len(self.seeds), self.count)
+        return measuring.as_estimate(measured, counts, self.problem.maximize).value
 
     def along(self, result: Result) -> np.ndarray:
         """The incumbent is the centre of the distribution, and at the end the answer."""

@@ -119,7 +119,7 @@ class ProductionLine(Model):
         sizes = np.asarray(x)
         require_length(sizes, self.servers - 1, "one size for each buffer")
         if np.any(sizes < 0) or np.any(sizes % 1 != 0):
-            raise ValueError(f"x is {x}, which holds no buffer sizes. Pass whole numbers >= 0.")
+            raise ValueError(f"x is {x!r}, which holds no buffer sizes. Pass whole numbers >= 0.")
         rates = map(tuple, (self.service_rates, self.failure_rates, self.repair_rates))
         line = (*rates, self.fails_when_idle)
         rows = sizes.astype(int).reshape(-1, self.servers - 1).tolist()

@@ -51,7 +51,8 @@ def throughput(
             sources.append(position[states])
             targets.append(position[states + jump])
             rates.append(np.full(len(states), rate))
-    probability = _stationary(*map(np.concatenate, (sources, targets, rates)), possible.sum())
+    source, target, speed = map(np.concatenate, (sources, targets, rates))
+    probability = _stationary(source, target, speed, int(possible.sum()))
     return float(service[-1] * probability @ (busy[-1] & ~down[-1])[possible])
 
 

@@ -107,7 +107,7 @@ def _each_word(equation: Any, inputs: list) -> list:
 def _numbers(equation: Any) -> jax.Array | None:
     """JAX splits, and draws, by enciphering 0, 1, 2, ... in the shape asked for."""
     shape = equation.params["shape"]
-    is_plain = jax.config.jax_threefry_partitionable and equation.params.get("num_streams", 1) == 1
+    is_plain = jax.threefry_partitionable.value and equation.params.get("num_streams", 1) == 1
     if not is_plain or math.prod(shape) >= 2**32:
         return None
     return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
@@ -122,7 +122,7 @@ def _split(equation: Any, inputs: list) -> list | None:
     if (numbers := _numbers(equation)) is None:
         return None
     key = _stored(inputs[0])
-    return [_encipher(key, numbers) if key.high.ndim else Children(*key, numbers)]
+    return [_encipher(key, numbers) if key.high.ndim else Children(key.high, key.low, numbers)]
 
 
 def _bits(equation: Any, inputs: list) -> list | None:

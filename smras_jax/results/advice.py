@@ -24,9 +24,9 @@ def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str
     is_ok = np.array([Status(text).ok for text in outcome.status])
     failed = f"{outcome.failures.sum():,} of {outcome.observations.sum():,} observations"
     findings = {text: outcome.status == status for status, text in BY_STATUS.items()} | {
-        f"{failed} were NaN or infinite, and counted as the worst finite one beside them. "
+        f"{failed} were NaN or infinite, and counted as worse than the finite ones. "
         "Return a penalty instead if you know a better one.": is_ok & (outcome.failures > 0),
-        "Some observations at x itself failed, so value and interval rest on that rule.": is_ok
+        "Some observations at x itself failed, so value is pessimistic and interval wide.": is_ok
         & (outcome.final_failures > 0),
         f"The budget left fewer than {LEAST_FOR_INTERVAL} observations for the value, too few for "
         "an interval. Use evaluate, or raise the budget.": is_ok

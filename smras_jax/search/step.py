@@ -60,7 +60,7 @@ def update(
     return state._replace(theta=theta, smoothed=smoothed, iteration=state.iteration + 1), record
 
 
-def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
@@ -117,7 +117,7 @@ def _feedback(
         points=proposal.points,
         weights=jnp.where(is_blind, rejected, shares),
         rejected=rejected,
-        count=count.astype(float),
+        sample_size=count.astype(float),
         reliability=jnp.where(is_blind, 0, state.reliability),
         narrowing=jnp.where(is_blind, 0, jnp.clip((state.reliability - floor) / ramp, 0, 1)),
         stretch=jnp.where(is_blind, turn, 0.1 * jnp.maximum(floor - state.reliability, 0)),

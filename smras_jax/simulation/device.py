@@ -59,26 +59,29 @@ class DeviceBackend:
         if self.constraints is not None:
             program, inputs = self.constraints
             wanted, violations = _checker(program)(inputs, points, wanted)
+        means, failures, worst = self._simulate(request, points, wanted)
+        return Reply(means, failures, worst, violations)
+
+    def _simulate(self, request: Request, points: Any, wanted: Any) -> Sums:
         layout, rows = tiling.lay_out(request, self.tile.width)
         table = np.stack(layout).astype(np.int32)
         if self.mesh is not None:
             spans = tiling.share_out(layout, rows, self.mesh.size, request.batches)
             shared = sharding.replicate((points, wanted, table, spans), self.mesh)
-            sums = sharding.local_copy(self.kernel(self.inputs, *shared))
-            return Reply(*sums, violations)
+            return sharding.local_copy(self.kernel(self.inputs, *shared))
 
         work = int(layout.size @ layout.replications)
         workers = max(min(self.threads, rows // self.tile.lanes, work // WORK_FOR_A_THREAD), 1)
         own, *others = tiling.share_out(layout, rows, workers, request.batches)
         simulate = functools.partial(self.kernel, self.inputs, points, wanted, table)
         if not others:
-            return Reply(*simulate(own), violations)
+            return simulate(own)
         # One XLA call keeps only one core busy.
         pending = [_helpers().submit(_as_here(simulate), span) for span in others]
         sums = jax.block_until_ready(simulate(own))
         for future in pending:
             sums = _merge(sums, future.result())
-        return Reply(*sums, violations)
+        return sums
 
 
 def _as_here(simulate: Callable) -> Callable:

@@ -64,12 +64,37 @@ def batch_sizes(replications: Any, batches: int) -> Any:
 def batch_means(reply: Reply, replications: Any, size: int, batches: int) -> tuple[Any, Any]:
     """The mean of each batch of the first `size` points, and the failures of each point.
 
-    A failed replication counts as the worst finite score of its seed's request, so failing never
-    makes a point look better. Takes NumPy and JAX arrays alike.
+    A failed replication counts as the worst finite score of its seed's request, and worse still
+    the more often its point fails: it may be just the bad replications that do. Takes NumPy and
+    JAX arrays alike.
     """
     xp = reply.means.__array_namespace__()
+    means, shares, failures = _batches(reply, replications, size, batches)
+    worst = xp.where(xp.isfinite(reply.worst), reply.worst, 0)[:, None]
+    finite_mean, failed_share = _over_batches(means, shares, replications)
+    gap = xp.where(failed_share < 1, finite_mean / 2 - worst / 2, 0)
+    stand_in = xp.maximum(worst - 8 * failed_share * gap, xp.finfo(means.dtype).min)
+    return means + shares * stand_in[..., None], failures
+
+
+def finite_batch_means(reply: Reply, replications: Any, size: int, batches: int) -> np.ndarray:
+    """Batch means with the mean and the standard error of the finite replications alone."""
+    means, shares, _ = _batches(reply, replications, size, batches)
+    mean, failed = (part[..., None] for part in _over_batches(means, shares, replications))
+    adjusted = mean + (means - (1 - shares) * mean) / np.maximum(1 - failed, 1e-9)
+    return np.where(failed > 0, adjusted, means)
+
+
+def _batches(reply: Reply, replications: Any, size: int, batches: int) -> tuple[Any, Any, Any]:
+    """The cells of each point, the share of each cell that failed, and each point's failures."""
     means, failures = (part[:, : size * batches].reshape(-1, size, batches) for part in reply[:2])
-    counts = xp.maximum(batch_sizes(replications, batches), 1).astype(means.dtype)
-    worst = xp.where(xp.isfinite(reply.worst), reply.worst, 0)
-    share = failures.astype(means.dtype) / counts[:, None]
-    return means + share * worst[:, None, None], failures.sum(axis=2)
+    counts = batch_sizes(replications, batches).clip(1).astype(means.dtype)
+    return means, failures.astype(means.dtype) / counts[:, None], failures.sum(axis=2)
+
+
+def _over_batches(means: Any, shares: Any, replications: Any) -> tuple[Any, Any]:
+    """The mean of each point's finite replications, and the share of them that failed."""
+    sizes = batch_sizes(replications, means.shape[-1]) / replications.clip(1)[:, None]
+    weights = sizes.astype(means.dtype)[:, None]
+    failed_share = (weights * shares).sum(axis=2)
+    return (weights * means).sum(axis=2) / (1 - failed_share).clip(1e-6), failed_share

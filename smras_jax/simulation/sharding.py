@@ -54,7 +54,8 @@ def spread_over(mesh: Mesh, kernel: Callable) -> Callable:
     def own_share(*arguments: Any) -> Sums:
         *shared, spans = arguments
         means, failures, worst = kernel(*shared, spans[jax.lax.axis_index(AXIS)])
-        return Sums(*jax.lax.psum((means, failures), AXIS), jax.lax.pmin(worst, AXIS))
+        means, failures = jax.lax.psum((means, failures), AXIS)
+        return Sums(means, failures, jax.lax.pmin(worst, AXIS))
 
     whole = PartitionSpec()
     return jax.shard_map(own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)

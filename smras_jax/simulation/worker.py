@@ -15,7 +15,7 @@ class Calls(NamedTuple):
 class Crash(NamedTuple):
     """Returned, not raised, so that the place survives the way back from any executor."""
 
-    index: int | None
+    place: int | None
     error: Exception
 
 

@@ -16,7 +16,7 @@ class Feedback(NamedTuple):
     points: jax.Array  # (size, dimension)
     weights: jax.Array  # of the elite; they sum to one
     rejected: jax.Array  # the same weights, counted from the worst point
-    count: jax.Array  # how many of the points are not padding
+    sample_size: jax.Array  # how many of the points are not padding
     reliability: jax.Array  # rank correlation between two observations of the same sample
     narrowing: jax.Array  # from 0 to 1: how freely the noise lets the distribution narrow
     stretch: jax.Array  # log of a factor by which to widen it, when the sample told nothing

@@ -27,7 +27,7 @@ class _Counts(WholeNumbers):
         self.start = given.get("start", (self.lower + self.upper) / 2)
         require(
             np.isfinite(self.lower) & (self.lower < self.start) & (self.start < self.upper),
-            "start = {} is the first mean. Put it strictly between finite lower = {} and upper = {}",
+            "start = {} is the first mean. Put it strictly between lower = {} and upper = {}",
             self.start,
             self.lower,
             self.upper,
@@ -62,7 +62,7 @@ class _Counts(WholeNumbers):
 
 
 class Poisson(_Counts):
-    """Whole numbers from `lower` up, sampled as `lower` plus a Poisson count; the mean is `start`."""
+    """Whole numbers from `lower` up, sampled as `lower` plus a Poisson count, with mean `start`."""
 
     def __init__(self, start: ArrayLike, *, lower: ArrayLike = 0) -> None:
         super().__init__(start, lower)

@@ -72,26 +72,27 @@ class Normal(Space):
         return self._with_rows(old._replace(mean=mean), rows)
 
     def adapt(self, theta: Moments, feedback: Feedback) -> Moments:
-        mean, factor, paths = normal_rates.advance(*theta, feedback)
-        return self._resolvable(self._keep_margins(Moments(mean, factor, paths), feedback.count))
+        # Points far past a bound are no better than those just past it. Left where they are, they
+        # would pass for a slope, and the spread would grow until it hid all that lies inside.
+        overhang = jnp.where(np.array(self.whole), 0, _row_norms(theta.factor))
+        points = jnp.clip(
+            feedback.points, (self.lower - overhang)[None], (self.upper + overhang)[None]
+        )
+        mean, factor, paths = normal_rates.advance(*theta, feedback._replace(points=points))
+        return self._resolvable(Moments(mean, self._with_margins(factor, feedback.sample_size), paths))
 
-    def _keep_margins(self, theta: Moments, count: jax.Array) -> Moments:
-        """Keep some of each sample off a bound, and off the likeliest whole number.
+    def _with_margins(self, factor: jax.Array, count: jax.Array) -> jax.Array:
+        """Keep some of each sample off the likeliest whole number.
 
-        A coordinate whose every draw snaps to one value gets no feedback, and would stay there
+        A coordinate whose every draw rounds to one value gets no feedback, and would stay there
         however wrong it became as the others moved.
         """
-        reach = -jax.scipy.special.ndtri(
-            0.5 / jnp.maximum(jnp.maximum(count / 4, 3), self.dimension)
-        )
-        deviation = _row_norms(theta.factor)
+        reach = -jax.scipy.special.ndtri(0.5 / jnp.maximum(count / 4, max(self.dimension, 3)))
+        deviation = _row_norms(factor)
         # No use in a spread beyond the box, least of all where its bounds are equal.
         width = jnp.where(self.upper > self.lower, self.upper - self.lower, self.scale)
         least = jnp.where(np.array(self.whole), 0.5 / reach, 0)
-        wanted = jnp.maximum(jnp.minimum(deviation, width), least)
-        overhang = jnp.where(np.array(self.whole), 0, reach * wanted)
-        mean = jnp.clip(theta.mean, self.lower - overhang, self.upper + overhang)
-        return theta._replace(mean=mean, factor=theta.factor * (wanted / deviation)[:, None])
+        return factor * (jnp.maximum(jnp.minimum(deviation, width), least) / deviation)[:, None]
 
     def _with_rows(self, theta: Moments, rows: jax.Array) -> Moments:
         """`theta` with the covariance rows' @ rows, factored without forming that product."""

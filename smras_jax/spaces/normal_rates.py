@@ -26,7 +26,7 @@ def advance(
     step = matmul(feedback.weights, white)
 
     # Scaled so that, were the elite a random choice among mirrored pairs, it would be N(0, I).
-    chance = 1 / size - (1 - 1 / size) / jnp.maximum(feedback.count - 1, 1)
+    chance = 1 / size - (1 - 1 / size) / jnp.maximum(feedback.sample_size - 1, 1)
     unit_step = step / jnp.sqrt(jnp.maximum(chance, 0.25 / size))
     size_decay = (size + 2) / (dimension + size + 5)
     shape_decay = (4 + size / dimension) / (dimension + 4 + 2 * size / dimension)

@@ -14,7 +14,7 @@ from smras_jax.config import SCHEDULES, Config, scheduled
 from smras_jax.search import State
 from smras_jax.spaces.mixed import Mixed, as_space
 
-ARGUMENTS = {
+ARGUMENTS: dict[type, tuple[str, ...]] = {
     spaces.Real: ("start", "scale", "lower", "upper"),
     spaces.Integer: ("start", "scale", "lower", "upper"),
     spaces.Poisson: ("start", "lower"),
@@ -24,8 +24,9 @@ ARGUMENTS = {
 
 
 def describe_space(space: Any) -> dict[str, Any]:
-    """The constructor's name and arguments; or, for what JSON cannot hold, a way to recognise it."""
+    """The constructor's name and arguments; or, if JSON cannot hold them, a way to recognise it."""
     kind = type(space)
+    arguments: dict[str, Any]
     if kind is Mixed:
         variables = dict(zip(space.names, space.variables, strict=True))
         arguments = {name: describe_space(variables[name]) for name in space.keys}
@@ -100,7 +101,7 @@ def state_arrays(state: State) -> dict[str, np.ndarray]:
 
 
 def rebuild_state(arrays: dict[str, np.ndarray], space: spaces.Space) -> State:
-    structure = jax.tree.structure(jax.eval_shape(space.initial))
+    structure: Any = jax.tree.structure(jax.eval_shape(space.initial))
     fields: dict[str, Any] = dict(arrays)
     for name in ("theta", "smoothed"):
         leaves = [fields.pop(f"{name}.{index}") for index in range(structure.num_leaves)]

@@ -79,6 +79,16 @@ def test_failing_does_not_make_a_point_look_better(bad):
     np.testing.assert_allclose(results.x, 3, atol=0.3)
 
 
+def test_failures_at_random_leave_the_answer_and_the_interval_sound():
+    def simulate(key, x):
+        fails, noise = jax.random.normal(key, (2,))
+        return jnp.where(fails > 1.3, jnp.nan, jnp.sum((x - 3) ** 2) + noise)
+
+    results = solve(plain(simulate), 20_000)
+    truth, (low, high) = np.sum((results.x - 3) ** 2, axis=1), results.interval.T
+    assert np.all((low < truth) & (truth < high) & (truth < 0.01))
+
+
 @pytest.mark.parametrize("fields", [{}, PAPER])
 def test_no_finite_observation_is_not_ok(fields):
     results = solve(bowl(offset=np.nan), **fields)

@@ -28,6 +28,7 @@ def test_the_paper_preset_follows_figure_1():
     problem, config = sm.paper.inventory(1, 10**7)
     results = sm.run(SEEDS, problem, config)
     assert np.all(problem.args.exact(results.x) < 750)
+    results = sm.run(SEEDS, problem, dataclasses.replace(config, elite_fraction=0.1))
     for result in results:
         history = result.history
         is_3c, sizes = history.step == "3c", history.sample_size

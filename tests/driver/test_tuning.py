@@ -51,9 +51,10 @@ def test_what_remains_after_convergence_finds_a_better_basin():
     np.testing.assert_allclose(results.x, 3, atol=0.01)
 
 
-def test_a_budget_of_thirty_helps_and_admits_it_has_no_interval():
+def test_a_budget_of_thirty_helps_and_a_smaller_one_admits_it_has_no_interval():
     results = sm.run(SEEDS, bowl(), independent(30))
     assert np.mean(np.sum((results.x - 3) ** 2, axis=1)) < 9
+    results = sm.run(SEEDS, bowl(), independent(12))
     assert np.all(results.interval == [-np.inf, np.inf]) and "interval" in results.advice[0]
 
 

@@ -66,7 +66,7 @@ def test_same_path_through_all_branches(x64, name, arguments, covariance, has_ti
             pairs = zip(as_reference(getattr(state, field)), getattr(expected, field), strict=True)
             for ours, theirs in pairs:
                 np.testing.assert_allclose(
-                    ours, theirs, rtol=1e-6, atol=1e-7 * np.abs(theirs).max()
+                    ours, theirs, rtol=1e-6, atol=1e-7 * np.abs(theirs).max() + 1e-20
                 )
     assert taken == {"3a", "3b", "3c"}
 
@@ -86,8 +86,7 @@ def test_theta_stays_when_no_sample_qualifies(x64):
 @pytest.mark.parametrize("common", [False, True])
 def test_reference_solves_within_its_budget(common):
     problem, parameters = reference.inventory(1)
-    answer = reference.run(
-        0, problem, dataclasses.replace(parameters, common_random_numbers=common)
-    )
-    assert 0.9 * parameters.budget < answer.observations <= parameters.budget
-    assert sm.problems.Inventory().exact(answer.x) < 850
+    parameters = dataclasses.replace(parameters, common_random_numbers=common)
+    answers = [reference.run(seed, problem, parameters) for seed in range(9)]
+    assert all(0.9 < answer.observations / parameters.budget <= 1 for answer in answers)
+    assert np.median(sm.problems.Inventory().exact([answer.x for answer in answers])) < 780

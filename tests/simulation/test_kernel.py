@@ -58,7 +58,10 @@ def test_any_shape_and_tile_gives_the_plain_means(common, usual, sizes, replicat
         values = np.array(plainly(SEEDS[seed], POINTS[seed, :40], names))[:size, :count]
         np.testing.assert_array_equal(failures[seed, :size], np.isnan(values).sum(axis=1))
         if not np.isnan(values).all():
-            values[np.isnan(values)] = np.nanmin(values)
+            finite, worst = np.ma.masked_invalid(values), np.nanmin(values)
+            gap = finite.mean(axis=1).filled(worst) - worst
+            stand_in = worst - 4 * np.isnan(values).mean(axis=1) * gap
+            values = np.where(np.isnan(values), stand_in[:, None], values)
             halves = np.stack([values[:, half::2].mean(axis=1) for half in (0, 1)], axis=1)
             np.testing.assert_allclose(means[seed, :size], halves, atol=1e-5)
 

@@ -72,8 +72,8 @@ def test_counts_against_scipy(space, law):
     np.testing.assert_allclose(np.exp(log_densities(space, space.initial(), support)), masses, 1e-4)
     assert_frequencies(points, support, masses)
     fitted = space.fit(space.initial(), points, jnp.full(len(points), 1 / len(points)))
-    assert fitted == pytest.approx(space.initial(), rel=0.03)
-    assert space.spread(space.initial()) == pytest.approx(law.std(), rel=1e-5)
+    np.testing.assert_allclose(fitted, space.initial(), 0.03)
+    np.testing.assert_allclose(space.spread(space.initial()), law.std(), 1e-5)
 
 
 def test_normal_against_scipy_and_numpy():

@@ -24,6 +24,12 @@ def test_an_optimum_on_a_bound_is_reached(space, answer):
     np.testing.assert_allclose(results.x[:, 1], answer[1], atol=0.2)
 
 
+@pytest.mark.parametrize("kind", [sm.Real, sm.Integer])
+def test_an_optimum_near_a_bound_is_not_mistaken_for_it(kind):
+    results = sm.run(SEEDS, bowl(kind([400, 0], lower=0)), independent(5000))
+    np.testing.assert_allclose(results.x, 3, atol=0.2)
+
+
 def test_a_jax_simulator_never_sees_a_bound_rounded_outwards():
     def simulate(key, x):
         return jnp.where((x[0] > np.float32(0.7)) | (x[1] < 0), jnp.nan, x[1] - x[0])
@@ -78,7 +84,7 @@ def test_an_optimum_on_a_constraint():
     problem = bowl(constraints=lambda x: x[0] + x[1] - 2)
     results = sm.run(SEEDS, problem, independent(5000))
     assert np.all(results.x.sum(axis=1) <= 2 + 1e-6)
-    assert np.all(np.sum((results.x - 3) ** 2, axis=1) < 8.3)
+    assert np.all(np.sum((results.x - 3) ** 2, axis=1) < 8.05)
 
 
 def test_a_small_allowed_region_far_away_is_found():
