@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer.evidence import Sample, forget_old
-from smras_jax.driver import batch, budget, pacing, stopping
+from smras_jax.driver import batch, budget, pacing, scanning, stopping
 from smras_jax.driver.progress import Gauges, Progress, Setup
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.results.history import Row
@@ -21,6 +21,7 @@ def iterate(
 ) -> Generator[Request, Reply, Progress]:
     """Yield what is to be observed, and return the progress after it."""
     space, settings = on_device
+    progress = yield from scanning.scan_if_due(setup, progress, plan)
     done, is_live = progress.last["iteration"], plan.replications > 0
     draws = most_draws(plan.size) if settings.skips_repeats else plan.size
     size = batch.bucket_for(int(draws[is_live].max()), len(done))

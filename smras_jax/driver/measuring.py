@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from smras_jax.driver.progress import Setup
 from smras_jax.results.estimate import Estimate, mean_and_interval
 from smras_jax.simulation.request import (
     Reply,
@@ -51,6 +52,17 @@ def observe(
         finite_means = finite_batch_means(reply, request.replications, size, batches)
     is_allowed = wanted if reply.violations is None else wanted & (reply.violations <= 0)
     return Measured(means, finite_means, failures, is_allowed[:, :size])
+
+
+def which_allowed(
+    setup: Setup, points: Sequence[np.ndarray]
+) -> Generator[Request, Reply, list[np.ndarray]]:
+    """A mask over each seed's `points`. Nothing is simulated."""
+    if not setup.is_constrained:
+        return [np.ones(len(own), bool) for own in points]
+    none = np.zeros(len(points), np.int32)
+    masks = (yield from observe(setup.seeds, none, points, none)).is_allowed
+    return [mask[: len(own)] for mask, own in zip(masks, points, strict=True)]
 
 
 def as_estimate(measured: Measured, replications: np.ndarray, maximize: bool) -> Estimate:

@@ -35,9 +35,10 @@ class Gauges(NamedTuple):
     saw_order: np.ndarray  # since the last restart, some sample ranked its points
     unchanged: np.ndarray  # iterations for which the mode has stayed where it is
     unpaid: np.ndarray  # iterations in a row whose points all broke the constraints
+    scans: np.ndarray  # how many times a scan has been due
     restart: np.ndarray  # whether the next iteration starts again from theta_0
     verdict: np.ndarray  # the text of a status that no larger budget would change, or ""
-    sunk: np.ndarray  # observations that closed this run before, under a smaller budget
+    sunk: np.ndarray  # observations since the last row: of a scan, or of an earlier closing
 
 
 class Progress(NamedTuple):
@@ -80,6 +81,7 @@ def begin(setup: Setup, theta: Any = None) -> Progress:
         saw_order=zeros != 0,
         unchanged=zeros,
         unpaid=zeros,
+        scans=zeros,
         restart=zeros != 0,
         verdict=np.full(count, "", "U32"),
         sunk=zeros,

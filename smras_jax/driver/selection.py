@@ -14,6 +14,8 @@ from smras_jax.randomness.streams import Purpose, label
 from smras_jax.simulation.request import Reply, Request, batch_sizes
 
 CHECK_BATCHES = 32
+# A race admits one finalist for this many of its observations.
+LEAST_EACH = 6
 # The normal quantile of a one-sided test at the 10% level.
 DOUBT = 1.28
 
@@ -25,10 +27,7 @@ def allowed(
     else the favourite again; and whether any is allowed.
     """
     entries = [setup.space.snap(np.vstack(own)) for own in lists]
-    passes = np.ones((len(lists), max(map(len, entries))), bool)
-    if setup.is_constrained:
-        none = np.zeros(len(lists), np.int32)
-        passes = (yield from measuring.observe(setup.seeds, none, entries, none)).is_allowed
+    passes = yield from measuring.which_allowed(setup, entries)
     fields, modelled, has_any = [], [], []
     for own, points, passed in zip(lists, entries, passes, strict=True):
         ends = np.cumsum([len(part) for part in own])
@@ -49,7 +48,9 @@ def race(
     setup: Setup, done: np.ndarray, fields: list[np.ndarray], allowance: np.ndarray
 ) -> Generator[Request, Reply, tuple[np.ndarray, np.ndarray]]:
     """Successive halving: the winners, and the observations (spent, failed)."""
-    fields = [own[: max(int(most // 6), 1)] for own, most in zip(fields, allowance, strict=True)]
+    fields = [
+        own[: max(int(most // LEAST_EACH), 1)] for own, most in zip(fields, allowance, strict=True)
+    ]
     totals = [np.zeros(len(own)) for own in fields]
     spent, failed = np.zeros((2, len(fields)), np.int64)
     for turn in range(math.ceil(math.log2(max(map(len, fields))))):

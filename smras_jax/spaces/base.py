@@ -87,6 +87,10 @@ class Space(Pytree, abc.ABC):
         """An antithetic twin of `partner` with the same distribution, or else the `own` draw."""
         return own
 
+    def _moved(self, theta: Any, shift: jax.Array, shrink: jax.Array) -> Any:
+        """`theta` with each real coordinate shifted, and its spread multiplied."""
+        return theta
+
     def correlation(self, theta: Any, count: int) -> jax.Array:
         """The correlations among the first `count` coordinates."""
         return jnp.eye(count)

@@ -64,6 +64,10 @@ class Mixed(Space):
         parts = [feedback._replace(points=part) for part in _split(feedback.points, self.blocks)]
         return tuple(self._each("adapt", theta, parts))
 
+    def _moved(self, theta: tuple, shift: jax.Array, shrink: jax.Array) -> tuple:
+        parts = _split(shift, self.blocks), _split(shrink, self.blocks)
+        return tuple(self._each("_moved", theta, *parts))
+
     def mode(self, theta: tuple) -> jax.Array:
         return jnp.concatenate(self._each("mode", theta))
 

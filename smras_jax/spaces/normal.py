@@ -79,7 +79,9 @@ class Normal(Space):
             feedback.points, (self.lower - overhang)[None], (self.upper + overhang)[None]
         )
         mean, factor, paths = normal_rates.advance(*theta, feedback._replace(points=points))
-        return self._resolvable(Moments(mean, self._with_margins(factor, feedback.sample_size), paths))
+        return self._resolvable(
+            Moments(mean, self._with_margins(factor, feedback.sample_size), paths)
+        )
 
     def _with_margins(self, factor: jax.Array, count: jax.Array) -> jax.Array:
         """Keep some of each sample off the likeliest whole number.
@@ -93,6 +95,9 @@ class Normal(Space):
         width = jnp.where(self.upper > self.lower, self.upper - self.lower, self.scale)
         least = jnp.where(np.array(self.whole), 0.5 / reach, 0)
         return factor * (jnp.maximum(jnp.minimum(deviation, width), least) / deviation)[:, None]
+
+    def _moved(self, theta: Moments, shift: jax.Array, shrink: jax.Array) -> Moments:
+        return theta._replace(mean=theta.mean + shift, factor=theta.factor * shrink[:, None])
 
     def _with_rows(self, theta: Moments, rows: jax.Array) -> Moments:
         """`theta` with the covariance rows' @ rows, factored without forming that product."""

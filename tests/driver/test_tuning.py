@@ -42,6 +42,13 @@ def test_it_leaves_a_plateau():
     np.testing.assert_allclose(results.x, 60, atol=0.01)
 
 
+def test_it_finds_the_edge_of_a_plateau_in_one_coordinate():
+    """Where s is above S, the cost does not depend on s."""
+    model = sm.problems.Inventory()
+    results = sm.run(SEEDS, model.problem(sm.Real([1100.0, 500.0], 300.0)), sm.Config(10_000))
+    assert np.all(model.exact(results.x) < 743)
+
+
 def test_what_remains_after_convergence_finds_a_better_basin():
     def simulate(key, x):
         return jnp.minimum(jnp.sum(x**2), 2 * jnp.sum((x - 3) ** 2) - 1)

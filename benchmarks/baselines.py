@@ -1,0 +1,92 @@
+"""What `speed.py` times the library against."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+
+import common
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+import published
+import rivals
+from suite import Case
+
+import smras_jax as sm
+from smras_jax.reference import simulators
+
+
+def numpy_inventory(paths: int, common: bool = False) -> None:
+    """Case 1 with no search at all, in chunks that stay in the cache."""
+    rng, points = np.random.default_rng(0), np.tile([341.0, 541.0], (100, 1))
+    for _ in range(paths // 8000):
+        simulators.inventory((200, 10, 100), rng, points, (1 if common else 100, 80))
+
+
+@numba.njit(parallel=True, fastmath=True)
+def numba_inventory(paths: int) -> float:
+    total = 0.0
+    for _ in numba.prange(paths):
+        level, cost = 541.0, 0.0
+        for period in range(100):
+            orders = level < 341.0
+            amount = orders * (541.0 - level)
+            cost += (period >= 50) * (amount + 100.0 * orders + max(level, -10.0 * level))
+            level += amount - np.random.exponential(200.0)
+        total += cost / 50
+    return total / paths
+
+
+def plain_inventory(key: jax.Array, x: jax.Array) -> jax.Array:
+    """Case 1 as a user would first write it."""
+
+    def period(level, key):
+        orders = level < x[0]
+        cost = jnp.where(orders, 100 + x[1] - level, 0) + jnp.maximum(level, -10 * level)
+        return jnp.where(orders, x[1], level) - 200 * jax.random.exponential(key), cost
+
+    return jax.lax.scan(period, x[1], jax.random.split(key, 100))[1][50:].mean()
+
+
+def paper_quality_cases() -> Iterator[tuple[Case, int]]:
+    """Each with its number of seeds. Regret is measured from the paper's best mean."""
+    tasks = [(name, getattr(sm.paper, name)(), q, 50) for name, q in published.TABLE_1.items()]
+    for case, row in enumerate(published.TABLE_3, 1):
+        tasks.append((f"inventory {case}", sm.paper.inventory(case, 10**7), row[-1], 25))
+    for name, (problem, preset), quality, seeds in tasks:
+        model, start, scale = problem.args, problem.space.start, problem.space.scale[0]
+        shared = name.startswith("inventory")
+        yield (
+            Case(name, model.simulate, model.exact, quality, start, scale, preset.budget, shared),
+            seeds,
+        )
+
+
+def budgets(case: Case) -> list[int]:
+    """From far below the paper's budget to eight times it."""
+    return [int(case.budget * 2.0**power) for power in range(-7, 4)]
+
+
+def quickest_evosax(case: Case, count: int) -> tuple[Callable, str]:
+    """The first budget at which one of four settings matches the paper; or else the last tried."""
+    keys = jax.vmap(jax.random.key)(jnp.array(common.seeds(count)))
+
+    def solver(budget: int, population: int, replications: int) -> Callable:
+        resized = dataclasses.replace(case, budget=budget)
+        return functools.partial(rivals.evosax_solver(resized, population, replications), keys)
+
+    def search() -> list:
+        # Smaller budgets are hopeless and larger ones take hours.
+        for budget in [each for each in budgets(case)[3:] if each <= 10**7]:
+            pairs = sorted(set(rivals.settings(dataclasses.replace(case, budget=budget))))
+            regrets = [np.mean(case.regret(np.asarray(solver(budget, *pair)()))) for pair in pairs]
+            best = int(np.nanargmin(regrets))
+            if regrets[best] <= 0:
+                break
+        return [budget, *pairs[best], bool(regrets[best] <= 0)]
+
+    *chosen, reached = common.cached(f"evosax {case.name}", search)
+    solve = solver(*chosen)
+    solve()
+    return solve, f"{chosen[0]:,}" + " (not reached)" * (not reached)

@@ -1,0 +1,160 @@
+"""Whole runs against NumPy, Numba and evosax, warm and cold; and how time and memory scale.
+
+Run it with nothing else running. Arguments pick sections: `speed.py warm cold`.
+"""
+
+import dataclasses
+import functools
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import baselines
+import common
+import jax
+import numpy as np
+from common import seconds
+
+import smras_jax as sm
+from smras_jax import reference
+from smras_jax.driver import preparing
+from smras_jax.driver.session import Session
+from smras_jax.simulation.device import DeviceBackend
+from smras_jax.simulation.request import Load
+
+RATIO = ["ours, s", "theirs, s", "times as fast"]
+
+
+def whole_run(problem: sm.Problem, config: sm.Config, seeds: int) -> Callable[[], sm.Result]:
+    return functools.partial(sm.run, common.seeds(seeds), problem, config, progress=False)
+
+
+def reference_runs(name: str, arguments: tuple, seeds: int) -> Callable:
+    task = getattr(reference, name)(*arguments)
+    return lambda: [reference.run(seed, *task) for seed in range(seeds)]
+
+
+def versus(label: str, ours: Callable, theirs: Callable, repeats: int = 3) -> list:
+    ours()
+    # In turns, so that both meet the same spells of noise.
+    own, other = np.min([(seconds(ours, 1), seconds(theirs, 1)) for _ in range(repeats)], axis=0)
+    return [label, own, other, other / own]
+
+
+def warm() -> Iterator[list]:
+    problem, preset = sm.paper.inventory(1, 10**7)
+    shared = dataclasses.replace(preset, common_random_numbers=True)
+    paths, ours = 25 * preset.budget, whole_run(problem, preset, 25)
+    bare = functools.partial(baselines.numpy_inventory, paths)
+    yield versus("inventory, independent noise / NumPy's bare simulation", ours, bare)
+    label = "inventory, common random numbers / NumPy's bare simulation"
+    yield versus(label, whole_run(problem, shared, 25), functools.partial(bare, common=True))
+    baselines.numba_inventory(1)
+    numba = functools.partial(baselines.numba_inventory, paths)
+    yield versus("inventory, independent noise / parallel Numba kernel", ours, numba)
+    for label, name, arguments, seeds in (
+        ("inventory", "inventory", (1, 10**7), 25),
+        ("Rosenbrock", "rosenbrock", (), 50),
+        ("5-server line", "buffer_allocation", (5, 10), 16),
+    ):
+        ours = whole_run(*getattr(sm.paper, name)(*arguments), seeds)
+        yield versus(f"{label} / reference", ours, reference_runs(name, arguments, seeds), 2)
+
+    own = sm.Problem(baselines.plain_inventory, problem.space)
+    keys, x = jax.random.split(jax.random.key(0), paths), np.array([341.0, 541.0])
+    big = jax.jit(jax.vmap(baselines.plain_inventory, (0, None))).lower(keys, x).compile()
+    label = "a user's own simulator / one big vmap"
+    yield versus(label, whole_run(own, preset, 25), lambda: big(keys, x))
+
+
+def quality() -> Iterator[list]:
+    """Each side takes the least budget, in steps of two, at which it matches the paper."""
+    for case, count in baselines.paper_quality_cases():
+        problem = sm.Problem(case.simulate, sm.Real(case.start, case.scale))
+        for budget in baselines.budgets(case):
+            ours = whole_run(problem, sm.Config(budget, common_random_numbers=case.common), count)
+            if case.regret(ours().x).mean() <= 0:
+                break
+        else:
+            raise RuntimeError(f"{case.name} did not reach the paper's quality")
+        theirs, their_budget = baselines.quickest_evosax(case, count)
+        _, *times = versus("", ours, theirs, 2)
+        yield [case.name, f"{budget:,}", their_budget, *times]
+
+
+def process_seconds(code: str, repeats: int = 3) -> float:
+    command = [sys.executable, "-c", code]
+    return seconds(lambda: subprocess.run(command, check=True, capture_output=True), repeats)
+
+
+def cold() -> Iterator[list]:
+    readme = (Path(__file__).parent.parent / "README.md").read_text()
+    example = readme.split("```python\n")[1].split("```")[0]
+    yield ["importing JAX", process_seconds("import jax; jax.devices()"), ""]
+    yield ["the README's example", process_seconds(example), ""]
+    with tempfile.TemporaryDirectory() as folder:
+        cache = f"import jax; jax.config.update('jax_compilation_cache_dir', {folder!r})\n"
+        cache += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
+        with_bar = example.replace("10_000))", "10_000), progress=True)")
+        yield [
+            "the same, with the persistent cache and a bar",
+            process_seconds(cache + with_bar),
+            "",
+        ]
+    cells = "for case in range(1, 9) for periods in (10**5, 10**6, 5 * 10**6, 10**7)"
+    for label, loop in (("inventory", "for case, periods in [(1, 10**7)]"), ("Table 3", cells)):
+        ours = f"[sm.run(range(25), *sm.paper.inventory(case, periods)) {loop}]"
+        theirs = f"[r.run(s, *r.inventory(case, periods)) {loop} for s in range(25)]"
+        own = process_seconds(f"import smras_jax as sm; {ours}", 1)
+        yield [label, own, process_seconds(f"import smras_jax.reference as r; {theirs}", 1)]
+
+
+def share_outside_simulation(problem: sm.Problem, config: sm.Config, seeds: int) -> float:
+    """One less the share of a run that its observations take as one request with no padding."""
+    setup = preparing.prepare_problem(common.seeds(seeds), problem, config)
+    load = Load(seeds, config.budget, config.common_random_numbers, True)
+    backend = DeviceBackend(problem, load, jax.local_devices()[:1])
+    request, run = (
+        Session(setup, preparing.first_progress(setup)).request(),
+        whole_run(problem, config, seeds),
+    )
+    size = int(request.sizes[0])
+    replications = int(run().observations.mean()) // size
+    request = request._replace(replications=np.full(seeds, replications, np.int32))
+    return 1 - versus("", lambda: backend(request), run)[3] ** -1
+
+
+def scaling() -> Iterator[list]:
+    for periods, seeds in ((10**7, 25), (10**7, 250), (10**8, 25)):
+        problem, preset = sm.paper.inventory(1, periods)
+        tuned = sm.Config(preset.budget, common_random_numbers=False)
+        times = [seconds(whole_run(problem, config, seeds), 2) for config in (preset, tuned)]
+        yield [f"seconds, {seeds} seeds at {periods:,} periods", *times]
+    shares = [share_outside_simulation(problem, config, 25) for config in (preset, tuned)]
+    yield ["share of the last spent on search and padding", *(f"{share:.0%}" for share in shares)]
+    for periods in (10**7, 10**8):
+        peaks = []
+        for config in ("preset", "sm.Config(preset.budget, common_random_numbers=False)"):
+            code = (
+                f"import smras_jax as sm; problem, preset = sm.paper.inventory(1, {periods})\n"
+                f"sm.run(range(25), problem, {config})\n"
+                "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+            )
+            peaks.append(int(subprocess.check_output([sys.executable, "-c", code])) // 1024)
+        yield [f"peak MiB, 25 seeds at {periods:,} periods", *peaks]
+
+
+SECTIONS = {
+    "warm": ("Warm, with the paper's presets", ["ours / theirs", *RATIO], warm),
+    "quality": ("To the paper's quality", ["problem", "our budget", "evosax's", *RATIO], quality),
+    "cold": ("Cold, from the start of the process", ["job", "ours, s", "reference, s"], cold),
+    "scaling": ("Scaling, inventory case 1", ["measure", "preset", "default"], scaling),
+}
+
+if __name__ == "__main__":
+    print(common.hardware())
+    for name in sys.argv[1:] or SECTIONS:
+        title, header, rows = SECTIONS[name]
+        common.table(title, header, rows())
