@@ -8,7 +8,7 @@ import numpy as np
 from smras_jax import checks
 from smras_jax.problem import Problem
 from smras_jax.simulation.simopt_model import SimOptModel, generator
-from smras_jax.spaces import Integer, Real
+from smras_jax.spaces import Integer, Magnitude, Real
 
 __all__ = ["from_simopt"]
 
@@ -16,9 +16,10 @@ __all__ = ["from_simopt"]
 def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Problem:
     """A SimOpt problem, with its start, bounds, integers, direction and constraints.
 
-    The first spread is how far SimOpt's random solutions lie from its initial one. Its budget is
-    `problem.factors["budget"]`. `x` is a vector, or, if only some variables are whole, a dict with
-    the keys "x0", "x1" and so on.
+    Positive variables with no upper bound are searched as a `Magnitude`. For the others the first
+    spread is how far SimOpt's random solutions lie from its initial one. `x` is a vector, or, if
+    only some variables are whole, a dict with the keys "x0", "x1" and so on. SimOpt's budget is
+    `problem.factors["budget"]`.
 
     Args:
         problem: an instance of `simopt.base.Problem`. It is copied, never changed.
@@ -47,8 +48,11 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     distance = np.quantile(np.abs(examples - start), 0.5, axis=0)
     scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
     lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
+    is_magnitude = ~is_whole & (0 <= lower) & (lower < start) & (upper == np.inf)
 
     def variable(index: Any) -> Any:
+        if np.all(is_magnitude[index]):
+            return Magnitude(start[index], lower=lower[index])
         kind = Integer if np.all(is_whole[index]) else Real
         return kind(start[index], scale[index], lower=lower[index], upper=upper[index])
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from smras_jax.answer.evidence import Evidence
-from smras_jax.knobs import K
 
 
 def pooled(seen: Evidence, common: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -30,5 +29,5 @@ def most_promising(seen: Evidence, common: bool, count: int) -> np.ndarray:
         return seen.points
     points, effects, totals = pooled(seen, common)
     prior = np.quantile(effects, 0.5)
-    shrunk = (effects - prior) * totals / (totals + K("shrink", 1) * np.median(seen.replications))
+    shrunk = (effects - prior) * totals / (totals + np.median(seen.replications))
     return points[np.argsort(-shrunk, kind="stable")[:count]]

@@ -30,13 +30,11 @@ def race_share(setup: Setup, progress: Progress, total: np.ndarray) -> np.ndarra
         return np.zeros_like(total)
     has_rivals = (last["restarts"] > 0) | progress.gauges.restart | (last["failures"] > 0)
     has_rivals |= is_surely_noiseless(progress)
-    share = (
-        0.05 * has_rivals
-        if continuous.all()
-        else 0.1
-        if continuous.any()
-        else max(2 / (2 + max(len(continuous), 2)), 0.1)
-    )
+    if continuous.all():
+        share = 0.05 * has_rivals
+    else:
+        # The fewer the dimensions, the sooner a discrete search has seen all that matters.
+        share = 0.1 if continuous.any() else max(2 / (2 + max(len(continuous), 2)), 0.1)
     most = np.where(is_surely_noiseless(progress), 64, limits.REPLICATIONS)
     return np.minimum(share * total, most).astype(np.int64)
 
@@ -64,4 +62,4 @@ def planned_iterations(setup: Setup) -> int:
     """Enough to travel, to learn a covariance and then to average, all of which grow with d."""
     if not setup.space.continuous.any():
         return math.ceil(K("kd0", 20) + K("kd1", 10) * setup.space.dimension)
-    return math.ceil(K("k0", 100) + K("k1", 15) * setup.space.dimension)
+    return math.ceil(100 + 15 * setup.space.dimension)

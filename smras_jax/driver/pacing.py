@@ -1,7 +1,7 @@
 """N and M for the next iteration: the user's, or those that the measured noise asks for.
 
 Each iteration gets an equal share of the budget. Within it, M is steered so that two halves of the
-replications rank the sample alike about half the time, and N takes the rest.
+replications agree moderately on the sample's order, and N takes the rest.
 """
 
 from typing import NamedTuple
@@ -12,10 +12,11 @@ from smras_jax import limits
 from smras_jax.config import Config, scheduled
 from smras_jax.driver import budget
 from smras_jax.driver.progress import Progress, Setup
-from smras_jax.knobs import K
 from smras_jax.search.settings import Settings, least_sample_size, schedules_at
 
 LARGEST_TUNED_SIZE = 512
+# Under common random numbers, further points only repeat the same luck.
+LARGEST_COMMON_SIZE = 128
 
 
 class Plan(NamedTuple):
@@ -42,7 +43,9 @@ def plan_iteration(setup: Setup, settings: Settings, progress: Progress) -> Plan
         fewest = size if is_size_set else np.full_like(size, least)
         replications = _replications(setup, progress, effort, fewest, is_size_set)
     if not is_size_set:
-        most = max(K("nmaxc", 128) if config.common_random_numbers else K("nmax", 512), least)
+        most = max(
+            LARGEST_COMMON_SIZE if config.common_random_numbers else LARGEST_TUNED_SIZE, least
+        )
         size = np.clip(np.minimum(effort, left) / replications, least, most).astype(int) // 2 * 2
 
     # The last iteration takes what is left, unless that is too little to compare with the others.
@@ -68,10 +71,9 @@ def _schedules(config: Config, done: np.ndarray, is_live: np.ndarray) -> tuple:
 def _most_replications(setup: Setup, effort: float, fewest: np.ndarray) -> np.ndarray:
     if setup.config.common_random_numbers:
         # Shared noise does not average out over the sample: only replications reduce it.
-        return np.clip(K("crn", 3) * effort / fewest, 2, limits.REPLICATIONS)
-    most = effort / np.clip(
-        K("nmin", 4) * np.sqrt(effort), fewest, np.maximum(K("nmax", 512), fewest)
-    )
+        return np.clip(3 * effort / fewest, 2, limits.REPLICATIONS)
+    # Independent noise averages out over points too, and more points see more of the space.
+    most = effort / np.clip(4 * np.sqrt(effort), fewest, np.maximum(LARGEST_TUNED_SIZE, fewest))
     return np.clip(most, 2, limits.REPLICATIONS)
 
 
@@ -88,18 +90,12 @@ def _replications(
     # A second observation only measures the noise. It is skipped, ever longer, where there is
     # none, and mostly skipped where it is small and the budget tight.
     since = done - gauges.last_repeat
-    is_clear = (
-        (progress.last["reliability"] > K("clear", 0.7)) & (wanted == 2) & (effort < 2 * fewest)
-    )
-    skips = np.where(
-        gauges.is_noiseless, since < 3 * gauges.last_repeat, is_clear & (since < K("gap", 2))
-    )
+    is_clear = (progress.last["reliability"] > 0.7) & (wanted == 2) & (effort < 2 * fewest)
+    skips = np.where(gauges.is_noiseless, since < 3 * gauges.last_repeat, is_clear & (since < 2))
     # Whatever the noise, a run that has far outlasted its plan spends at the planned rate.
     overdue = done > 20 * budget.planned_iterations(setup)
     floor = np.where(overdue, effort // np.where(is_size_set, fewest, LARGEST_TUNED_SIZE), 0)
-    skips = np.where(done < K("first", 2), effort < fewest, skips) & (
-        (done > 0) | (effort < fewest)
-    )
+    skips = np.where(done < 2, effort < fewest, skips)
     # With fewer, a point whose bad replications fail would too often show only its good ones.
     floor = np.maximum(floor, gauges.is_flaky * np.minimum(8, effort // fewest))
     wanted = np.maximum(np.where(skips, 1, wanted), floor)
@@ -110,9 +106,9 @@ def steer(
     setup: Setup, plan: Plan, log_replications: np.ndarray, agreement: np.ndarray
 ) -> np.ndarray:
     """The log of the M wanted next, given how well this iteration's halves agreed."""
-    target = K("targetc", 0.65) if setup.config.common_random_numbers else K("target", 0.5)
+    target = 0.65 if setup.config.common_random_numbers else 0.5
     used = np.log(np.maximum(plan.replications, 2))
     # It may not run far ahead of the M that was affordable, or it could not come back in time.
-    current = np.minimum(np.nan_to_num(log_replications), used + K("ahead", 0.5))
-    steered = current + (target - agreement) * K("gain", 2) * plan.size / (plan.size + 20)
+    current = np.minimum(np.nan_to_num(log_replications), used + 0.5)
+    steered = current + (target - agreement) * 2 * plan.size / (plan.size + 20)
     return np.where(np.isnan(agreement), log_replications, np.maximum(steered, np.log(2)))

@@ -8,7 +8,6 @@ import numpy as np
 from smras_jax.answer import finalists
 from smras_jax.driver import measuring
 from smras_jax.driver.progress import Setup
-from smras_jax.knobs import K
 from smras_jax.limits import REPLICATIONS
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.simulation.request import Reply, Request, batch_sizes
@@ -96,6 +95,6 @@ def check(
         losses = (means[seed, 0] / 2 - means[seed, 1] / 2)[sizes > 0]
         losses /= np.abs(losses).max(initial=np.finfo(float).tiny)
         error = losses.std(ddof=1) / math.sqrt(len(losses)) if len(losses) > 1 else 0
-        is_worse[seed] |= not len(losses) or losses.mean() > K("doubt", DOUBT) * error
+        is_worse[seed] |= not len(losses) or losses.mean() > DOUBT * error
     chosen = np.where(is_worse[:, None], points, modelled)
     return chosen, np.stack([2 * replications, failures.sum(axis=1)])

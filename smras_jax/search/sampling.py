@@ -18,7 +18,8 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
     """Draw `state.sample_size` points, padded to `size`. If `size` is less, that is the sample.
 
     With tuned smoothing each odd point mirrors the one before, which cancels the curvature from
-    the step of the mean.
+    the step of the mean. In a discrete space with `refine`, repeats need no observation and do not
+    count towards the size: only `proposal.wanted` must be scored.
     """
     index = jnp.arange(size, dtype=np.int32)
     is_twin = (index % 2 == 1) & (settings.smoothing is None)

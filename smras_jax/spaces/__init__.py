@@ -4,6 +4,7 @@ from smras_jax.spaces.allocation import Allocation
 from smras_jax.spaces.base import Feedback, Space
 from smras_jax.spaces.choice import Choice
 from smras_jax.spaces.counts import Binomial, Geometric, Poisson
+from smras_jax.spaces.magnitude import Magnitude
 from smras_jax.spaces.ordered import Integer, Real
 from smras_jax.spaces.permutation import Permutation
 
@@ -14,6 +15,7 @@ __all__ = [
     "Feedback",
     "Geometric",
     "Integer",
+    "Magnitude",
     "Permutation",
     "Poisson",
     "Real",

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from smras_jax.knobs import K
 from smras_jax.spaces.base import Feedback, matmul
 
 
@@ -39,14 +38,14 @@ def advance(
 
     reshape, radial = _shape_change(white, shape_path, feedback)
     damping = 1 + size_decay + 2 * jnp.maximum(jnp.sqrt((size - 1 + 1e-6) / (dimension + 1)) - 1, 0)
-    growth = jnp.minimum(size_decay / damping * (length - 1), K("cap", 1)) + radial
+    growth = jnp.minimum(size_decay / damping * (length - 1), 1) + radial
     # A path far longer than chance is evidence of its own, whatever the noise.
     growth *= jnp.maximum(
         feedback.narrowing, jnp.where(growth > 0, jnp.clip(length - 1.3, 0, 1), 0)
     )
     # A slope is a reason to widen along it. The other directions follow only if the sample is too
     # small to learn the shape again quickly.
-    along = jnp.minimum(K("along", 4) * _full_rate(size, dimension), 1) * jnp.maximum(growth, 0)
+    along = jnp.minimum(4 * _full_rate(size, dimension), 1) * jnp.maximum(growth, 0)
     heading = size_path / jnp.maximum(length * usual_length, 1e-6)
     lengthen = jnp.eye(dimension) + jnp.expm1(2 * along) * jnp.outer(heading, heading)
     reshape, growth = matmul(reshape, jnp.linalg.cholesky(lengthen)), growth - along

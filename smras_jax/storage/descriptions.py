@@ -32,6 +32,9 @@ def describe_space(space: Any) -> dict[str, Any]:
         arguments = {name: describe_space(variables[name]) for name in space.keys}
     elif kind in ARGUMENTS:
         arguments = {n: getattr(space, n).reshape(space.shape).tolist() for n in ARGUMENTS[kind]}
+    elif kind is spaces.Magnitude:
+        arrays = {"start": space.first, "scale": space.scale, "lower": space.least}
+        arguments = {name: part.reshape(space.shape).tolist() for name, part in arrays.items()}
     elif kind is spaces.Allocation:
         arguments = {"total": space.total, "slots": space.dimension}
     elif kind is spaces.Permutation:

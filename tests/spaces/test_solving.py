@@ -48,6 +48,17 @@ def test_ranges_of_very_different_size():
     np.testing.assert_allclose(results.x / units, 0.3, atol=0.02)
 
 
+def test_magnitudes_span_many_factors_and_reach_their_bound(tmp_path):
+    def simulate(key, x):
+        return x[0] + jnp.log(x[1] / 1e6) ** 2 + 0.1 * jax.random.normal(key)
+
+    space = spaces.Magnitude([5.0, 3.0], lower=[0.5, 1.0])
+    sm.run(SEEDS, sm.Problem(simulate, space), independent(4000)).save(tmp_path / "result.npz")
+    x = sm.Result.load(tmp_path / "result.npz").x
+    np.testing.assert_allclose(x, [[0.5, 1e6]] * 4, rtol=0.05)
+    np.testing.assert_allclose(space.present(space.encode(x[0])[None]), x[:1])
+
+
 def test_a_mixed_space_keeps_its_discrete_variables_free():
     """The best count and option change as the real variable travels."""
     space = {
