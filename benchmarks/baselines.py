@@ -57,10 +57,8 @@ def paper_quality_cases() -> Iterator[tuple[Case, int]]:
     for name, (problem, preset), quality, seeds in tasks:
         model, start, scale = problem.args, problem.space.start, problem.space.scale[0]
         shared = name.startswith("inventory")
-        yield (
-            Case(name, model.simulate, model.exact, quality, start, scale, preset.budget, shared),
-            seeds,
-        )
+        facts = quality, start, scale, preset.budget, shared
+        yield Case(name, model.simulate, model.exact, *facts), seeds
 
 
 def budgets(case: Case) -> list[int]:
@@ -68,25 +66,29 @@ def budgets(case: Case) -> list[int]:
     return [int(case.budget * 2.0**power) for power in range(-7, 4)]
 
 
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _evosax(model, start, scale, keys, shared, budget, population, replications):
+    """The model is traced, so that the inventory cases share their compilations, as ours do."""
+    case = Case("", model.simulate, model.exact, 0, start, scale, budget, shared)
+    return rivals.evosax_solver(case, population, replications)(keys)
+
+
 def quickest_evosax(case: Case, count: int) -> tuple[Callable, str]:
     """The first budget at which one of four settings matches the paper; or else the last tried."""
     keys = jax.vmap(jax.random.key)(jnp.array(common.seeds(count)))
-
-    def solver(budget: int, population: int, replications: int) -> Callable:
-        resized = dataclasses.replace(case, budget=budget)
-        return functools.partial(rivals.evosax_solver(resized, population, replications), keys)
+    model = case.simulate.__self__
+    solve = functools.partial(_evosax, model, case.start, case.scale, keys, case.common)
 
     def search() -> list:
         # Smaller budgets are hopeless and larger ones take hours.
         for budget in [each for each in budgets(case)[3:] if each <= 10**7]:
             pairs = sorted(set(rivals.settings(dataclasses.replace(case, budget=budget))))
-            regrets = [np.mean(case.regret(np.asarray(solver(budget, *pair)()))) for pair in pairs]
+            regrets = [np.mean(case.regret(np.asarray(solve(budget, *pair)))) for pair in pairs]
             best = int(np.nanargmin(regrets))
             if regrets[best] <= 0:
                 break
         return [budget, *pairs[best], bool(regrets[best] <= 0)]
 
     *chosen, reached = common.cached(f"evosax {case.name}", search)
-    solve = solver(*chosen)
-    solve()
-    return solve, f"{chosen[0]:,}" + " (not reached)" * (not reached)
+    solve(*chosen)
+    return functools.partial(solve, *chosen), f"{chosen[0]:,}" + " (not reached)" * (not reached)

@@ -72,7 +72,7 @@ def warm() -> Iterator[list]:
 def quality() -> Iterator[list]:
     """Each side takes the least budget, in steps of two, at which it matches the paper."""
     for case, count in baselines.paper_quality_cases():
-        problem = sm.Problem(case.simulate, sm.Real(case.start, case.scale))
+        problem = case.simulate.__self__.problem(sm.Real(case.start, case.scale))
         for budget in baselines.budgets(case):
             ours = whole_run(problem, sm.Config(budget, common_random_numbers=case.common), count)
             if case.regret(ours().x).mean() <= 0:

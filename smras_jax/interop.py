@@ -45,7 +45,7 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
             f"problem {problem.name} has an equality constraint, which no random point meets. "
             "Eliminate one variable, and use Problem.from_python."
         )
-    distance = np.quantile(np.abs(examples - start), 0.5, axis=0)
+    distance = np.quantile(np.abs(examples - start), 0.8, axis=0)
     scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
     lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
     is_magnitude = ~is_whole & (0 <= lower) & (lower < start) & (upper == np.inf)

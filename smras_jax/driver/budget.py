@@ -1,14 +1,11 @@
 """How the budget is shared among the search, the race and the final estimate."""
 
-import math
-
 import numpy as np
 
 from smras_jax import limits
 from smras_jax.answer.evidence import MODELLED
 from smras_jax.config import Config
 from smras_jax.driver.progress import Progress, Setup
-from smras_jax.knobs import K
 
 
 def estimate_share(config: Config, total: np.ndarray, is_noiseless: np.ndarray) -> np.ndarray:
@@ -60,6 +57,5 @@ def left_for_search(setup: Setup, progress: Progress) -> np.ndarray:
 
 def planned_iterations(setup: Setup) -> int:
     """Enough to travel, to learn a covariance and then to average, all of which grow with d."""
-    if not setup.space.continuous.any():
-        return math.ceil(K("kd0", 20) + K("kd1", 10) * setup.space.dimension)
-    return math.ceil(100 + 15 * setup.space.dimension)
+    dimension = setup.space.dimension
+    return 100 + 15 * dimension if setup.space.continuous.any() else 20 + 10 * dimension
