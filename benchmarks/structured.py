@@ -4,7 +4,6 @@ Nevergrad gets the best in hindsight of several optimisers and numbers of replic
 is additive, so nobody has common random numbers.
 """
 
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -16,7 +15,11 @@ import numpy as np
 import smras_jax as sm
 
 SEEDS = common.seeds(10)
-OPTIMIZERS = ["TBPSA", "CMA", "TwoPointsDE", "NoisyDiscreteOnePlusOne", "OptimisticNoisyOnePlusOne"]
+# Optimisers and replications.
+SETTINGS = [
+    ("TBPSA", 1), ("TBPSA", 4), ("CMA", 2), ("CMA", 8), ("TwoPointsDE", 4),
+    ("OptimisticNoisyOnePlusOne", 4),
+]  # fmt: skip
 
 
 class Case(NamedTuple):
@@ -112,7 +115,7 @@ def peer_regrets(case: Case) -> dict[str, float]:
     def compute() -> dict[str, float]:
         return {
             f"{name}, M = {count}": np.mean([nevergrad_regret(case, name, count, s) for s in SEEDS])
-            for name, count in itertools.product(OPTIMIZERS, (1, 4, 16))
+            for name, count in SETTINGS
         }
 
     return common.cached(case.name, compute)

@@ -37,7 +37,8 @@ def progress(
 ) -> Axes:
     """Progress against observations: for a batch, the median and the middle 80% of the seeds.
 
-    It shows `objective(x)` at the centre of the distribution, or else the threshold gamma-bar.
+    It shows `objective(x)` at the centre of the distribution, with a star for the answer; or
+    else the threshold gamma-bar.
     """
     runs, ax = _runs(result), ax or _new_axes()
     spent = np.concatenate([run.history.observations for run in runs])
@@ -52,6 +53,9 @@ def progress(
             used, which = np.unique(reached, return_inverse=True)
             curves.append(_heights(run, objective, history.mean[used])[which])
     _band(ax, grid, np.array(curves), label)
+    if objective is not None:
+        answers = np.median([objective(run.x) for run in runs])
+        ax.plot(np.max(result.observations), answers, "*", color=ax.lines[-1].get_color(), ms=11)
     ax.set(xlabel="observations", ylabel="threshold" if objective is None else "objective")
     return ax
 

@@ -1,6 +1,7 @@
 """Orderings."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,64 +9,118 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from smras_jax import checks, limits
-from smras_jax.spaces.base import frequencies, matmul, pick, safe_log
+from smras_jax.spaces.base import Feedback, frequencies, matmul, pick, safe_log
 from smras_jax.spaces.discrete import WholeNumbers
+
+
+class Tables(NamedTuple):
+    """theta of an ordering: three tables of frequencies, and how far each is trusted."""
+
+    places: jax.Array  # [place, item]
+    successors: jax.Array  # [item, next item]
+    precedences: jax.Array  # [item, any later item]
+    log_trust: jax.Array
 
 
 class Permutation(WholeNumbers):
     """An ordering of 0..n-1, drawn place by place from the items that are left.
 
-    Good orderings share places (assignments, schedules) or neighbours (tours), and the family is
-    not told which. theta[0, place, item] and theta[1, previous item, item] hold both frequencies,
-    and an item's odds are their geometric mean.
+    Good orderings share places (assignments), neighbours (tours) or precedences (schedules), and
+    the family is not told which. An item's odds are a weighted geometric mean of all three, and
+    the weight goes to the table that best foretells the ranks of each new sample.
     """
 
     def __init__(self, n: int) -> None:
         self.dimension = checks.whole_number("n", n, at_least=1, at_most=limits.PERMUTATION)
         self.shape = (self.dimension,)
 
-    def initial(self) -> jax.Array:
-        return jnp.full((2, self.dimension, self.dimension), 1 / self.dimension, float)
+    def initial(self) -> Tables:
+        ones = jnp.ones((self.dimension, self.dimension))
+        return Tables(ones / self.dimension, ones / self.dimension, ones / 2, jnp.zeros(3))
 
-    def sample(self, theta: jax.Array, key: jax.Array) -> jax.Array:
+    def sample(self, theta: Tables, key: jax.Array) -> jax.Array:
         return self._walk(theta, pick, jax.random.uniform(key, self.shape))[0]
 
-    def mode(self, theta: jax.Array) -> jax.Array:
+    def mode(self, theta: Tables) -> jax.Array:
         """The likeliest item at each place in turn."""
         return self._walk(theta, lambda odds, _: jnp.argmax(odds), jnp.zeros(self.shape))[0]
 
-    def log_density(self, theta: jax.Array, point: jax.Array) -> jax.Array:
+    def log_density(self, theta: Tables, point: jax.Array) -> jax.Array:
         return self._walk(theta, lambda _, item: item.astype(int), point)[1]
 
-    def fit(self, theta: jax.Array, points: jax.Array, weights: jax.Array) -> jax.Array:
+    def fit(self, theta: Tables, points: jax.Array, weights: jax.Array) -> Tables:
+        places = _by_item(points, jnp.arange(self.dimension, dtype=float)[None])
+
+        def how_often_first(own: jax.Array) -> jax.Array:
+            return matmul(weights, (1 + jnp.sign(places - own[:, None])) / 2)
+
         # Closing the ordering into a ring gives every item a successor.
-        rows = jnp.arange(len(points))[:, None]
-        successors = points.at[rows, points.astype(int)].set(jnp.roll(points, -1, axis=1))
-        return jnp.stack(
-            [frequencies(part, weights, self.dimension) for part in (points, successors)]
+        successors = _by_item(points, jnp.roll(points, -1, axis=1))
+        return theta._replace(
+            places=frequencies(points, weights, self.dimension),
+            successors=frequencies(successors, weights, self.dimension),
+            precedences=jax.lax.map(how_often_first, places.T),
         )
 
-    def spread(self, theta: jax.Array) -> jax.Array:
+    def adapt(self, theta: Tables, feedback: Feedback) -> Tables:
+        fits = self._log_fits(theta, feedback.points)
+        either = (feedback.weights + feedback.rejected) / 2
+        gaps = fits - matmul(either, fits)[None]
+        deviations = jnp.sqrt(matmul(either, gaps**2)) + 1e-3
+        foresight = matmul(feedback.weights - feedback.rejected, gaps) / deviations
+        # Old evidence fades, so that no table is ruled out for good.
+        log_trust = 0.95 * theta.log_trust + foresight - foresight.mean()
+        return super().adapt(theta._replace(log_trust=log_trust), feedback)
+
+    def spread(self, theta: Tables) -> jax.Array:
         """For each place, the probability of any item but the likeliest."""
-        return matmul(theta[0], jnp.ones(self.dimension)) - theta[0].max(axis=1)
+        return theta.places.sum(axis=1) - theta.places.max(axis=1)
+
+    def _log_fits(self, theta: Tables, points: jax.Array) -> jax.Array:
+        """How well each table knows each ordering: (points, 3)."""
+        items, index = points.astype(int), jnp.arange(self.dimension)
+        places, by_precedence = (
+            _by_item(points, index.astype(float)[None]),
+            safe_log(theta.precedences),
+        )
+
+        def ahead(own: tuple) -> jax.Array:
+            return matmul((own[0][:, None] < places).astype(float), own[1])
+
+        columns = (
+            safe_log(theta.places)[index[None], items].sum(axis=1),
+            safe_log(theta.successors)[items, jnp.roll(items, -1, axis=1)].sum(axis=1),
+            jax.lax.map(ahead, (places.T, by_precedence)).sum(axis=0),
+        )
+        return jnp.stack(columns, axis=1)
 
     def _walk(
-        self, theta: jax.Array, choose: Callable, draws: jax.Array
+        self, theta: Tables, choose: Callable, draws: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """The ordering that `choose` makes, and its log probability."""
-        by_place, by_previous = safe_log(theta)
+        by_place, by_previous, by_precedence = map(safe_log, theta[:3])
+        trust = jax.nn.softmax(theta.log_trust)
 
         def place(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-            (used, previous), (own, draw) = carry, inputs
-            odds = jnp.where(used.any(), (own + by_previous[previous]) / 2, own)
+            (used, previous, ahead), (own, draw) = carry, inputs
+            follows = jnp.where(used.any(), by_previous[previous], own)
+            # Halved, since an item's precedences over the others largely repeat each other.
+            odds = trust[0] * own + trust[1] * follows + trust[2] * ahead / 2
             odds = jnp.where(used, -jnp.inf, odds)
             item = choose(odds, draw)
-            return (used.at[item].set(True), item), (item, odds[item] - logsumexp(odds))
+            carry = used.at[item].set(True), item, ahead - by_precedence[:, item]
+            return carry, (item, odds[item] - logsumexp(odds))
 
-        empty = (jnp.zeros(self.dimension, bool), jnp.zeros((), int))
+        empty = (jnp.zeros(self.dimension, bool), jnp.zeros((), int), by_precedence.sum(axis=1))
         items, log_probabilities = jax.lax.scan(place, empty, (by_place, draws))[1]
         return items.astype(float), log_probabilities.sum()
 
     def _objection(self, point: np.ndarray) -> str | None:
         is_inside = np.array_equal(np.sort(point), np.arange(self.dimension))
         return None if is_inside else f"each of 0 to {self.dimension - 1} once"
+
+
+def _by_item(points: jax.Array, values: jax.Array) -> jax.Array:
+    """`values`, which are listed by place, listed by the item in that place."""
+    rows = jnp.arange(len(points))[:, None]
+    return points.at[rows, points.astype(int)].set(jnp.broadcast_to(values, points.shape))

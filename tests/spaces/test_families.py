@@ -28,8 +28,9 @@ def log_densities(space, theta, points):
 
 
 def uneven(space):
-    return np.random.default_rng(0).dirichlet(
-        np.full(space.initial().shape[-1], 3), space.initial().shape[:-1]
+    rng = np.random.default_rng(0)
+    return jax.tree.map(
+        lambda leaf: rng.dirichlet(np.full(leaf.shape[-1], 3), leaf.shape[:-1]), space.initial()
     )
 
 

@@ -86,6 +86,19 @@ def test_whole_numbers(space):
     assert results.x.tolist() == [[3, 6]] * 4
 
 
+@pytest.mark.parametrize("kind", ["places", "successors", "precedences"])
+def test_orderings_with_any_kind_of_structure(kind):
+    def simulate(key, x, which):
+        misplaced, gaps = x != 3 * jnp.arange(8) % 8, (jnp.roll(x, -1) - x) % 8 != 3
+        inversions = jnp.triu(x[:, None] > x[None])
+        costs = jnp.array([misplaced.sum(), gaps.sum(), inversions.sum()])
+        return costs[which] + 0.2 * jax.random.normal(key)
+
+    which = ["places", "successors", "precedences"].index(kind)
+    results = sm.run(SEEDS, sm.Problem(simulate, sm.Permutation(8), args=which), independent(4000))
+    assert np.all(results.value < 0.5)
+
+
 def test_the_line_is_allocated_best():
     problem, _ = sm.paper.buffer_allocation(3, 5)
     assert sm.run(SEEDS, problem, sm.Config(200)).x.tolist() == [[3, 2]] * 4
