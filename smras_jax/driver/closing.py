@@ -37,9 +37,10 @@ def close(
     for_race = np.where(is_early | (for_race == 0), np.minimum(for_race, spare), spare)
     points, race = yield from selection.race(setup, done, fields, for_race)
     is_favourite = np.all(points == [own[0] for own in fields], axis=1)
-    points, check = yield from selection.check(
-        setup, done, points, np.where(is_favourite[:, None], modelled, points), for_check
-    )
+    # A polynomial can misread a cliff or a plateau. Its usual gain is too small for a race to see,
+    # so it is dropped only on evidence: a one-sided test at the 10% level.
+    modelled = np.where(is_favourite[:, None], modelled, points)
+    points, check = yield from selection.check(setup, done, points, modelled, for_check, 1.28)
     raced, race_failures = race + check
 
     if config.final_observations is None:

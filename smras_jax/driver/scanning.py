@@ -31,9 +31,10 @@ def scan_if_due(
         return progress
     widths = last["spread"][:, is_real] / setup.origin[1][is_real]
     loosest = np.flatnonzero(is_real)[widths.argmax(axis=1)]
-    is_loose = widths.max(axis=1) > np.maximum(3 * widths.min(axis=1), 0.25)
+    is_loose = widths.max(axis=1) > np.maximum(3 * widths.min(axis=1), 0.1)
     spare = budget.left_for_search(setup, progress) - (plan.size + 1.0) * plan.replications
-    allowance = np.minimum(spare, setup.config.budget // 30).astype(np.int64)
+    allowance = np.minimum(spare, setup.config.budget // 25).astype(np.int64)
+    for_check, allowance = allowance // 3, allowance - allowance // 3
     counts = np.minimum(allowance // selection.LEAST_EACH, MOST_POINTS)
     is_scanned = is_due & is_loose & (counts >= 16)
     progress = progress._replace(gauges=gauges._replace(scans=gauges.scans + is_due))
@@ -44,18 +45,24 @@ def scan_if_due(
     fields = list(centres[:, None])
     for seed in np.flatnonzero(is_scanned):
         index = loosest[seed]
-        values, step = np.linspace(*_visited(progress, seed, index), counts[seed] - 1, retstep=True)
+        values = _visited(progress, seed, index, counts[seed] - 1)
+        step = np.median(np.diff(values))
         fields[seed] = np.tile(centres[seed], (counts[seed], 1))
         fields[seed][1:, index] = values
-        fields[seed], widths[seed, index] = space.snap(fields[seed]), min(step, widths[seed, index])
+        fields[seed], widths[seed, index] = (
+            space.snap(fields[seed]),
+            np.clip(step, widths[seed, index] / 100, widths[seed, index]),
+        )
     passes = yield from measuring.which_allowed(setup, fields)
     fields = [
         own[passed] if passed.any() else own[:1] for own, passed in zip(fields, passes, strict=True)
     ]
     done = last["iteration"]
-    winners, (spent, failed) = yield from selection.race(
-        setup, done, fields, allowance * is_scanned
-    )
+    winners, race = yield from selection.race(setup, done, fields, allowance * is_scanned)
+    # A needless jump is costly, so the winner must prove itself beyond doubt.
+    winners = np.where(is_scanned[:, None], winners, centres)
+    winners, check = yield from selection.check(setup, done, winners, centres, for_check, 2.5)
+    spent, failed = race + check
 
     state, has_moved = progress.state, winners != centres
     if has_moved.any():
@@ -66,10 +73,14 @@ def scan_if_due(
     return progress._replace(state=state, gauges=gauges, last=last)
 
 
-def _visited(progress: Progress, seed: int, index: int) -> tuple[float, float]:
+def _visited(progress: Progress, seed: int, index: int, count: int) -> np.ndarray:
+    """Quantiles of where a coordinate was sampled, weighing most the time before it drifted."""
     rows = [row for row in progress.rows if row["iteration"][seed]]
     means, spreads = (np.array([row[n][seed, index] for row in rows]) for n in ("mean", "spread"))
-    return np.min(means - spreads / 2), np.max(means + spreads / 2)
+    values = means[:, None] + spreads[:, None] * np.linspace(-2.5, 2.5, 41)
+    weights = np.broadcast_to(1 / np.arange(1, len(rows) + 1)[:, None], values.shape)
+    shares = (np.arange(count) + 0.5) / count
+    return np.quantile(values, shares, weights=weights, method="inverted_cdf")
 
 
 @jax.jit

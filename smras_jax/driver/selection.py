@@ -15,8 +15,6 @@ from smras_jax.simulation.request import Reply, Request, batch_sizes
 CHECK_BATCHES = 32
 # A race admits one finalist for this many of its observations.
 LEAST_EACH = 6
-# The normal quantile of a one-sided test at the 10% level.
-DOUBT = 1.28
 
 
 def allowed(
@@ -75,18 +73,22 @@ def race(
 
 
 def check(
-    setup: Setup, done: np.ndarray, points: np.ndarray, modelled: np.ndarray, allowance: np.ndarray
+    setup: Setup,
+    done: np.ndarray,
+    points: np.ndarray,
+    favoured: np.ndarray,
+    allowance: np.ndarray,
+    doubt: float,
 ) -> Generator[Request, Reply, tuple[np.ndarray, np.ndarray]]:
-    """The modelled points, but for those that prove worse; and the observations (spent, failed).
+    """The `favoured` points, but for those that prove worse by `doubt` standard errors.
 
-    A polynomial can misread a cliff or a plateau. Its usual gain is too small for a race to see,
-    so it is dropped only on evidence.
+    Also the observations (spent, failed).
     """
-    differs = np.any(points != modelled, axis=1)
+    differs = np.any(points != favoured, axis=1)
     replications = np.where(differs, np.minimum(allowance // 2, REPLICATIONS), 0)
     if not replications.any():
         return points, np.zeros((2, len(points)), np.int64)
-    pairs, streams = list(np.stack([points, modelled], axis=1)), label(Purpose.CHECK, done)
+    pairs, streams = list(np.stack([points, favoured], axis=1)), label(Purpose.CHECK, done)
     means, _, failures, _ = yield from measuring.observe(
         setup.seeds, streams, pairs, replications, CHECK_BATCHES
     )
@@ -95,6 +97,6 @@ def check(
         losses = (means[seed, 0] / 2 - means[seed, 1] / 2)[sizes > 0]
         losses /= np.abs(losses).max(initial=np.finfo(float).tiny)
         error = losses.std(ddof=1) / math.sqrt(len(losses)) if len(losses) > 1 else 0
-        is_worse[seed] |= not len(losses) or losses.mean() > DOUBT * error
-    chosen = np.where(is_worse[:, None], points, modelled)
+        is_worse[seed] |= not len(losses) or losses.mean() > doubt * error
+    chosen = np.where(is_worse[:, None], points, favoured)
     return chosen, np.stack([2 * replications, failures.sum(axis=1)])

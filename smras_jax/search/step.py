@@ -111,7 +111,9 @@ def _feedback(
     turn = jnp.where(state.blind % 2 == 1, state.blind, -state.blind).astype(float) / 2
     is_blind = state.blind > 0
     # The standard error of a rank correlation: below it, the order of a sample is mostly noise.
-    floor = jnp.minimum(1 / jnp.sqrt(count.astype(float)), 0.3)
+    # A very large sample keeps more in hand: staying wide costs it little, and it travels faster.
+    root = jnp.sqrt(count.astype(float))
+    floor = jnp.maximum(jnp.minimum(1 / root, 0.3), jnp.minimum(root / 120, 0.2))
     ramp = jnp.minimum(2.3 * floor, 0.35)
     return Feedback(
         points=proposal.points,

@@ -43,9 +43,9 @@ def advance(
     growth *= jnp.maximum(
         feedback.narrowing, jnp.where(growth > 0, jnp.clip(length - 1.3, 0, 1), 0)
     )
-    # A slope is a reason to widen along it. The other directions follow only if the sample is too
-    # small to learn the shape again quickly.
-    along = jnp.minimum(4 * _full_rate(size, dimension), 1) * jnp.maximum(growth, 0)
+    # A slope is a reason to widen along it. The other directions follow a little, and more if the
+    # sample is too small to learn the shape again quickly.
+    along = jnp.minimum(4 * _full_rate(size, dimension), 0.75) * jnp.maximum(growth, 0)
     heading = size_path / jnp.maximum(length * usual_length, 1e-6)
     lengthen = jnp.eye(dimension) + jnp.expm1(2 * along) * jnp.outer(heading, heading)
     reshape, growth = matmul(reshape, jnp.linalg.cholesky(lengthen)), growth - along
