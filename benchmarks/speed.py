@@ -36,7 +36,7 @@ def reference_runs(name: str, arguments: tuple, seeds: int) -> Callable:
     return lambda: [reference.run(seed, *task) for seed in range(seeds)]
 
 
-def versus(label: str, ours: Callable, theirs: Callable, repeats: int = 3) -> list:
+def versus(label: str, ours: Callable, theirs: Callable, repeats: int = 2) -> list:
     ours()
     # In turns, so that both meet the same spells of noise.
     own, other = np.min([(seconds(ours, 1), seconds(theirs, 1)) for _ in range(repeats)], axis=0)
@@ -60,13 +60,13 @@ def warm() -> Iterator[list]:
         ("5-server line", "buffer_allocation", (5, 10), 16),
     ):
         ours = whole_run(*getattr(sm.paper, name)(*arguments), seeds)
-        yield versus(f"{label} / reference", ours, reference_runs(name, arguments, seeds), 2)
+        yield versus(f"{label} / reference", ours, reference_runs(name, arguments, seeds), 1)
 
     own = sm.Problem(baselines.plain_inventory, problem.space)
     keys, x = jax.random.split(jax.random.key(0), paths), np.array([341.0, 541.0])
     big = jax.jit(jax.vmap(baselines.plain_inventory, (0, None))).lower(keys, x).compile()
     label = "a user's own simulator / one big vmap"
-    yield versus(label, whole_run(own, preset, 25), lambda: big(keys, x))
+    yield versus(label, whole_run(own, preset, 25), lambda: big(keys, x), 1)
 
 
 def quality() -> Iterator[list]:
@@ -80,7 +80,7 @@ def quality() -> Iterator[list]:
         else:
             raise RuntimeError(f"{case.name} did not reach the paper's quality")
         theirs, their_budget = baselines.quickest_evosax(case, count)
-        _, *times = versus("", ours, theirs, 2)
+        _, *times = versus("", ours, theirs, 1)
         yield [case.name, f"{budget:,}", their_budget, *times]
 
 
@@ -127,23 +127,23 @@ def share_outside_simulation(problem: sm.Problem, config: sm.Config, seeds: int)
 
 
 def scaling() -> Iterator[list]:
-    for periods, seeds in ((10**7, 25), (10**7, 250), (10**8, 25)):
+    for periods, seeds in ((10**7, 5), (10**7, 50), (10**8, 5)):
         problem, preset = sm.paper.inventory(1, periods)
         tuned = sm.Config(preset.budget, common_random_numbers=False)
         times = [seconds(whole_run(problem, config, seeds), 2) for config in (preset, tuned)]
         yield [f"seconds, {seeds} seeds at {periods:,} periods", *times]
-    shares = [share_outside_simulation(problem, config, 25) for config in (preset, tuned)]
+    shares = [share_outside_simulation(problem, config, seeds) for config in (preset, tuned)]
     yield ["share of the last spent on search and padding", *(f"{share:.0%}" for share in shares)]
     for periods in (10**7, 10**8):
         peaks = []
         for config in ("preset", "sm.Config(preset.budget, common_random_numbers=False)"):
             code = (
                 f"import smras_jax as sm; problem, preset = sm.paper.inventory(1, {periods})\n"
-                f"sm.run(range(25), problem, {config})\n"
+                f"sm.run(range(5), problem, {config})\n"
                 "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
             )
             peaks.append(int(subprocess.check_output([sys.executable, "-c", code])) // 1024)
-        yield [f"peak MiB, 25 seeds at {periods:,} periods", *peaks]
+        yield [f"peak MiB, 5 seeds at {periods:,} periods", *peaks]
 
 
 SECTIONS = {

@@ -9,8 +9,10 @@ WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 
 def for_simulation(platform: str) -> dict[str, Any] | None:
-    # This pass would drop the barriers of `fast_keys` before fusion, which is where they matter.
-    return WIDE | {"xla_disable_hlo_passes": "cse_barrier_expander"} if platform == "cpu" else None
+    # The first pass would drop the barriers of `fast_keys` before fusion, where they matter. The
+    # second would split each small kernel over cores that our own threads already keep busy.
+    passes = "cse_barrier_expander,cpu-parallel-task-assigner"
+    return WIDE | {"xla_disable_hlo_passes": passes} if platform == "cpu" else None
 
 
 def for_search(platform: str, is_small: bool) -> dict[str, Any] | None:

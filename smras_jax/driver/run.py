@@ -62,7 +62,9 @@ def run(
         setup = preparing.prepare_problem(key, problem, config)
         bar = Bar(progress, config.budget)
         keeper = Keeper(checkpoint, writes=chosen[0].process_index == jax.process_index())
-        effort = config.budget // budget.planned_iterations(setup)
+        # A growing M spends most of the budget in its last few iterations.
+        rounds = 8 if callable(config.replications) else budget.planned_iterations(setup)
+        effort = max(config.budget // rounds, config.sample_size or 1)
         load = Load(len(setup.seeds), effort, config.common_random_numbers, has_many_points=True)
         backend = backend_for(problem, load, executor, chosen)
         session = keeper.open(setup, preparing.first_progress(setup, start), problem)

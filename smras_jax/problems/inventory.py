@@ -38,19 +38,25 @@ class Inventory(Model):
     def simulate(self, key: jax.Array, x: jax.Array) -> jax.Array:
         require_length(x, 2, "s and S")
         reorder, target = jnp.asarray(x, float)
-        length = self.warm_up + self.periods
-        # `jax.random.exponential` calls log1p, which XLA computes at half the speed of log.
-        demands = -self.mean_demand * jnp.log(1 - jax.random.uniform(key, (length,)))
 
-        def period(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
-            (level, total), (demand, counted) = carry, inputs
-            orders = level < reorder
-            cost = jnp.where(orders, self.setup_cost + self.unit_cost * (target - level), 0)
+        def restock(level: jax.Array, demand: jax.Array) -> tuple[jax.Array, None]:
+            return jnp.where(level < reorder, target, level) - demand, None
+
+        def period(carry: tuple, demand: jax.Array) -> tuple[tuple, None]:
+            level, total = carry
+            cost = jnp.where(
+                level < reorder, self.setup_cost + self.unit_cost * (target - level), 0
+            )
             cost += jnp.maximum(self.holding_cost * level, -self.shortage_cost * level)
-            return (jnp.where(orders, target, level) - demand, total + counted * cost), None
+            return (restock(level, demand)[0], total + cost), None
 
-        counted = (jnp.arange(length) >= self.warm_up).astype(float)
-        (_, total), _ = jax.lax.scan(period, (target, jnp.zeros(())), (demands, counted))
+        def demands(key: jax.Array, count: int) -> jax.Array:
+            # `jax.random.exponential` calls log1p, which XLA computes at half the speed of log.
+            return -self.mean_demand * jnp.log(1 - jax.random.uniform(key, (count,)))
+
+        early, late = jax.random.split(key)
+        level, _ = jax.lax.scan(restock, target, demands(early, self.warm_up))
+        (_, total), _ = jax.lax.scan(period, (level, jnp.zeros(())), demands(late, self.periods))
         return total / self.periods
 
     def exact(self, x: ArrayLike) -> np.ndarray:

@@ -14,11 +14,15 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
     """
-    choices, numbers = ((16, 128, 1024), 2**21) if platform == "cpu" else ((2**12, 2**16), 2**26)
+    choices: tuple[int, ...] = (16, 128, 1024) if platform == "cpu" else (2**12, 2**16)
+    numbers = 2**21 if platform == "cpu" else 2**26
     room = max(numbers // max(largest_array, 1), 1)
     width = COMMON_WIDTH if load.common and load.has_many_points and room >= 4 * COMMON_WIDTH else 1
-    usual_work = load.seeds * load.observations // workers
-    lanes = max((size for size in choices if 2 * size * width <= usual_work), default=choices[0])
+    if platform == "cpu" and width * largest_array <= 16:
+        choices += (4096,)
+    # A step of a loop has a fixed cost of hundreds of lanes, so a half-empty tile is no great loss.
+    usual_work = load.seeds * load.observations // (1 if platform == "cpu" else workers)
+    lanes = max((size for size in choices if size * width <= usual_work), default=choices[0])
     return Tile(min(lanes, 1 << (room // width).bit_length() - 1), width, load.common)
 
 
