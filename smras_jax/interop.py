@@ -48,7 +48,7 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     distance = np.quantile(np.abs(examples - start), 0.8, axis=0)
     scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
     lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
-    is_magnitude = ~is_whole & (0 <= lower) & (lower < start) & (upper == np.inf)
+    is_magnitude = ~is_whole & (lower >= 0) & (lower < start) & (upper == np.inf)
 
     def variable(index: Any) -> Any:
         if np.all(is_magnitude[index]):

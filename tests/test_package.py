@@ -11,7 +11,7 @@ from helpers import ROOT, output_of, start_program
 # Each layer may import only those before it.
 LAYERS = [
     "reference", "limits", "checks", "errors", "pytrees", "compiling", "randomness", "spaces",
-    "config", "problem", "problems", "search", "simulation", "answer", "results", "storage",
+    "config", "problem", "problems", "search", "simulation", "answer", "storage", "results",
     "driver", "paper", "interop", "plot", "__main__", "__init__",
 ]  # fmt: skip
 
@@ -19,7 +19,7 @@ LAYERS = [
 def test_imports_run_one_way():
     for path in (ROOT / "smras_jax").rglob("*.py"):
         own = path.relative_to(ROOT / "smras_jax").parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text()).body:
+        for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("smras_jax"):
                 layers = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert max(map(LAYERS.index, layers)) <= LAYERS.index(own), path

@@ -6,7 +6,7 @@ from typing import Any
 
 from smras_jax import checks
 
-# Seconds before an unasked-for bar appears.
+# Seconds from the first iteration, which compiles, until an unasked-for bar appears.
 PATIENCE = 2.0
 
 
@@ -18,9 +18,11 @@ class Bar:
         self._is_on = is_watched if wanted is None else checks.flag("progress", wanted)
         self._delay, self._budget = PATIENCE if wanted is None else 0, budget
         self._bar: Any = None
+        self._first: float | None = None
 
     def show(self, seconds: float, spent: int, iteration: int) -> None:
-        if not self._is_on or seconds < self._delay:
+        self._first = seconds if self._first is None else self._first
+        if not self._is_on or seconds - self._first < self._delay:
             return
         if self._bar is None:
             with warnings.catch_warnings(action="ignore"):  # about ipywidgets; text will do

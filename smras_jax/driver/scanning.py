@@ -45,7 +45,7 @@ def scan_if_due(
     fields = list(centres[:, None])
     for seed in np.flatnonzero(is_scanned):
         index = loosest[seed]
-        values = _visited(progress, seed, index, counts[seed] - 1)
+        values = _visited(progress, int(seed), index, counts[seed] - 1)
         step = np.median(np.diff(values))
         fields[seed] = np.tile(centres[seed], (counts[seed], 1))
         fields[seed][1:, index] = values

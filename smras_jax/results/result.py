@@ -15,6 +15,7 @@ from smras_jax.results.status import Status
 from smras_jax.search import State
 from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
+from smras_jax.storage import archive, descriptions
 
 
 class Outcome(NamedTuple):
@@ -140,13 +141,30 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result to one file, atomically and without pickle."""
-        from smras_jax.storage.results import save_result
-
-        save_result(self, path)
+        header = {
+            "space": descriptions.describe_space(self._space),
+            "maximize": self._maximize,
+            "budget": self._budget,
+            "is_batch": self._is_batch,
+        }
+        arrays = (
+            archive.group("outcome", self._outcome._asdict())
+            | archive.group("history", self._columns)
+            | archive.group("state", descriptions.state_arrays(self._state))
+        )
+        archive.write(archive.as_path("path", path), "result", header, arrays)
 
     @staticmethod
     def load(path: str | os.PathLike, space: Any = None) -> "Result":
         """Read what `save` wrote. Pass `space` only for your own family or your own objects."""
-        from smras_jax.storage.results import load_result
-
-        return load_result(path, space)
+        header, arrays = archive.read(archive.as_path("path", path), "result")
+        space = descriptions.rebuild_space(header["space"], space, path)
+        return Result(
+            Outcome(**archive.ungroup("outcome", arrays)),
+            archive.ungroup("history", arrays),
+            descriptions.rebuild_state(archive.ungroup("state", arrays), space),
+            space,
+            header["maximize"],
+            header["budget"],
+            header["is_batch"],
+        )

@@ -52,7 +52,6 @@ class Record(NamedTuple):
     effective_size: jax.Array  # of the weights; zero if no point qualified
     best: jax.Array  # the highest score
     agreement: jax.Array  # this iteration's rank correlation between halves; NaN if unmeasured
-    ranks: jax.Array  # (size,): how many points are better, with ties counted as half
     mode: jax.Array
     spread: jax.Array
 

@@ -53,7 +53,6 @@ def update(
         effective_size=jnp.where(qualified, 1 / jnp.sum(shares**2), 0),
         best=scores.max(),
         agreement=agreement,
-        ranks=jnp.where(proposal.counted, ranks.middle, jnp.inf),
         mode=space.mode(smoothed),
         spread=jnp.where(is_sound, space.spread(smoothed), jnp.inf),
     )
