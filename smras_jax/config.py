@@ -56,7 +56,8 @@ class Config:
         density_power: the power of the sampling density by which weights are divided. Unset, it
             is the paper's 1 if `base` or `performance` is set, and otherwise 0.
         refine: whether to restart on convergence and to choose the answer from all the evidence.
-            If not, the answer is the mode of the last distribution, as in the paper.
+            If not, the answer is the mode of the last distribution; or, for the paper's weights in
+            a discrete space, the best point of the last sample.
         final_observations: how many observations to keep back for `value` and `interval`.
         max_iterations: stop the search after this many iterations.
         max_seconds: stop the search after the iteration that passes this time.

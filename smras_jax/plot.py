@@ -216,8 +216,9 @@ def _band(ax: Axes, grid: np.ndarray, curves: np.ndarray, label: str | None) -> 
     (line,) = ax.plot(grid, middle, label=label and _plain(label))
     if len(curves) > 1:
         ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    if low.min() > 0 and high.max() > 50 * low.min():
-        ax.set_yscale("log")
+    least, most = ax.dataLim.intervaly
+    ax.set_yscale("log" if 0 < 50 * least < most else "linear")
+    ax.autoscale_view()
     if label:
         ax.legend()
 

@@ -18,9 +18,15 @@ class Shortlist(NamedTuple):
     uphill: np.ndarray  # steps from the favourite up that model's slope
 
 
-def as_in_the_paper(mode: np.ndarray, seen: Evidence) -> Shortlist:
-    """The mode of the last distribution, or the nearest thing to it that is allowed."""
-    return Shortlist(np.vstack([mode, _best_of_last(seen)]), *[seen.points[:0]] * 3)
+def as_in_the_paper(mode: np.ndarray, seen: Evidence, prefers_sample: bool) -> Shortlist:
+    """The mode of the last distribution, and the best point of the last sample."""
+    last = seen.where(seen.iteration == seen.iteration.max(initial=0))
+    best = last.points
+    if len(best):
+        points, effects, _ = pooling.pooled(last, common=False)
+        best = points[[effects.argmax()]]
+    favourites = np.vstack([best, mode] if prefers_sample else [mode, best])
+    return Shortlist(favourites, *[seen.points[:0]] * 3)
 
 
 def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common: bool) -> Shortlist:

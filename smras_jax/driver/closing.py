@@ -80,7 +80,7 @@ def _shortlists(setup: Setup, progress: Progress, columns: Row) -> list[finalist
             lists.append(finalists.shortlist(space, path, seen, setup.config.common_random_numbers))
         else:
             mode = progress.last["mean"][seed] if done else setup.origin[0]
-            lists.append(finalists.as_in_the_paper(mode, seen))
+            lists.append(finalists.as_in_the_paper(mode, seen, setup.prefers_sample))
     return lists
 
 

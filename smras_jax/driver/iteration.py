@@ -41,7 +41,7 @@ def iterate(
         again = yield request._replace(streams=streams, points=points, wanted=wanted, sizes=sizes)
         replies += (_narrowed(setup, settings, request, again)[0],)
 
-    keeps_evidence = setup.config.refine or setup.is_constrained
+    keeps_evidence = setup.config.refine or setup.is_constrained or setup.prefers_sample
     state, report = steps.update(state, space, settings, plan, proposal, replies, keeps_evidence)
     fields = report.fetch()
     with np.errstate(over="ignore"):

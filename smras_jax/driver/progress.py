@@ -23,6 +23,12 @@ class Setup(NamedTuple):
     on_host: bool  # whether the observations come from Python, in float64
     origin: tuple[np.ndarray, np.ndarray]  # the mode and the spread of theta_0
 
+    @property
+    def prefers_sample(self) -> bool:
+        """Division by the density keeps a discrete distribution flat, so its mode says little."""
+        divides = search.Settings(self.config, self.space).density_power is not None
+        return divides and not self.space.continuous.any()
+
 
 class Gauges(NamedTuple):
     """What the host knows of each seed beyond its last row of history."""

@@ -61,14 +61,19 @@ def begin(first: Any, parameters: Parameters) -> State:
 
 
 def run(seed: Any, problem: Problem, parameters: Parameters) -> Answer:
-    """Search until the budget is spent. The answer is the mode of the last distribution."""
+    """Search until the budget is spent. The family says what the answer is."""
     rng, state, spent = np.random.default_rng(seed), begin(problem.first, parameters), 0
+    answer = None
     while True:
         # The last iteration takes what is left, with room for X-dagger, unless that is too little.
         wanted = math.ceil(parameters.replications(state.iteration))
         count = min(wanted, (parameters.budget - spent) // (state.sample_size + 1))
         if 4 * count < wanted:
-            return Answer(state.smoothed.mode(), spent, state)
+            if answer is None:
+                raise ValueError(
+                    f"budget is {parameters.budget}, too small for one iteration. Raise it."
+                )
+            return Answer(answer, spent, state)
 
         # Step 1.
         explorers = rng.binomial(state.sample_size, parameters.mixing(state.iteration))
@@ -85,7 +90,9 @@ def run(seed: Any, problem: Problem, parameters: Parameters) -> Answer:
             spent += len(points) * count
             return _mean_scores(problem, noise, points, count)
 
-        state = step(state, problem.first, parameters, points, observe(points), observe)
+        scores = observe(points)
+        state = step(state, problem.first, parameters, points, scores, observe)
+        answer = state.smoothed.answer(points, scores)
 
 
 def _mean_scores(problem: Problem, noise: Any, points: np.ndarray, count: int) -> np.ndarray:

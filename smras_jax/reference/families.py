@@ -27,7 +27,7 @@ class Normal(NamedTuple):
         gaps = points - (self.mean if about_previous_mean else mean)
         return self._replace(mean=mean, covariance=(weights * gaps.T) @ gaps)
 
-    def mode(self) -> np.ndarray:
+    def answer(self, points: np.ndarray, scores: np.ndarray) -> np.ndarray:
         return self.mean
 
 
@@ -36,37 +36,35 @@ class Allocation(NamedTuple):
 
     table: np.ndarray
 
-    def _splits(self, combine: np.ufunc) -> np.ndarray:
+    def _splits(self) -> np.ndarray:
         """[j, n, i]: the log weight that slot j gets i, and the later slots the rest of n."""
         amounts = np.arange(self.table.shape[1])
         rest = amounts[:, None] - amounts
         later, splits = np.where(amounts == 0, 0, -np.inf), []
         for own in self._logs()[::-1]:
             splits.append(np.where(rest >= 0, own + later[rest], -np.inf))
-            later = combine.reduce(splits[-1], axis=1)
+            later = np.logaddexp.reduce(splits[-1], axis=1)
         return np.array(splits[::-1])
 
     def _logs(self) -> np.ndarray:
         return np.log(np.maximum(self.table, 1e-30))
 
-    def _fill(self, combine: np.ufunc, noise: np.ndarray) -> np.ndarray:
-        left, columns = np.full(noise.shape[1], self.table.shape[1] - 1), []
-        for splits, own_noise in zip(self._splits(combine), noise, strict=True):
-            columns.append(np.argmax(splits[left] + own_noise, axis=1))
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        left, columns = np.full(count, self.table.shape[1] - 1), []
+        for splits in self._splits():
+            columns.append(np.argmax(splits[left] + rng.gumbel(size=splits[left].shape), axis=1))
             left = left - columns[-1]
         return np.column_stack(columns)
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        slots, amounts = self.table.shape
-        return self._fill(np.logaddexp, rng.gumbel(size=(slots, count, amounts)))
-
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        normaliser = np.logaddexp.reduce(self._splits(np.logaddexp)[0, -1])
+        normaliser = np.logaddexp.reduce(self._splits()[0, -1])
         return self._logs()[np.arange(len(self.table)), points].sum(axis=1) - normaliser
 
     def fit(self, points: np.ndarray, weights: np.ndarray, about_previous_mean: bool) -> Self:
         rows = [np.bincount(column, weights, self.table.shape[1]) for column in points.T]
         return self._replace(table=np.array(rows))
 
-    def mode(self) -> np.ndarray:
-        return self._fill(np.maximum, np.zeros((len(self.table), 1, 1)))[0]
+    def answer(self, points: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The best of the last sample, since division by the density keeps the table flat."""
+        distinct, which = np.unique(points, axis=0, return_inverse=True)
+        return distinct[np.argmax(np.bincount(which, scores) / np.bincount(which))]

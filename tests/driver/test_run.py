@@ -42,6 +42,12 @@ def test_the_paper_preset_follows_figure_1():
     assert {"3a", "3b", "3c"} <= set(results.history.step.ravel())
 
 
+def test_the_line_preset_and_its_reference_pick_the_better_of_two_allocations():
+    assert sm.run(SEEDS, *sm.paper.buffer_allocation(3, 1)).x.tolist() == [[1, 0]] * 4
+    for seed in SEEDS:
+        assert sm.reference.run(seed, *sm.reference.buffer_allocation(3, 1)).x.tolist() == [1, 0]
+
+
 @given(budget=st.integers(3, 1500), seed=st.integers(0, 99), noise=st.sampled_from([0.0, 1.0]))
 def test_the_budget_is_kept_and_maximising_mirrors_minimising(budget, seed, noise):
     low = sm.run(seed, bowl(noise=noise), independent(budget))
