@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -26,6 +27,12 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def quick_garbage_collection():
+    """JAX's caches grow to millions of objects, and each collection would walk them all."""
+    gc.freeze()
 
 
 @pytest.fixture

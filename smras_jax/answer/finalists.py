@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smras_jax.answer import averaging, local_model, pooling
+from smras_jax.answer import additive_model, averaging, local_model, pooling
 from smras_jax.answer.evidence import MODELLED, Evidence
 from smras_jax.spaces import Space
 
@@ -38,8 +38,10 @@ def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common:
     if not space.continuous.any():
         best = pooling.most_promising(seen, common, MOST_RIVALS)
         modes = path["mean"][-1:]
-        rivals = np.vstack([modes, earlier, best[1:]])
-        return Shortlist(np.vstack([best[:1], modes]), rivals, modes[:0], modes[:0])
+        favourites = np.vstack([best[:1], modes])
+        improved = additive_model.improved(space, favourites[0], seen)
+        rivals = np.vstack([improved, modes, earlier, best[1:]])
+        return Shortlist(favourites, rivals, modes[:0], modes[:0])
 
     efforts = (path["sample_size"] * path["replications"]).astype(float)
     tail = path["mean"], path["spread"], efforts

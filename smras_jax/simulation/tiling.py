@@ -14,7 +14,7 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
     """
-    choices: tuple[int, ...] = (16, 128, 1024) if platform == "cpu" else (2**12, 2**16)
+    choices: tuple[int, ...] = (16, 128, 1024) if platform == "cpu" else (2**12, 2**15, 2**18)
     numbers = 2**21 if platform == "cpu" else 2**26
     room = max(numbers // max(largest_array, 1), 1)
     width = COMMON_WIDTH if load.common and load.has_many_points and room >= 4 * COMMON_WIDTH else 1

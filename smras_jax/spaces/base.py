@@ -91,6 +91,14 @@ class Space(Pytree, abc.ABC):
         """`theta` with each real coordinate shifted, and its spread multiplied."""
         return theta
 
+    def _statistics(self, points: np.ndarray) -> list[np.ndarray]:
+        """Tables, each with a row for each point, in one of which the objective may be linear."""
+        return []
+
+    def _neighbours(self, point: np.ndarray) -> np.ndarray:
+        """The points one move away, for a family that has `_statistics`."""
+        return point[None][:0]
+
     def correlation(self, theta: Any, count: int) -> jax.Array:
         """The correlations among the first `count` coordinates."""
         return jnp.eye(count)

@@ -1,5 +1,7 @@
 """Orderings."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -75,6 +77,33 @@ class Permutation(WholeNumbers):
     def spread(self, theta: Tables) -> jax.Array:
         """For each place, the probability of any item but the likeliest."""
         return theta.places.sum(axis=1) - theta.places.max(axis=1)
+
+    def _statistics(self, points: np.ndarray) -> list[np.ndarray]:
+        places = np.argsort(points, axis=1)
+        gaps = places[:, None] - places[:, :, None]
+        follows = gaps % self.dimension == 1
+        first, second = np.triu_indices(self.dimension, 1)
+        tables = [
+            points[:, :, None] == np.arange(self.dimension),
+            follows,
+            follows[:, first, second] | follows[:, second, first],
+            gaps[:, first, second] > 0,
+        ]
+        return [table.reshape(len(points), math.prod(table.shape[1:])) for table in tables]
+
+    def _neighbours(self, point: np.ndarray) -> np.ndarray:
+        """A stretch reversed, its ends swapped, or either end moved past the other."""
+        orders = []
+        for begin, end in itertools.combinations(range(self.dimension), 2):
+            first, *middle, last = stretch = list(range(begin, end + 1))
+            for new in (
+                stretch[::-1],
+                [last, *middle, first],
+                [*middle, last, first],
+                [last, first, *middle],
+            ):
+                orders.append([*range(begin), *new, *range(end + 1, self.dimension)])
+        return point[np.array(orders, int).reshape(-1, self.dimension)]
 
     def _log_fits(self, theta: Tables, points: jax.Array) -> jax.Array:
         """How well each table knows each ordering: (points, 3)."""

@@ -97,7 +97,8 @@ def test_no_finite_observation_is_not_ok(fields):
 
 
 def test_counts_above_2_to_the_31():
-    config = sm.Config(2**31 + 2**28, sample_size=128, replications=2**22, final_observations=9)
+    fixed = {"sample_size": 128, "replications": 2**22, "final_observations": 9, "refine": False}
+    config = sm.Config(2**31 + 2**28, **fixed)
     result = sm.run(0, plain(lambda key, x: x[0] ** 2), config)
     assert 2**31 < result.observations <= config.budget
     assert result.history.observations[3] == 2**31

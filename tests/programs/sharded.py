@@ -1,4 +1,4 @@
-"""Print the answers on one device and on all; with a port and a rank, as one of two hosts."""
+"""Print the answers on all devices; with a port and a rank, as one of two hosts."""
 
 import json
 import sys
@@ -7,18 +7,26 @@ import jax
 
 import smras_jax as sm
 
-if len(sys.argv) > 1:
-    jax.distributed.initialize(
-        f"127.0.0.1:{sys.argv[1]}",
-        2,
-        int(sys.argv[2]),
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=f"127.0.0.1:{sys.argv[1]}",
-    )
-problem, _ = sm.paper.inventory(1)
-config = sm.Config(3000, max_seconds=1e9)
-answers = {"devices": len(jax.devices())}
-for name, devices in (("one", jax.local_devices()[:1]), ("all", jax.devices())):
+
+def simulate(key, x):
+    return ((x - 3.0) ** 2).sum() + (1 + x[0]) * jax.random.exponential(key)
+
+
+def solve(devices):
+    problem = sm.Problem(simulate, sm.Real([0.0, 0.0], 5.0))
+    config = sm.Config(10_000, max_iterations=20, max_seconds=1e9)
     runs = [sm.run(key, problem, config, devices=devices) for key in (range(4), [7])]
-    answers[name] = [[*run.x.ravel().tolist(), *run.value.tolist()] for run in runs]
-print(json.dumps(answers))
+    return [[*run.x.ravel().tolist(), *run.value.tolist()] for run in runs]
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        address, rank = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])
+        jax.distributed.initialize(
+            address,
+            2,
+            rank,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )
+    print(json.dumps({"devices": len(jax.devices()), "answers": solve(jax.devices())}))

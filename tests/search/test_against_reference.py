@@ -87,6 +87,6 @@ def test_theta_stays_when_no_sample_qualifies(x64):
 def test_reference_solves_within_its_budget(common):
     problem, parameters = reference.inventory(1)
     parameters = dataclasses.replace(parameters, common_random_numbers=common)
-    answers = [reference.run(seed, problem, parameters) for seed in range(9)]
+    answers = [reference.run(seed, problem, parameters) for seed in range(41)]
     assert all(0.9 < answer.observations / parameters.budget <= 1 for answer in answers)
     assert np.median(sm.problems.Inventory().exact([answer.x for answer in answers])) < 780
