@@ -10,8 +10,9 @@ WIDE = {"xla_cpu_prefer_vector_width": 512}
 
 def for_simulation(platform: str) -> dict[str, Any] | None:
     # The first pass would drop the barriers of `fast_keys` before fusion, where they matter. The
-    # second would split each small kernel over cores that our own threads already keep busy.
-    passes = "cse_barrier_expander,cpu-parallel-task-assigner"
+    # second would split each small kernel over cores that our own threads already keep busy. The
+    # third would hand each short sum to a library that is made for long ones.
+    passes = "cse_barrier_expander,cpu-parallel-task-assigner,dot-library-rewriter"
     return WIDE | {"xla_disable_hlo_passes": passes} if platform == "cpu" else None
 
 

@@ -16,7 +16,8 @@ class ProductionLine(Model):
 
     Work, time to failure and repair are exponential, and a finished job blocks its server until
     there is room. A server fails only while it works, unless `fails_when_idle`. One observation
-    starts empty, lets `warm_up` jobs through and times `jobs` more.
+    starts empty, lets `warm_up` jobs through and times `jobs` more. It is NaN for a buffer size
+    that is no whole number from 0 to `spaces`.
     """
 
     maximize = True
@@ -57,10 +58,13 @@ class ProductionLine(Model):
     def simulate(self, key: jax.Array, x: jax.Array) -> jax.Array:
         """Follow the departures job by job: a max-plus recursion, so no event list is needed."""
         require_length(x, self.servers - 1, "one size for each buffer")
-        depth = self.spaces + 1
+        depth, sizes = self.spaces + 1, jnp.asarray(x).astype(int)
 
         def job(carry: tuple, number: jax.Array) -> tuple[tuple, None]:
-            (departed, completed, room), warmed_up = carry
+            (departed, completed, ring), warmed_up = carry
+            # The ring holds the latest departures from behind each buffer. One of them makes room
+            # for the job that comes x[i] + 1 later. A negative index wraps round.
+            room = ring[number % depth - sizes - 1, jnp.arange(self.servers - 1)]
             draws = jax.random.fold_in(key, number)
             durations = self._durations(draws)
             arrival = jnp.zeros(())
@@ -72,22 +76,19 @@ class ProductionLine(Model):
                 arrival = start + durations[server]
                 completions.append(arrival)
                 if server < self.servers - 1:
-                    arrival = jnp.maximum(arrival, room[server][0])
+                    arrival = jnp.maximum(arrival, room[server])
                 departures.append(arrival)
-            # room[i][j]: when buffer i has room for the j-th next job. A departure downstream
-            # makes room for the job that comes x[i] + 1 later.
-            room = [
-                jnp.where(jnp.arange(depth) == x[i], departures[i + 1], jnp.roll(times, -1))
-                for i, times in enumerate(room)
-            ]
+            latest = jnp.stack(departures[1:])
+            ring = jax.lax.dynamic_update_index_in_dim(ring, latest, number % depth, 0)
             warmed_up = jnp.where(number == self.warm_up - 1, arrival, warmed_up)
-            return ((departures, completions, room), warmed_up), None
+            return ((departures, completions, ring), warmed_up), None
 
         zeros = [jnp.zeros(())] * self.servers
-        empty = (zeros, zeros, [jnp.zeros(depth)] * (self.servers - 1))
+        empty = (zeros, zeros, jnp.zeros((depth, self.servers - 1)))
         numbers = jnp.arange(self.warm_up + self.jobs)
         ((departed, _, _), warmed_up), _ = jax.lax.scan(job, (empty, zeros[0]), numbers)
-        return self.jobs / (departed[-1] - warmed_up)
+        fits = jnp.all((sizes == x) & (sizes >= 0) & (sizes <= self.spaces))
+        return jnp.where(fits, self.jobs / (departed[-1] - warmed_up), jnp.nan)
 
     def _durations(self, key: jax.Array) -> jax.Array:
         """Work plus the repairs that interrupt it, for each server.

@@ -83,3 +83,10 @@ def test_functions_have_their_minimum(model):
 def test_a_short_x_is_refused():
     with pytest.raises(ValueError, match="takes 2 numbers"):
         problems.Inventory().simulate(jax.random.key(0), np.zeros(1))
+
+
+def test_a_buffer_beyond_the_lines_spaces_is_a_failed_observation():
+    line = problems.ProductionLine([1.0, 1.2, 1.4], 2, warm_up=0, jobs=5)
+    sizes = np.array([[2, 2], [0, 0], [3, 0], [-1, 1], [0.5, 1]])
+    values = jax.jit(jax.vmap(line.simulate, (None, 0)))(jax.random.key(0), sizes)
+    assert np.isnan(values).tolist() == [False, False, True, True, True]
