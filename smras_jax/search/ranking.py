@@ -9,7 +9,7 @@ import numpy as np
 from smras_jax.search.state import Observed, Proposal
 
 # Up to this size, comparing all pairs in vector registers is faster than XLA's sort.
-PAIRWISE = 512
+PAIRWISE = 128
 
 
 class Ranks(NamedTuple):

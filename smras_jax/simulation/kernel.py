@@ -77,10 +77,11 @@ def simulate_rows(
         seed = jnp.searchsorted(layout.first_row, row, side="right", method=method) - 1
         own = Layout(*table[:, seed])
         stride = own.batches * own.pieces
-        group, place = jax.lax.div(row - own.first_row, stride), (row - own.first_row) % stride
-        batch = jax.lax.div(place, own.pieces)
+        group = _quotient(row - own.first_row, stride)
+        place = row - own.first_row - group * stride
+        batch = _quotient(place, own.pieces)
         first = (place - batch * own.pieces) * own.batches + batch
-        count = jnp.where(row < end, jax.lax.div(own.replications - first + stride - 1, stride), 0)
+        count = jnp.where(row < end, _quotient(own.replications - first + stride - 1, stride), 0)
 
         candidate = group[None] * tile.width + jnp.arange(tile.width, dtype=np.int32)[:, None]
         source = seed[None] * capacity + candidate
@@ -97,7 +98,7 @@ def simulate_rows(
             return jax.vmap(over_lanes, (None, 1))(keys, jnp.moveaxis(chosen, -1, 0))
 
         mean, finite, worst = _reduce_series(observe, count, is_real.shape)
-        in_batch = jax.lax.div(own.replications - batch + own.batches - 1, own.batches)
+        in_batch = _quotient(own.replications - batch + own.batches - 1, own.batches)
         share = finite.astype(float) / jnp.maximum(in_batch, 1).astype(float)[None]
         cell = jnp.where(is_real, seed[None] * cells + candidate * batches + batch[None], -1)
         options: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
@@ -116,6 +117,11 @@ def simulate_rows(
     sums = jax.lax.fori_loop(np.int32(0), tiles, add_tile, empty)
     means, failures, worst = (part.reshape(seeds, cells) for part in sums)
     return Sums(means, failures, worst.min(axis=1))
+
+
+def _quotient(dividend: jax.Array, divisor: jax.Array) -> jax.Array:
+    """Stored, since integer division is slow and XLA would repeat it for each use."""
+    return jax.lax.optimization_barrier(jax.lax.div(dividend, divisor))
 
 
 def _reduce_series(observe: Any, count: jax.Array, shape: tuple[int, ...]) -> tuple:
