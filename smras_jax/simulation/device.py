@@ -34,7 +34,7 @@ class DeviceBackend:
         self.constraints = trace_constraints(problem) if problem.constraints else None
         self.mesh = sharding.mesh_of(devices)
         platform = devices[0].platform
-        self.threads = _cores() if self.mesh is None and platform == "cpu" else 1
+        self.threads = compiling.cores() if self.mesh is None and platform == "cpu" else 1
         workers = self.threads * len(devices)
         self.tile = tiling.choose_tile(platform, load, workers, program.largest_array)
         self.kernel = _kernel(program, self.tile, platform, self.mesh)
@@ -118,11 +118,6 @@ def _checker(program: Program) -> Callable:
         return wanted & (violations <= 0), violations
 
     return jax.jit(check)
-
-
-def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return usable or 1
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from programs import sharded
 
 @pytest.fixture(scope="module")
 def alone():
-    return sharded.solve(jax.local_devices()[:1])
+    return sharded.solve(jax.local_devices()[:1], [range(4), [7]])
 
 
 def report_of(process):
@@ -30,4 +30,4 @@ def test_two_hosts_give_the_single_process_answer(alone):
     finally:
         for host in hosts:
             host.kill()
-    assert first == second == {"devices": 2, "answers": alone}
+    assert first == second == {"devices": 2, "answers": alone[:1]}
