@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from smras_jax.spaces import normal_rates
 from smras_jax.spaces.base import Feedback, Space, matmul
+from smras_jax.spaces.whitening import whiten
 
 
 class Moments(NamedTuple):
@@ -53,7 +53,7 @@ class Normal(Space):
         return theta.mean - (partner - theta.mean)
 
     def log_density(self, theta: Moments, point: jax.Array) -> jax.Array:
-        white = solve_triangular(theta.factor, point - theta.mean, lower=True)
+        white = whiten(theta.factor, point - theta.mean)
         distance = jnp.nan_to_num(jnp.sum(white**2), nan=jnp.inf, posinf=jnp.inf)
         volume = jnp.sum(jnp.log(jnp.diag(theta.factor)))
         return -0.5 * (distance + self.dimension * float(np.log(2 * np.pi))) - volume
@@ -125,11 +125,10 @@ class Normal(Space):
 
     def snap(self, points: Any) -> Any:
         xp = np if isinstance(points, np.ndarray) else jnp
-        lower, upper, whole = (
-            xp.broadcast_to(part, points.shape)
-            for part in (self.lower, self.upper, np.array(self.whole))
-        )
-        return xp.clip(xp.where(whole, xp.round(points), points), lower, upper)
+        last_axis = (None,) * (points.ndim - 1)
+        if any(self.whole):
+            points = xp.where(np.array(self.whole)[last_axis], xp.round(points), points)
+        return xp.minimum(xp.maximum(points, self.lower[last_axis]), self.upper[last_axis])
 
     @property
     def continuous(self) -> np.ndarray:

@@ -11,9 +11,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from smras_jax.spaces.base import Feedback, matmul
+from smras_jax.spaces.whitening import whiten
 
 
 def advance(
@@ -21,7 +21,7 @@ def advance(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next mean, covariance factor and paths."""
     dimension, size = len(mean), feedback.effective_size
-    white = _whiten(mean, factor, feedback.points)
+    white = _pulled_in(mean, factor, feedback.points)
     step = matmul(feedback.weights, white)
 
     # Scaled so that, were the elite a random choice among mirrored pairs, it would be N(0, I).
@@ -49,7 +49,7 @@ def advance(
     heading = size_path / jnp.maximum(length * usual_length, 1e-6)
     lengthen = jnp.eye(dimension) + jnp.expm1(2 * along) * jnp.outer(heading, heading)
     reshape, growth = matmul(reshape, jnp.linalg.cholesky(lengthen)), growth - along
-    shape_path = solve_triangular(reshape, shape_path, lower=True)
+    shape_path = whiten(reshape, shape_path)
     return (
         mean + matmul(factor, step),
         matmul(factor, reshape) * jnp.exp(growth + feedback.stretch),
@@ -57,10 +57,9 @@ def advance(
     )
 
 
-def _whiten(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
+def _pulled_in(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
     """Standard coordinates. Draws from theta_0 are pulled in, or one could undo all progress."""
-    white = solve_triangular(factor, (points - mean[None]).T, lower=True).T
-    white = jnp.clip(jnp.nan_to_num(white), -1e15, 1e15)
+    white = jnp.clip(jnp.nan_to_num(whiten(factor, points - mean[None])), -1e15, 1e15)
     radius = math.sqrt(len(mean)) + 3
     return white * (radius / jnp.maximum(jnp.linalg.norm(white, axis=1, keepdims=True), radius))
 

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 
 import smras_jax as sm
 from smras_jax import spaces
 from smras_jax.spaces.mixed import as_space
+from smras_jax.spaces.whitening import whiten
 
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 
@@ -107,3 +108,14 @@ def test_samples_lie_inside_the_space(lower, width, scale, kind):
     x = space.present(np.asarray(draw(space, space.initial())))
     assert np.all((lower <= x) & (x <= lower + width))
     assert x.dtype.kind == ("i" if kind is sm.Integer else "f")
+
+
+@pytest.mark.parametrize("shape", [(1,), (5,), (7, 5), (3, 40)])
+def test_whitening_against_scipy_and_without_blas_in_few_dimensions(shape):
+    rng, dimension = np.random.default_rng(0), shape[-1]
+    factor = np.tril(rng.normal(size=(dimension, dimension))) / 10 + np.eye(dimension)
+    gaps = rng.normal(size=shape)
+    lowered = jax.jit(whiten).lower(factor, gaps)
+    expected = linalg.solve_triangular(factor, gaps.T, lower=True).T
+    np.testing.assert_allclose(lowered.compile()(factor, gaps), expected, atol=1e-5)
+    assert ("trsm" in lowered.as_text()) == (dimension > 32 and jax.default_backend() == "cpu")
