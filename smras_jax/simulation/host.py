@@ -1,8 +1,10 @@
 """The back end for Python simulators."""
 
 import functools
+import math
 import os
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
 
 import numpy as np
@@ -14,6 +16,7 @@ from smras_jax.simulation.worker import Crash, perform, take
 from smras_jax.simulation.worksheet import Worksheet
 
 LONGEST_TASK = 4096
+SHORTEST_TASK_SECONDS = 0.1
 
 
 class HostBackend:
@@ -23,6 +26,7 @@ class HostBackend:
         self.perform = functools.partial(
             perform, problem.simulate, problem._extra_arguments, self.batched
         )
+        self._seconds_each = math.inf  # of the last request's observations, over all workers
 
     def __call__(self, request: Request) -> Reply:
         sheet = Worksheet(request, self.problem.space, self.problem.constraints, self.common)
@@ -45,19 +49,17 @@ class HostBackend:
         return sheet.reply(values, self.problem.maximize)
 
     def _distribute(self, executor: Executor, sheet: Worksheet, enter: Callable) -> None:
-        # A few tasks for each worker evens out their loads. A remote pool's size is unknown, so
-        # it gets many, and they are cheap beside a simulator that is worth a cluster.
+        # A remote pool's size is unknown, so it gets many tasks. They are cheap beside a simulator
+        # that is worth a cluster.
         workers = getattr(executor, "_max_workers", None) or 32 * (os.cpu_count() or 1)
-        length = min(max(len(sheet) // (4 * workers), 1), LONGEST_TASK)
-        begins = iter(range(0, len(sheet), length))
+        spans, began = self._spans(len(sheet), workers), time.perf_counter()
         running: dict = {}
         try:
             while True:
-                while len(running) < 8 * workers and (begin := next(begins, None)) is not None:
-                    calls = sheet.calls(begin, begin + length)
-                    running[executor.submit(self.perform, calls)] = begin
+                while len(running) < 8 * workers and (span := next(spans, None)):
+                    running[executor.submit(self.perform, sheet.calls(*span))] = span[0]
                 if not running:
-                    return
+                    break
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     enter(running.pop(future), future.result())
         except SimulationError:
@@ -71,3 +73,10 @@ class HostBackend:
         finally:
             for future in running:
                 future.cancel()
+        self._seconds_each = (time.perf_counter() - began) / max(len(sheet), 1)
+
+    def _spans(self, count: int, workers: int) -> Iterator[tuple[int, int]]:
+        """Equal tasks. A few for each worker even out their loads, if they are worth sending."""
+        each = int(np.clip(max(count, 1) * self._seconds_each / SHORTEST_TASK_SECONDS, 1, 4))
+        tasks = min(max(each * workers, math.ceil(count / LONGEST_TASK)), count)
+        return ((i * count // tasks, (i + 1) * count // tasks) for i in range(tasks))

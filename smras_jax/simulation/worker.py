@@ -1,10 +1,13 @@
 """Calls of a Python simulator. This is all that a worker imports, so it holds no JAX."""
 
+import functools
+import hashlib
 import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
 
 
 class Calls(NamedTuple):
@@ -19,8 +22,26 @@ class Crash(NamedTuple):
     error: Exception
 
 
+class HashedSeed(ISpawnableSeedSequence):
+    """Seeds a generator from a hash, since a `SeedSequence` takes longer than many simulators."""
+
+    def __init__(self, entropy: np.ndarray) -> None:
+        self.entropy = entropy
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> np.ndarray:
+        size = n_words * np.dtype(dtype).itemsize
+        return np.frombuffer(hashlib.shake_128(self.entropy.tobytes()).digest(size), dtype)
+
+    def spawn(self, n_children: int) -> list:
+        return self._parent.spawn(n_children)
+
+    @functools.cached_property
+    def _parent(self) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.entropy)
+
+
 def generator(entropy: np.ndarray) -> np.random.Generator:
-    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(entropy)))
+    return np.random.Generator(np.random.PCG64(HashedSeed(entropy)))  # type: ignore[arg-type]
 
 
 def take(xs: Any, index: Any) -> Any:

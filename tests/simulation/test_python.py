@@ -1,11 +1,15 @@
+import itertools
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import loky
 import numpy as np
 import pytest
 from helpers import PLANE, SEEDS, assert_same, independent, python_bowl
+from scipy import stats
 
 import smras_jax as sm
+from smras_jax.simulation.worker import generator
 
 CONFIG = sm.Config(600)
 
@@ -58,6 +62,18 @@ def test_a_batched_simulator_gives_the_same(serial):
         return [python_bowl(rng, x) for rng, x in zip(rngs, xs, strict=True)]
 
     assert_same(sm.run(0, sm.Problem.from_python(simulate, PLANE, batched=True), CONFIG), serial)
+
+
+def test_generators_are_independent_and_spawn_and_pickle():
+    def draws(entropy):
+        rng = pickle.loads(pickle.dumps(generator(entropy)))
+        return [source.random() for source in (rng, *rng.spawn(1), *rng.spawn(1))]
+
+    neighbours = np.uint32(list(itertools.product(range(4), repeat=5)))
+    table = np.array([draws(entropy) for entropy in neighbours])
+    assert draws(neighbours[5]) == table[5].tolist() and len(np.unique(table)) == table.size
+    assert stats.kstest(table.ravel(), "uniform").pvalue > 0.01
+    assert np.abs(np.corrcoef(np.hstack([table[1:], table[:-1]]).T) - np.eye(6)).max() < 0.12
 
 
 def test_a_large_offset_survives_float32():
