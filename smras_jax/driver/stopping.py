@@ -43,11 +43,10 @@ def judge(setup: Setup, progress: Progress, gauges: Gauges, row: Row, fields: Ro
     # Points that break the constraints are free, so the budget alone would never end such a run.
     unpaid = np.where(fields["charged"] == 0, gauges.unpaid + 1, 0)
     is_lost = (fields["blind"] >= MOST_BLIND) | (unpaid >= 200 + 20 * space.dimension)
-    verdict = np.select(
-        [has_fled | overflows, has_converged & ~restart, is_lost & saw_order, is_lost],
-        [Status.DIVERGED, Status.CONVERGED, Status.CONVERGED, Status.FLAT],
-        "",
-    )
+    verdict = np.zeros_like(gauges.verdict)
+    verdict[is_lost] = Status.FLAT
+    verdict[(has_converged & ~restart) | (is_lost & saw_order)] = Status.CONVERGED
+    verdict[has_fled | overflows] = Status.DIVERGED
     return gauges._replace(
         saw_order=saw_order, unchanged=unchanged, unpaid=unpaid, restart=restart, verdict=verdict
     )

@@ -8,9 +8,6 @@ import numpy as np
 
 from smras_jax.search.state import Observed, Proposal
 
-# Up to this size, comparing all pairs in vector registers is faster than XLA's sort.
-PAIRWISE = 128
-
 
 class Ranks(NamedTuple):
     better: jax.Array  # how many counted points are better than each
@@ -31,15 +28,9 @@ def usable_scores(proposal: Proposal, observed: Observed) -> jax.Array:
 
 
 def rank(values: jax.Array, counted: jax.Array) -> Ranks:
-    values = jnp.where(counted, values, -jnp.inf)
-    if len(values) <= PAIRWISE:
-        # Both counts in one sum, the first in the upper half of the word.
-        others, own = values[:, None], values[None]
-        votes = (others > own).astype(np.int32) * 2**16 + (others >= own).astype(np.int32)
-        better, not_worse = jnp.divmod(votes.sum(axis=0, dtype=np.int32), 2**16)
-    else:
-        ordered = jnp.sort(-values)
-        better, not_worse = (jnp.searchsorted(ordered, -values, s) for s in ("left", "right"))
+    losses = jnp.where(counted, -values, jnp.inf)
+    ordered = jnp.sort(losses)
+    better, not_worse = (jnp.searchsorted(ordered, losses, side) for side in ("left", "right"))
     return Ranks(better, jnp.minimum(not_worse, counted.sum(dtype=np.int32)))
 
 
@@ -64,9 +55,8 @@ def agreement(proposal: Proposal, observed: Observed) -> tuple[jax.Array, jax.Ar
     used = proposal.wanted & ~proposal.explores & jnp.isfinite(usable_scores(proposal, observed))
     used &= jnp.isfinite(observed.halves).all(axis=1)
     count = used.sum().astype(float)
-    first, second = (
-        jnp.where(used, rank(half, used).middle - (count - 1) / 2, 0) for half in observed.halves.T
-    )
+    middles = jax.vmap(rank, (1, None))(observed.halves, used).middle
+    first, second = jnp.where(used[None], middles - (count - 1) / 2, 0)
     norm = jnp.sqrt(jnp.sum(first**2) * jnp.sum(second**2))
     correlation = jnp.sum(first * second) / jnp.maximum(norm, 0.25)
     correlation = jnp.where(jnp.all(first == second), 1, correlation)
