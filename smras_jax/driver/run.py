@@ -21,7 +21,8 @@ from smras_jax.results.result import Result
 from smras_jax.results.status import Status
 from smras_jax.simulation import sharding
 from smras_jax.simulation.backends import backend_for
-from smras_jax.simulation.request import Backend, Load
+from smras_jax.simulation.device import DeviceBackend
+from smras_jax.simulation.request import Backend, Load, blank_reply
 
 
 def run(
@@ -95,6 +96,8 @@ def _drive(
     devices: Sequence[Any],
 ) -> None:
     setup = session.setup
+    if isinstance(backend, DeviceBackend) and not session.progress.rows and backend.is_compiling():
+        _rehearse(Session(setup, session.progress))
     while session.result is None:
         if not session.answer(backend(session.request())):
             continue
@@ -112,6 +115,12 @@ def _drive(
             session.halted = session.halted or Status.TIME
     keeper.save(session)
     bar.show(session.seconds, int(np.mean(session.result.observations)), len(session.progress.rows))
+
+
+def _rehearse(copy: Session) -> None:
+    """Compile the search meanwhile, by one iteration on blank observations."""
+    while not copy.answer(blank_reply(copy.request(), copy.setup.is_constrained)):
+        pass
 
 
 def _with_result(error: Any, session: Session, keeper: Keeper) -> BaseException:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -50,6 +50,10 @@ class DeviceBackend:
         nothing = np.zeros((*shape, dimension)), np.zeros(shape, bool), table
         simulate = functools.partial(self.kernel, self.inputs, *nothing)
         return _helpers().submit(_as_here(simulate), np.zeros(3, np.int32))
+
+    def is_compiling(self) -> bool:
+        """A kernel that was compiled before gets through its empty call within the wait."""
+        return self._compiling is not None and not wait([self._compiling], timeout=0.05).done
 
     def __call__(self, request: Request) -> Reply:
         if self._compiling is not None:

@@ -51,6 +51,14 @@ class Reply(NamedTuple):
     violations: Any  # (seeds, capacity) or None: above zero, a point was not observed
 
 
+def blank_reply(request: Request, is_constrained: bool) -> Reply:
+    """Zeros in the shapes of a real reply."""
+    seeds, capacity = request.wanted.shape
+    cells = np.zeros((seeds, capacity * CELLS_PER_POINT))
+    violations = np.zeros((seeds, capacity)) if is_constrained else None
+    return Reply(cells, cells.astype(np.int32), np.zeros(seeds), violations)
+
+
 class Backend(Protocol):
     def __call__(self, request: Request) -> Reply: ...
 

@@ -89,12 +89,14 @@ class Normal(Space):
         A coordinate whose every draw rounds to one value gets no feedback, and would stay there
         however wrong it became as the others moved.
         """
-        reach = -jax.scipy.special.ndtri(0.5 / jnp.maximum(count / 4, max(self.dimension, 3)))
         deviation = _row_norms(factor)
         # No use in a spread beyond the box, least of all where its bounds are equal.
         width = jnp.where(self.upper > self.lower, self.upper - self.lower, self.scale)
-        least = jnp.where(np.array(self.whole), 0.5 / reach, 0)
-        return factor * (jnp.maximum(jnp.minimum(deviation, width), least) / deviation)[:, None]
+        wanted = jnp.minimum(deviation, width)
+        if any(self.whole):
+            reach = -jax.scipy.special.ndtri(0.5 / jnp.maximum(count / 4, max(self.dimension, 3)))
+            wanted = jnp.maximum(wanted, jnp.where(np.array(self.whole), 0.5 / reach, 0))
+        return factor * (wanted / deviation)[:, None]
 
     def _moved(self, theta: Moments, shift: jax.Array, shrink: jax.Array) -> Moments:
         return theta._replace(mean=theta.mean + shift, factor=theta.factor * shrink[:, None])
