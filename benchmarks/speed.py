@@ -111,30 +111,30 @@ def cold() -> Iterator[list]:
         yield [label, own, process_seconds(f"import smras_jax.reference as r; {theirs}", 1)]
 
 
-def share_outside_simulation(problem: sm.Problem, config: sm.Config, seeds: int) -> float:
-    """One less the share of a run that its observations take as one request with no padding."""
+def bare_seconds(problem: sm.Problem, config: sm.Config, seeds: int) -> float:
+    """The time that the budget's observations take as one request, with no search or padding."""
     setup = preparing.prepare_problem(common.seeds(seeds), problem, config)
     load = Load(seeds, config.budget, config.common_random_numbers, True)
     backend = DeviceBackend(problem, load, jax.local_devices()[:1])
-    request, run = (
-        Session(setup, preparing.first_progress(setup)).request(),
-        whole_run(problem, config, seeds),
-    )
-    size = int(request.sizes[0])
-    replications = int(run().observations.mean()) // size
-    request = request._replace(replications=np.full(seeds, replications, np.int32))
-    return 1 - versus("", lambda: backend(request), run)[3] ** -1
+    request = Session(setup, preparing.first_progress(setup)).request()
+    replications = np.full(seeds, config.budget // request.sizes[0], np.int32)
+    return seconds(lambda: backend(request._replace(replications=replications)), 2)
 
 
 def scaling() -> Iterator[list]:
-    for periods, seeds in ((10**7, 5), (10**7, 50), (10**8, 5)):
+    for periods, seeds in ((10**7, 5), (10**7, 50), (10**8, 5), (10**9, 5)):
         problem, preset = sm.paper.inventory(1, periods)
-        tuned = sm.Config(preset.budget, common_random_numbers=False)
-        times = [seconds(whole_run(problem, config, seeds), 2) for config in (preset, tuned)]
-        yield [f"seconds, {seeds} seeds at {periods:,} periods", *times]
-    shares = [share_outside_simulation(problem, config, seeds) for config in (preset, tuned)]
-    yield ["share of the last spent on search and padding", *(f"{share:.0%}" for share in shares)]
-    for periods in (10**7, 10**8):
+        bare, cells = bare_seconds(problem, preset, seeds), []
+        for config in (preset, sm.Config(preset.budget, common_random_numbers=False)):
+            run = whole_run(problem, config, seeds)
+            spent = run().observations.mean() / config.budget
+            time = seconds(run, 1 if periods > 10**8 else 2)
+            cells += [time, f"{1 - spent * bare / time:.0%}"]
+        yield [seeds, f"{periods:,}", *cells]
+
+
+def memory() -> Iterator[list]:
+    for periods in (10**7, 10**8, 10**9):
         peaks = []
         for config in ("preset", "sm.Config(preset.budget, common_random_numbers=False)"):
             code = (
@@ -143,14 +143,19 @@ def scaling() -> Iterator[list]:
                 "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
             )
             peaks.append(int(subprocess.check_output([sys.executable, "-c", code])) // 1024)
-        yield [f"peak MiB, 5 seeds at {periods:,} periods", *peaks]
+        yield [f"{periods:,}", *peaks]
 
 
 SECTIONS = {
     "warm": ("Warm, with the paper's presets", ["ours / theirs", *RATIO], warm),
     "quality": ("To the paper's quality", ["problem", "our budget", "evosax's", *RATIO], quality),
     "cold": ("Cold, from the start of the process", ["job", "ours, s", "reference, s"], cold),
-    "scaling": ("Scaling, inventory case 1", ["measure", "preset", "default"], scaling),
+    "scaling": (
+        "Inventory case 1: seconds, and the share of them spent on search and padding",
+        ["seeds", "periods", "preset", "share", "default", "share"],
+        scaling,
+    ),
+    "memory": ("Peak MiB, 5 seeds of inventory case 1", ["periods", "preset", "default"], memory),
 }
 
 if __name__ == "__main__":
