@@ -80,8 +80,8 @@ def quickest_evosax(case: Case, count: int) -> tuple[Callable, str]:
     solve = functools.partial(_evosax, model, case.start, case.scale, keys, case.common)
 
     def search() -> list:
-        # Smaller budgets are hopeless and larger ones take hours.
-        for budget in [each for each in budgets(case)[3:] if each <= 10**7]:
+        # Larger budgets take hours.
+        for budget in [each for each in budgets(case) if each <= 10**7]:
             pairs = sorted(set(rivals.settings(dataclasses.replace(case, budget=budget))))
             regrets = [np.mean(case.regret(np.asarray(solve(budget, *pair)))) for pair in pairs]
             best = int(np.nanargmin(regrets))
