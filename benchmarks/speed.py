@@ -114,7 +114,7 @@ def cold() -> Iterator[list]:
 def bare_seconds(problem: sm.Problem, config: sm.Config, seeds: int) -> float:
     """The time that the budget's observations take as one request, with no search or padding."""
     setup = preparing.prepare_problem(common.seeds(seeds), problem, config)
-    load = Load(seeds, config.budget, config.common_random_numbers, True)
+    load = Load(seeds, config.budget, config.common_random_numbers, config.sample_size)
     backend = DeviceBackend(problem, load, jax.local_devices()[:1])
     request = Session(setup, preparing.first_progress(setup)).request()
     replications = np.full(seeds, config.budget // request.sizes[0], np.int32)

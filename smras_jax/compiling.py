@@ -1,12 +1,22 @@
 """Compiler options that suit the CPU. They apply to one function at a time, never globally."""
 
+import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 # XLA leaves half of an AVX-512 register unused unless told; narrower CPUs ignore this.
 WIDE = {"xla_cpu_prefer_vector_width": 512}
+# Later releases have dropped this generator, whose code is slower but is compiled in half the time.
+PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <= (0, 10, 2) else {}
+HASTY = PLAIN | {"xla_backend_optimization_level": 0}
+SKIPPED_PASSES = (
+    "cse_barrier_expander",  # drops our barriers before fusion, where they matter
+    "cpu-parallel-task-assigner",  # splits small kernels over cores that are busy already
+    "dot-library-rewriter",  # hands short sums to a library that is made for long ones
+)
 
 
 def cores() -> int:
@@ -14,24 +24,39 @@ def cores() -> int:
     return usable or 1
 
 
-def _pieces() -> dict[str, Any]:
-    """The search and the simulator compile at once, so each has half of the cores to fill."""
-    return {"xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1)}
+def _shared(*also_skipped: str) -> dict[str, Any]:
+    return {
+        "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES + also_skipped),
+        # The search and the simulator compile at once, so each has half of the cores to fill.
+        "xla_cpu_parallel_codegen_split_count": max(cores() // 2, 1),
+    }
 
 
-def for_simulation(platform: str) -> dict[str, Any] | None:
-    # The first pass would drop the barriers of `fast_keys` before fusion, where they matter. The
-    # second would split each small kernel over cores that our own threads already keep busy. The
-    # third would hand each short sum to a library that is made for long ones.
-    passes = "cse_barrier_expander,cpu-parallel-task-assigner,dot-library-rewriter"
-    return WIDE | _pieces() | {"xla_disable_hlo_passes": passes} if platform == "cpu" else None
+def for_simulation(platform: str, is_small: bool) -> dict[str, Any] | None:
+    """Work that `is_small` takes longer to optimise than to run."""
+    if platform != "cpu":
+        return None
+    # Without the analysis, each turn of a loop copies what it carries.
+    thorough = WIDE | {"xla_cpu_copy_insertion_use_region_analysis": True}
+    return _shared() | (HASTY if is_small else thorough)
 
 
 def for_search(platform: str, is_small: bool) -> dict[str, Any] | None:
-    """The search is a few hundred tiny kernels, which often take longer to compile than to run."""
+    """The search is a few hundred tiny kernels. A short sum needs only one of them."""
     if platform != "cpu":
         return None
-    options = _pieces() | ({"xla_backend_optimization_level": 0} if is_small else WIDE)
-    if jax.__version_info__ <= (0, 10, 2):  # later releases have dropped this quicker generator
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    return _shared("tree_reduction_rewriter") | HASTY if is_small else _shared() | PLAIN | WIDE
+
+
+def hasty_jit(function: Callable) -> Callable:
+    """`jax.jit` for a function that a run calls only once or twice."""
+
+    @functools.cache
+    def compiled(platform: str) -> Callable:
+        return jax.jit(function, compiler_options=for_search(platform, is_small=True))
+
+    def call(*arguments: Any) -> Any:
+        device = jax.default_device.value or jax.default_backend()
+        return compiled(getattr(device, "platform", device))(*arguments)
+
+    return call

@@ -39,14 +39,15 @@ class Steps(NamedTuple):
 
 def steps_for(state: search.State, size: int) -> Steps:
     (device,) = state.anchor.devices()
-    return _compiled(device.platform, size * (state.anchor.size + len(state.anchor)) <= 2048)
+    numbers = size * (state.anchor.size + len(state.anchor))
+    return _compiled(device.platform, is_small=size <= 128 and numbers <= 2048)
 
 
 @functools.cache
 def _compiled(platform: str, is_small: bool) -> Steps:
     options = compiling.for_search(platform, is_small)
     return Steps(
-        jax.jit(propose, static_argnames="size", compiler_options=options),
+        jax.jit(propose, static_argnames=("size", "with_anchor"), compiler_options=options),
         jax.jit(recheck, compiler_options=options),
         jax.jit(update, static_argnames="keeps_evidence", compiler_options=options),
     )
@@ -68,6 +69,14 @@ class Report(Pytree):
         return fields
 
 
+def _each_seed(function: Callable, *arguments: Any) -> Any:
+    """`vmap`, but for a lone seed, where it would only double the time spent on tracing."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    alone = function(*jax.tree.map(lambda part: jax.lax.squeeze(part, [0]), arguments))
+    return jax.tree.map(lambda part: jax.lax.expand_dims(part, [0]), alone)
+
+
 def _own(settings: search.Settings, plan: Plan) -> search.Settings:
     settings = copy.copy(settings)
     settings.mixing = plan.mixing  # type: ignore[assignment]
@@ -82,9 +91,17 @@ def _padded(array: jax.Array, size: int) -> jax.Array:
 
 
 def propose(
-    state: search.State, space: Space, settings: search.Settings, plan: Plan, size: int
+    state: search.State,
+    space: Space,
+    settings: search.Settings,
+    plan: Plan,
+    size: int,
+    with_anchor: bool,
 ) -> tuple[search.State, search.Proposal, jax.Array, jax.Array]:
-    """The state as planned, its proposal, and the `points` and `wanted` of a request."""
+    """The state as planned, its proposal, and the `points` and `wanted` of a request.
+
+    `with_anchor`, the point after the sample is the one that step 3c would observe again.
+    """
 
     def one(state: search.State, plan: Plan) -> tuple:
         is_live = plan.replications > 0
@@ -92,10 +109,15 @@ def propose(
         state = select(plan.restart & is_live, fresh, state)
         state = state._replace(sample_size=jnp.where(is_live, plan.size, state.sample_size))
         proposal = search.propose(state, space, _own(settings, plan), size)
-        return state, proposal, proposal.wanted & is_live
+        points, wanted = proposal.points, proposal.wanted
+        if with_anchor:
+            is_anchor = jnp.arange(size, dtype=np.int32) == plan.size
+            points = jnp.where(is_anchor[:, None], state.anchor[None], points)
+            wanted |= is_anchor & jnp.isfinite(state.threshold)
+        return state, proposal, points, wanted & is_live
 
-    state, proposal, wanted = jax.vmap(one)(state, plan)
-    return state, proposal, _padded(proposal.points, size), _padded(wanted, size)
+    state, proposal, points, wanted = _each_seed(one, state, plan)
+    return state, proposal, _padded(points, size), _padded(wanted, size)
 
 
 def _observed(reply: Reply, plan: Plan, size: int) -> tuple[search.Observed, jax.Array]:
@@ -150,12 +172,15 @@ def update(
 ) -> tuple[search.State, Report]:
     size = proposal.counted.shape[1]
     observed, failures = _observed(replies[0], plan, size)
+    scores, failed_again = observed.scores, None
+    if settings.threshold_rises:
+        # The anchor has a reply of its own, or else follows the sample.
+        again, failed = _observed(replies[1], plan, 1) if replies[1:] else (observed, failures)
+        place = jnp.arange(len(scores)), 0 if replies[1:] else plan.size
+        observed, failed_again = observed._replace(recheck=again.scores[place]), failed[place]
+        failures = jnp.where(proposal.counted, failures, 0)
     is_flaky = jnp.any((failures > 0) & (failures < plan.replications[:, None]), axis=1)
-    scores, observed = observed.scores, _demoted(observed, failures, plan, proposal)
-    for reply in replies[1:]:
-        again, failed_again = _observed(reply, plan, 1)
-        observed = observed._replace(recheck=again.scores[:, 0])
-        failures = jnp.concatenate([failures, failed_again], axis=1)
+    observed = _demoted(observed, failures, plan, proposal)
 
     def one(
         before: search.State, plan: Plan, proposal: search.Proposal, observed: search.Observed
@@ -164,9 +189,11 @@ def update(
         fields = _describe(state, space, record, proposal, observed)
         return select(plan.replications > 0, state, before), fields
 
-    state, fields = jax.vmap(one)(state, plan, proposal, observed)
+    state, fields = _each_seed(one, state, plan, proposal, observed)
     if keeps_evidence:
-        fields |= jax.vmap(_evidence)(proposal, observed._replace(scores=scores))
+        fields |= _each_seed(_evidence, proposal, observed._replace(scores=scores))
+    if failed_again is not None:
+        failures = jnp.column_stack([failures, jnp.where(fields["step"] == 2, failed_again, 0)])
     # In two parts, each of which a float holds exactly.
     carried, low = jnp.divmod((failures % 1024).sum(axis=1, dtype=np.int32), 1024)
     high = carried + (failures // 1024).sum(axis=1, dtype=np.int32)

@@ -74,7 +74,7 @@ def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor:
 
 
 def paired_backend(problem: Problem, seeds: int, count: int, executor: Any) -> Backend:
-    load = Load(seeds, count, common=True, has_many_points=False)
+    load = Load(seeds, count, common=True, points=1)
     return backend_for(problem, load, executor, sharding.chosen_devices(None))
 
 

@@ -24,16 +24,21 @@ def iterate(
     progress = yield from scanning.scan_if_due(setup, progress, plan)
     done, is_live = progress.last["iteration"], plan.replications > 0
     draws = most_draws(plan.size) if settings.skips_repeats else plan.size
-    size = batch.bucket_for(int(draws[is_live].max()), len(done))
+    # On a device a spare lane costs less than a second request, so the anchor of step 3c goes
+    # along with every sample. It is charged, and looked at, only if that step is taken.
+    with_anchor = settings.threshold_rises and not setup.on_host
+    size = batch.bucket_for(int(draws[is_live].max()) + with_anchor, len(done))
     steps = batch.steps_for(progress.state, size)
-    state, proposal, points, wanted = steps.propose(progress.state, space, settings, plan, size)
+    state, proposal, points, wanted = steps.propose(
+        progress.state, space, settings, plan, size, with_anchor
+    )
     streams = label(Purpose.OBSERVE, done)
-    sizes = np.where(is_live, plan.size, 0)
+    sizes = np.where(is_live, plan.size + with_anchor, 0)
     request = Request(setup.seeds, streams, points, wanted, sizes, plan.replications, batch.HALVES)
     reply, level, unit = _narrowed(setup, settings, request, (yield request))
     replies: tuple[Reply, ...] = (reply,)
 
-    if settings.threshold_rises:
+    if settings.threshold_rises and not with_anchor:
         points, wanted = steps.recheck(state, settings, plan, proposal, reply)
         if not setup.config.common_random_numbers:
             streams = label(Purpose.RECHECK, done)

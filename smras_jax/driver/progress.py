@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax import search
+from smras_jax import compiling, search
 from smras_jax.answer.evidence import Sample
 from smras_jax.config import Config
 from smras_jax.results.history import Row, empty_row
@@ -61,12 +61,12 @@ class Progress(NamedTuple):
         return self.last["observations"] + self.gauges.sunk
 
 
-@jax.jit
+@compiling.hasty_jit
 def origin_of(space: Space) -> tuple[jax.Array, jax.Array]:
     return space.mode(space.initial()), space.spread(space.initial())
 
 
-@jax.jit
+@compiling.hasty_jit
 def _init(seeds: jax.Array, space: Space, settings: search.Settings) -> search.State:
     return jax.vmap(search.init, (0, None, None))(seeds, space, settings)
 

@@ -19,9 +19,9 @@ from smras_jax.problem import Problem
 from smras_jax.results.history import History, as_history
 from smras_jax.results.result import Result
 from smras_jax.results.status import Status
+from smras_jax.search.settings import least_sample_size
 from smras_jax.simulation import sharding
 from smras_jax.simulation.backends import backend_for
-from smras_jax.simulation.device import DeviceBackend
 from smras_jax.simulation.request import Backend, Load, blank_reply
 
 
@@ -66,7 +66,8 @@ def run(
         # A growing M spends most of the budget in its last few iterations.
         rounds = 8 if callable(config.replications) else budget.planned_iterations(setup)
         effort = max(config.budget // rounds, config.sample_size or 1)
-        load = Load(len(setup.seeds), effort, config.common_random_numbers, has_many_points=True)
+        points = config.sample_size or least_sample_size(config, problem.space)
+        load = Load(len(setup.seeds), effort, config.common_random_numbers, points)
         backend = backend_for(problem, load, executor, chosen)
         session = keeper.open(setup, preparing.first_progress(setup, start), problem)
         try:
@@ -96,7 +97,7 @@ def _drive(
     devices: Sequence[Any],
 ) -> None:
     setup = session.setup
-    if isinstance(backend, DeviceBackend) and not session.progress.rows and backend.is_compiling():
+    if backend.is_compiling and not session.progress.rows:
         _rehearse(Session(setup, session.progress))
     while session.result is None:
         if not session.answer(backend(session.request())):

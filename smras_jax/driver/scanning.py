@@ -9,6 +9,7 @@ from collections.abc import Generator
 import jax
 import numpy as np
 
+from smras_jax import compiling
 from smras_jax.driver import budget, measuring, selection
 from smras_jax.driver.pacing import Plan
 from smras_jax.driver.progress import Progress, Setup
@@ -83,6 +84,6 @@ def _visited(progress: Progress, seed: int, index: int, count: int) -> np.ndarra
     return np.quantile(values, shares, weights=weights, method="inverted_cdf")
 
 
-@jax.jit
+@compiling.hasty_jit
 def _moved(state: State, space: Space, shift: jax.Array, shrink: jax.Array) -> State:
     return state._replace(smoothed=jax.vmap(space._moved)(state.smoothed, shift, shrink))

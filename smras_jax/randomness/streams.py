@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 
 from smras_jax import limits
+from smras_jax.randomness.threefry import threefry
 
 
 class Purpose(enum.IntEnum):
@@ -32,8 +33,9 @@ def as_key(words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def stream(seed: jax.Array, name: jax.Array) -> jax.Array:
-    return jax.random.fold_in(as_key(seed), name)
+def stream(high: jax.Array, low: jax.Array, name: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The words of a stream's key from those of its seed, as `jax.random.fold_in` gives them."""
+    return threefry(high, low, np.uint32(0), name)
 
 
 def sampling_draws(seed: jax.Array, iteration: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:

@@ -8,6 +8,9 @@ import numpy as np
 
 from smras_jax.search.state import Observed, Proposal
 
+# XLA sorts so slowly that, up to this size, comparing all pairs is quicker.
+LONGEST_UNSORTED = 2048
+
 
 class Ranks(NamedTuple):
     better: jax.Array  # how many counted points are better than each
@@ -29,9 +32,23 @@ def usable_scores(proposal: Proposal, observed: Observed) -> jax.Array:
 
 def rank(values: jax.Array, counted: jax.Array) -> Ranks:
     losses = jnp.where(counted, -values, jnp.inf)
-    ordered = jnp.sort(losses)
-    better, not_worse = (jnp.searchsorted(ordered, losses, side) for side in ("left", "right"))
+    if len(losses) <= LONGEST_UNSORTED:
+        better, not_worse = _by_pairs(jax.lax.optimization_barrier(losses))
+    else:
+        ordered = jnp.sort(losses)
+        better, not_worse = (jnp.searchsorted(ordered, losses, side) for side in ("left", "right"))
     return Ranks(better, jnp.minimum(not_worse, counted.sum(dtype=np.int32)))
+
+
+def _by_pairs(losses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """XLA would store all the pairs for a plain sum, but it streams them through a double one."""
+    pairs = losses[None] < losses[:, None], losses[None] <= losses[:, None]
+    return jax.lax.reduce(
+        tuple(pair.astype(np.int32) for pair in pairs),
+        (np.int32(0), np.int32(0)),
+        lambda a, b: (a[0] + b[0], a[1] + b[1]),
+        (1,),
+    )
 
 
 def rank_sample(proposal: Proposal, observed: Observed) -> Ranks:
@@ -55,7 +72,7 @@ def agreement(proposal: Proposal, observed: Observed) -> tuple[jax.Array, jax.Ar
     used = proposal.wanted & ~proposal.explores & jnp.isfinite(usable_scores(proposal, observed))
     used &= jnp.isfinite(observed.halves).all(axis=1)
     count = used.sum().astype(float)
-    middles = jax.vmap(rank, (1, None))(observed.halves, used).middle
+    middles = jax.vmap(rank, (0, None))(observed.halves.T, used).middle
     first, second = jnp.where(used[None], middles - (count - 1) / 2, 0)
     norm = jnp.sqrt(jnp.sum(first**2) * jnp.sum(second**2))
     correlation = jnp.sum(first * second) / jnp.maximum(norm, 0.25)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -20,6 +20,8 @@ from smras_jax.simulation.tracing import Program, trace_constraints, trace_simul
 
 # Below this many observations, waking a thread costs more than it saves.
 WORK_FOR_A_THREAD = 4096
+# Operations that take under a millisecond even in unoptimised code.
+LITTLE_WORK = 2**17
 SCOPES: tuple[Any, ...] = (
     jax.enable_x64, jax.default_device, jax.threefry_partitionable, jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion, jax.default_matmul_precision,
@@ -33,27 +35,29 @@ class DeviceBackend:
         program, inputs = trace_simulator(problem)
         self.constraints = trace_constraints(problem) if problem.constraints else None
         self.mesh = sharding.mesh_of(devices)
-        platform = devices[0].platform
+        self.platform = platform = devices[0].platform
         self.threads = compiling.cores() if self.mesh is None and platform == "cpu" else 1
         workers = self.threads * len(devices)
         self.tile = tiling.choose_tile(platform, load, workers, program.largest_array)
-        self.kernel = _kernel(program, self.tile, platform, self.mesh)
+        is_small = load.seeds * load.observations * program.operations <= LITTLE_WORK
+        self.kernel, seed_counts = _kernel(program, self.tile, platform, self.mesh, is_small)
         self.inputs = inputs if self.mesh is None else sharding.replicate(inputs, self.mesh)
-        self._compiling = self._compile_ahead(load, problem.space.dimension)
+        self._compiling = None
+        if self.threads > 1 and load.seeds not in seed_counts:
+            self._compiling = self._compile_ahead(load, problem.space.dimension)
+            seed_counts.add(load.seeds)
 
-    def _compile_ahead(self, load: Load, dimension: int) -> Future | None:
+    def _compile_ahead(self, load: Load, dimension: int) -> Future:
         """Simulate no rows on another thread, while this one traces and compiles the search."""
-        if self.threads == 1:
-            return None
         shape = (load.seeds, capacity_for(1))
         table = np.zeros((len(Layout._fields), load.seeds), np.int32)
         nothing = np.zeros((*shape, dimension)), np.zeros(shape, bool), table
         simulate = functools.partial(self.kernel, self.inputs, *nothing)
         return _helpers().submit(_as_here(simulate), np.zeros(3, np.int32))
 
+    @property
     def is_compiling(self) -> bool:
-        """A kernel that was compiled before gets through its empty call within the wait."""
-        return self._compiling is not None and not wait([self._compiling], timeout=0.05).done
+        return self._compiling is not None
 
     def __call__(self, request: Request) -> Reply:
         if self._compiling is not None:
@@ -67,7 +71,7 @@ class DeviceBackend:
         return Reply(means, failures, worst, violations)
 
     def _simulate(self, request: Request, points: Any, wanted: Any) -> Sums:
-        layout, rows = tiling.lay_out(request, self.tile.width)
+        layout, rows = tiling.lay_out(request, self.tile.width, self.platform)
         table = np.stack(layout).astype(np.int32)
         if self.mesh is not None:
             spans = tiling.share_out(layout, rows, self.mesh.size, request.batches)
@@ -108,11 +112,14 @@ def _merge(first: Sums, second: Sums) -> Sums:
 
 
 @functools.lru_cache(maxsize=32)
-def _kernel(program: Program, tile: Tile, platform: str, mesh: Any) -> Callable:
+def _kernel(
+    program: Program, tile: Tile, platform: str, mesh: Any, is_small: bool
+) -> tuple[Callable, set[int]]:
+    """The kernel, and a place to note the numbers of seeds that it has been compiled for."""
     kernel: Callable = functools.partial(simulate_rows, program, tile)
     if mesh is not None:
         kernel = sharding.spread_over(mesh, kernel)
-    return jax.jit(kernel, compiler_options=compiling.for_simulation(platform))
+    return jax.jit(kernel, compiler_options=compiling.for_simulation(platform, is_small)), set()
 
 
 @functools.lru_cache(maxsize=32)

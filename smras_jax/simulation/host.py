@@ -20,6 +20,8 @@ SHORTEST_TASK_SECONDS = 0.1
 
 
 class HostBackend:
+    is_compiling = False
+
     def __init__(self, problem: Problem, common: bool, executor: Executor | None) -> None:
         self.problem, self.common, self.executor = problem, common, executor
         self.batched = problem._backend == "python batch"

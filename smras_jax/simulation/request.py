@@ -24,7 +24,7 @@ class Load(NamedTuple):
     seeds: int
     observations: int  # of each seed
     common: bool  # whether its points share their random numbers
-    has_many_points: bool
+    points: int  # of each seed
 
 
 class Request(NamedTuple):
@@ -60,6 +60,10 @@ def blank_reply(request: Request, is_constrained: bool) -> Reply:
 
 
 class Backend(Protocol):
+    @property
+    def is_compiling(self) -> bool:
+        """Whether the first request would have to wait for another thread."""
+
     def __call__(self, request: Request) -> Reply: ...
 
 

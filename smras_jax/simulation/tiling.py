@@ -5,7 +5,6 @@ import numpy as np
 from smras_jax.simulation.kernel import Layout, Tile
 from smras_jax.simulation.request import Load, Request
 
-COMMON_WIDTH = 8
 LONGEST_ROW = 2**16
 
 
@@ -14,26 +13,30 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
     """
-    choices: tuple[int, ...] = (16, 128, 1024) if platform == "cpu" else (2**12, 2**15, 2**18)
     numbers = 2**21 if platform == "cpu" else 2**26
     room = max(numbers // max(largest_array, 1), 1)
-    width = COMMON_WIDTH if load.common and load.has_many_points and room >= 4 * COMMON_WIDTH else 1
-    if platform == "cpu" and width * largest_array <= 16:
-        choices += (4096,)
+    width = (16 if load.points >= 64 else 8) if load.common and load.points > 1 else 1
+    width = width if room >= 4 * width else 1
+    choices: tuple[int, ...] = (2**12, 2**15, 2**18)
+    if platform == "cpu":
+        choices = (16, 128, 1024 if width == 1 else 4096 // width)
+        choices += (4096,) * (width * largest_array <= 16 and width == 1)
     # A step of a loop has a fixed cost of hundreds of lanes, so a half-empty tile is no great loss.
     usual_work = load.seeds * load.observations // (1 if platform == "cpu" else workers)
     lanes = max((size for size in choices if size * width <= usual_work), default=choices[0])
     return Tile(min(lanes, 1 << (room // width).bit_length() - 1), width, load.common)
 
 
-def lay_out(request: Request, width: int) -> tuple[Layout, int]:
-    """The rows of each seed, and their number. A seed's rows depend on no other seed."""
+def lay_out(request: Request, width: int, platform: str) -> tuple[Layout, int]:
+    """The rows of each seed, and their number. They depend on no other seed's N or M."""
     replications = request.replications.astype(np.int64)
     groups = np.where(replications > 0, -(-request.sizes.astype(np.int64) // width), 0)
-    batches = np.clip(replications, 1, request.batches)
-    # Short rows fill the lanes of a small request; long ones spread the cost of starting a row.
+    batches = np.minimum(np.maximum(replications, 1), request.batches)
+    # Starting rows costs in proportion to 1 / length, and the idle lanes of the last tile in
+    # proportion to the length, so the best length grows as the root of the work.
     work = groups * replications
-    length = np.clip(np.maximum(np.minimum(work // 2**11, 32), work // 2**15), 1, LONGEST_ROW)
+    scale = len(work) / (2**13 if platform == "cpu" else 2**19)
+    length = np.minimum(np.maximum(np.sqrt(scale * work), 1), LONGEST_ROW).astype(np.int64)
     pieces = np.maximum(-(-replications // (batches * length)), 1)
     ends = np.cumsum(groups * batches * pieces)
     if ends[-1] >= 2**31 - 2**17:
@@ -43,9 +46,8 @@ def lay_out(request: Request, width: int) -> tuple[Layout, int]:
         )
     first_row = np.concatenate([[0], ends[:-1]])
     sizes = np.where(groups > 0, request.sizes, 0)
-    layout = Layout(
-        first_row, sizes, replications, batches, pieces, request.streams, *request.seeds.T
-    )
+    high, low = request.seeds.T
+    layout = Layout(first_row, sizes, replications, batches, pieces, high, low, request.streams)
     return layout, int(ends[-1])
 
 

@@ -15,6 +15,7 @@ from smras_jax.problem import Problem
 from smras_jax.randomness import fast_keys
 
 NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+CIPHER_OPERATIONS = 80
 USE_PYTHON = "Write it with jax.numpy, jax.random and jax.lax, or use Problem.from_python."
 
 
@@ -44,6 +45,11 @@ class Program:
     def largest_array(self) -> int:
         """The most numbers in any array that the function itself computes."""
         return max(_sizes(self.jaxpr), default=1)
+
+    @property
+    def operations(self) -> float:
+        """A rough count for one call: infinite if a loop has no fixed length."""
+        return _operations(self.jaxpr)
 
 
 def trace_simulator(problem: Problem) -> tuple[Program, tuple[list, list]]:
@@ -188,3 +194,16 @@ def _sizes(jaxpr: Any) -> Iterator[int]:
         yield from (math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars)
         for inner in jaxprs_in_params(equation.params):
             yield from _sizes(inner)
+
+
+def _operations(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
+        size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
+        total += size * (CIPHER_OPERATIONS if name.startswith("random_") else 1)
+        turns = math.inf if name == "while" else equation.params.get("length", 1)
+        total += sum(
+            turns * (_operations(inner) + 1) for inner in jaxprs_in_params(equation.params)
+        )
+    return total

@@ -22,6 +22,12 @@ def test_compilations_grow_with_the_logarithm_of_n(compilations):
     assert compilations.count("jit(update)") == compilations.count("jit(propose)") == 3
 
 
+@pytest.mark.parametrize("config", [independent(900), sm.paper.inventory(1)[1]])
+def test_a_first_run_compiles_each_step_once(config, compilations):
+    sm.run(range(3), bowl(sm.Real([0.0] * 7), centre=1.0), config)
+    assert compilations.count("jit(update)") == compilations.count("jit(propose)") == 1
+
+
 def test_a_second_run_and_another_case_compile_nothing(compilations):
     sm.run(SEEDS, *sm.paper.inventory(1))
     compilations.clear()
@@ -88,12 +94,12 @@ def test_everything_lowers_for_accelerators_at_full_precision(config):
     space, settings = problem.space, search.Settings(config, problem.space)
     progress = preparing.first_progress(setup)
     plan = pacing.plan_iteration(setup, settings, progress)
-    backend = device.DeviceBackend(problem, Load(4, 100, True, True), jax.devices()[:1])
+    backend = device.DeviceBackend(problem, Load(4, 100, True, 20), jax.devices()[:1])
     program, inputs = device.trace_simulator(problem)
 
     def iteration(leaves):
         state = jax.tree.unflatten(jax.tree.structure(progress.state), leaves)
-        state, proposal, points, wanted = batch.propose(state, space, settings, plan, 128)
+        state, proposal, points, wanted = batch.propose(state, space, settings, plan, 128, True)
         table, span = jnp.ones((8, 4), np.int32), jnp.ones(3, np.int32)
         sums = kernel.simulate_rows(program, backend.tile, inputs, points, wanted, table, span)
         reply = Reply(*sums, None)

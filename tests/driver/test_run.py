@@ -141,3 +141,18 @@ def test_x64_gives_more_digits(x64):
     result = sm.run(0, sm.Problem(simulate, sm.Real(np.array([0, 0]), 5)), sm.Config(10_000))
     assert result.state.smoothed.mean.dtype == np.float64
     np.testing.assert_allclose(result.x, np.pi, atol=1e-11)
+
+
+def test_step_3c_observes_the_anchor_and_pays_for_it_only_when_it_is_taken():
+    def height(x):
+        return (x[0] - 3.0) ** 2 + (x[1] - 3.0) ** 2
+
+    config = sm.paper.inventory(1, 10**6)[1]
+    calls = []
+    in_python = sm.Problem.from_python(lambda rng, x: calls.append(x) or height(x), PLANE)
+    short = dataclasses.replace(config, max_iterations=14, elite_fraction=0.1)
+    expected, found = (sm.run(0, each, short) for each in (in_python, bowl(noise=0.0)))
+    assert {"3a", "3c"} <= set(found.history.step)
+    assert found.observations == expected.observations == len(calls)
+    np.testing.assert_array_equal(found.history.step, expected.history.step)
+    np.testing.assert_allclose(found.history.threshold, expected.history.threshold, rtol=1e-3)

@@ -69,6 +69,13 @@ def test_ranks_are_scipys(values):
     np.testing.assert_array_equal(ranks.middle + 1, stats.rankdata(-values))
 
 
+def test_a_sample_too_long_for_all_pairs_has_the_same_ranks():
+    values = np.random.default_rng(0).integers(0, 500, ranking.LONGEST_UNSORTED + 1).astype(float)
+    counted = np.arange(len(values)) < 2000
+    ranks = jax.jit(ranking.rank)(values, counted)
+    np.testing.assert_array_equal(ranks.middle[:2000] + 1, stats.rankdata(-values[:2000]))
+
+
 def test_the_mixture_is_sampled_and_weighed_as_stated():
     space = sm.Real(0.0, 1.0)
     settings = search.Settings(sm.Config(10**5, sample_size=4000, mixing=0.3, smoothing=0.5), space)

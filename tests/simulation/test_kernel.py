@@ -11,7 +11,7 @@ from jax.extend.random import threefry_2x32
 
 import smras_jax as sm
 from smras_jax.randomness import streams
-from smras_jax.simulation import tiling
+from smras_jax.simulation import kernel, tiling
 from smras_jax.simulation.device import DeviceBackend
 from smras_jax.simulation.request import Load, Request, batch_means, capacity_for
 from smras_jax.simulation.tracing import trace_simulator
@@ -27,7 +27,7 @@ def flaky(key, x):
 
 @jax.jit
 def plainly(seed, points, names):
-    words = jax.random.key_data(streams.stream(seed, np.uint32(9)))
+    words = jax.random.key_data(jax.random.fold_in(streams.as_key(seed), 9))
 
     def one(point, name, replication):
         key = threefry_2x32(tuple(words), jnp.stack([name, replication]))
@@ -43,17 +43,19 @@ def request(sizes, replications):
     return Request(SEEDS, np.full(3, 9, np.uint32), POINTS, wanted, *counts, 2)
 
 
-@pytest.mark.parametrize(("common", "usual"), [(True, 10), (False, 10), (False, 10**6)])
+@pytest.mark.parametrize(
+    "load", [Load(3, 10, True, 8), Load(3, 10**6, True, 64), Load(3, 10, False, 8)]
+)
 @given(
     sizes=st.lists(st.integers(1, 40), min_size=3, max_size=3),
     replications=st.lists(st.integers(2, 300), min_size=3, max_size=3),
 )
-def test_any_shape_and_tile_gives_the_plain_means(common, usual, sizes, replications):
+def test_any_shape_and_tile_gives_the_plain_means(load, sizes, replications):
     problem = sm.Problem(flaky, PLANE, maximize=True)
-    backend = DeviceBackend(problem, Load(3, usual, common, True), jax.devices()[:1])
+    backend = DeviceBackend(problem, load, jax.devices()[:1])
     reply = jax.device_get(backend(request(sizes, replications)))
     means, failures = batch_means(reply, np.array(replications), 40, 2)
-    names = np.arange(40, dtype=np.uint32) * np.uint32(not common)
+    names = np.arange(40, dtype=np.uint32) * np.uint32(not load.common)
     for seed, (size, count) in enumerate(zip(sizes, replications, strict=True)):
         values = np.array(plainly(SEEDS[seed], POINTS[seed, :40], names))[:size, :count]
         np.testing.assert_array_equal(failures[seed, :size], np.isnan(values).sum(axis=1))
@@ -66,6 +68,23 @@ def test_any_shape_and_tile_gives_the_plain_means(common, usual, sizes, replicat
             np.testing.assert_allclose(means[seed, :size], halves, atol=1e-5)
 
 
+@given(st.integers(1, 2**31 - 1), st.integers(0, 2**22 - 1), st.integers(-2, 2))
+def test_division_through_floats_is_exact_even_beside_a_multiple(divisor, quotient, offset):
+    dividend = int(np.clip(divisor * quotient + offset, 0, 2**31 - 1))
+    found = jax.jit(kernel._divide)(np.int32(dividend), np.int32(divisor))
+    assert tuple(map(int, found)) == divmod(dividend, divisor)
+
+
+@pytest.mark.parametrize("seeds", [1, 7, 300])
+def test_each_row_finds_its_seed_though_some_seeds_have_none(seeds):
+    counts = np.random.default_rng(0).integers(0, 4, seeds) + (np.arange(seeds) == 0)
+    first_rows, owners = np.cumsum(counts) - counts, np.repeat(np.arange(seeds), counts)
+    rows = np.arange(len(owners), dtype=np.int32)
+    seed, first_row = jax.jit(kernel._locate)(rows, np.int32(first_rows))
+    np.testing.assert_array_equal(seed, owners)
+    np.testing.assert_array_equal(first_row, first_rows[owners])
+
+
 def test_a_mean_of_1e8_observations_keeps_its_digits():
     problem = sm.Problem(lambda key, x: 1000 + jax.random.uniform(key), sm.Real(0.0))
     estimate = sm.evaluate(0, problem, 0.0, 10**8)
@@ -73,11 +92,19 @@ def test_a_mean_of_1e8_observations_keeps_its_digits():
     assert np.ptp(estimate.interval) == pytest.approx(3.92 / 12**0.5 / 1e4, rel=0.2)
 
 
+@pytest.mark.parametrize("count", [10**4 + 1, 10**6])
+def test_few_points_with_many_replications_keep_their_digits_too(count):
+    problem = sm.Problem(lambda key, x: 1000 + x[0] + jax.random.uniform(key), PLANE, maximize=True)
+    backend = DeviceBackend(problem, Load(3, count, True, 8), jax.devices()[:1])
+    means = np.array(backend(request([8, 0, 0], [count, 0, 0])).means[0, :16:2], float)
+    assert np.ptp(means - POINTS[0, :8, 0]) < 2e-4
+
+
 def test_tiles_follow_the_back_end_and_the_simulator():
     def large(key, x):
         return jnp.sum(jax.random.normal(key, (500, 500)) * x[0])
 
-    load = Load(25, 10**6, False, True)
+    load = Load(25, 10**6, False, 100)
     small, big = (trace_simulator(p)[0].largest_array for p in (bowl(), sm.Problem(large, PLANE)))
     usual = tiling.choose_tile("cpu", load, 2, small).lanes
     assert tiling.choose_tile("gpu", load, 1, small).lanes >= 32 * usual
