@@ -40,7 +40,10 @@ class Evidence(NamedTuple):
     scores: np.ndarray
 
     def where(self, mask: np.ndarray) -> Self:
-        return type(self)(*(part[mask] for part in self))
+        if mask.all():
+            return self
+        places = np.flatnonzero(mask)
+        return type(self)(*(part.take(places, axis=0) for part in self))
 
 
 def forget_old(samples: tuple[Sample, ...], done: np.ndarray, memory: int) -> tuple[Sample, ...]:

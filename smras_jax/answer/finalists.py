@@ -29,7 +29,9 @@ def as_in_the_paper(mode: np.ndarray, seen: Evidence, prefers_sample: bool) -> S
     return Shortlist(favourites, *[seen.points[:0]] * 3)
 
 
-def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common: bool) -> Shortlist:
+def shortlist(
+    space: Space, path: dict[str, np.ndarray], seen: Evidence, common: bool, is_constrained: bool
+) -> Shortlist:
     """From one seed's columns of history, and its evidence."""
     seen = seen._replace(points=space.snap(seen.points))
     ends = np.flatnonzero(np.diff(path["restarts"]))
@@ -51,15 +53,17 @@ def shortlist(space: Space, path: dict[str, np.ndarray], seen: Evidence, common:
     first = min(first, begin + int(0.7 * (len(efforts) - begin)))
     late = seen.where(seen.iteration > first)
 
-    fallbacks, elite = _best_of_last(seen), late.where(_is_elite(late))
-    centres = _centres_of_each_setting(space, elite)
+    fallbacks, centres = _best_of_last(seen), seen.points[:0]
+    has_rivals = path["failures"][-1] or not space.continuous.all()
+    if has_rivals or is_constrained:
+        centres = _centres_of_each_setting(space, late.where(_is_elite(late)))
     # An optimum on a constraint puts the average just outside it; the elite are all inside.
     shares = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])[:, None]
     inwards = [
         np.where(space.continuous, average + shares * (centre - average), centre)
         for centre in centres[:1]
     ]
-    rivals = centres if path["failures"][-1] or not space.continuous.all() else centres[:0]
+    rivals = centres if has_rivals else centres[:0]
     return Shortlist(
         np.vstack([average, *inwards, fallbacks]),
         np.vstack([earlier, rivals, fallbacks]),
@@ -71,9 +75,13 @@ def _modelled(
     space: Space, average: np.ndarray, late: Evidence, common: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last two fields of a `Shortlist`."""
-    late = late.where(np.all((late.points == average)[:, ~space.continuous], axis=1))
+    late = late.where(np.all(late.points[:, ~space.continuous] == average[~space.continuous], 1))
     # A coordinate that mostly sits on its bound has its answer already.
-    on_bound = np.mean(late.points == average, axis=0) if len(late.scores) else np.ones(1)
+    on_bound = np.ones(space.dimension)
+    if len(late.scores):
+        on_bound = np.array(
+            [np.mean(own == at) for own, at in zip(late.points.T, average, strict=True)]
+        )
     varies = space.continuous & (on_bound < 0.85)
     is_free, late = (
         (varies & (on_bound < 0.3))[varies],

@@ -5,12 +5,12 @@ lopsided or the noise skewed. Least squares has neither bias, but is noisier. So
 move the answer only by the share of its correction that its own standard error does not explain.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from smras_jax.answer import monomials
 from smras_jax.answer.evidence import Evidence
 
 # Of the least-squares fit, so that it never takes more than a few hundredths of a second.
@@ -25,48 +25,55 @@ class Fit(NamedTuple):
     frame: np.ndarray  # takes standard coordinates to the user's
     directions: np.ndarray  # orthonormal columns, along which the answer may move
     degree: int
-    powers: np.ndarray  # of each monomial
-    table: np.ndarray  # the monomials and then the score, weighted, with each block's mean removed
+    points: np.ndarray  # (dimension, observations)
+    scores: np.ndarray
+    weights: np.ndarray
+    blocks: np.ndarray  # the first observation of each group that shares its noise, or just 0
+    # The normal equations, with each block's mean removed.
     gram: np.ndarray
-    blocks: np.ndarray  # the first row of each group that shares its noise, or just 0
+    moments: np.ndarray
 
 
 def regress(centre: np.ndarray, is_free: np.ndarray, seen: Evidence, common: bool) -> Fit | None:
     """None if the evidence is too thin. With `common`, an iteration shares its noise."""
-    frame, seen = _frame(centre, seen)
-    degree = _highest_degree(len(seen.scores), len(centre))
-    if frame is None or degree < 2:
+    if (framed := _frame(np.ascontiguousarray(seen.points.T) - centre[:, None])) is None:
         return None
-    powers, features = _monomials(np.linalg.solve(frame, (seen.points - centre).T).T, degree)
-    table = np.column_stack([features, _standardised(seen.scores)])
-    blocks = np.flatnonzero(np.diff(seen.iteration, prepend=-1)) if common else np.array([0])
-    counts = np.diff(blocks, append=len(table))
-    weights = seen.replications / seen.replications.mean()
-    totals = np.add.reduceat(weights, blocks)[:, None]
-    table -= np.repeat(np.add.reduceat(weights[:, None] * table, blocks) / totals, counts, axis=0)
-    table *= np.sqrt(weights)[:, None]
+    frame, points, near = framed
+    if (degree := _highest_degree(len(near), len(centre))) < 2:
+        return None
+    is_first = np.diff(seen.iteration[near] * common, prepend=-1) != 0
+    blocks, block = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    weights = seen.replications[near] / seen.replications[near].mean()
+    scores = _within_blocks(_standardised(seen.scores[near]), weights, blocks)
+
+    terms, roots = monomials.count(len(centre), degree), np.sqrt(weights)
+    gram, moments, sums = np.zeros((terms, terms)), np.zeros(terms), np.zeros((terms, len(blocks)))
+    for piece, table in monomials.in_pieces(points, degree):
+        table *= roots[piece]
+        gram += table @ table.T
+        moments += table @ (roots[piece] * scores[piece])
+        present = np.arange(block[piece][0], block[piece][-1] + 1)
+        sums[:, present] += table @ ((block[piece] == present[:, None]) * roots[piece]).T
+    gram -= sums / np.add.reduceat(weights, blocks) @ sums.T
     directions = np.linalg.qr(np.linalg.inv(frame)[:, is_free])[0]
-    return Fit(frame, directions, degree, powers, table, table.T @ table, blocks)
+    return Fit(frame, directions, degree, points, scores, weights, blocks, gram, moments)
 
 
 def correction(fit: Fit) -> np.ndarray:
     """The move from the centre towards the peak, degree by degree."""
-    dimension, table = len(fit.frame), fit.table
-    answer = np.zeros(dimension)
-    for terms in (math.comb(dimension + p, p) - 1 for p in range(2, fit.degree + 1)):
-        inverse = np.linalg.pinv(fit.gram[:terms, :terms], hermitian=True)
-        coefficients = inverse @ fit.gram[:terms, -1]
-        peak = _peak(fit.powers[:terms], coefficients, answer, fit.directions)
+    answer = np.zeros(len(fit.frame))
+    for degree in range(2, fit.degree + 1):
+        terms = monomials.count(len(answer), degree)
+        inverse = _pseudo_inverse(fit.gram[:terms, :terms])
+        coefficients = inverse @ fit.moments[:terms]
+        peak = _peak(degree, coefficients, answer, fit.directions)
         if peak is None:
             continue
         point, curvature = peak
-        # The sandwich estimate of the error in `point`, in units of the objective.
-        slopes = fit.directions.T @ _gradients(fit.powers[:terms], point)
-        residuals = table[:, -1] - table[:, :terms] @ coefficients
-        influence = residuals[:, None] * (table[:, :terms] @ (inverse @ slopes.T))
-        influence = np.add.reduceat(influence, fit.blocks) if len(fit.blocks) > 1 else influence
-        noise = np.trace(np.linalg.solve(curvature, influence.T @ influence))
-        noise *= len(table) / max(len(table) - terms - len(fit.blocks), 1)
+        slopes = fit.directions.T @ monomials.gradients(point[:, None], degree)[..., 0]
+        error = _sandwich(fit, degree, coefficients, slopes @ inverse)
+        # Both in units of the objective.
+        noise = np.trace(np.linalg.solve(curvature, error))
         step = fit.directions.T @ (point - answer)
         signal = step @ curvature @ step
         if signal > noise:
@@ -77,29 +84,53 @@ def correction(fit: Fit) -> np.ndarray:
 def uphill(fit: Fit) -> np.ndarray:
     """Ever longer moves up the quadratic's slope at the centre, for as long as it rises."""
     dimension = len(fit.frame)
-    terms = math.comb(dimension + 2, 2) - 1
-    coefficients = np.linalg.lstsq(fit.gram[:terms, :terms], fit.gram[:terms, -1])[0]
+    terms = monomials.count(dimension, 2)
+    coefficients = np.linalg.lstsq(fit.gram[:terms, :terms], fit.moments[:terms])[0]
     slope = fit.directions @ (fit.directions.T @ coefficients[:dimension])
     moves = np.linspace(0, TRUSTED, 64)[:, None] * slope / max(np.linalg.norm(slope), 1e-300)
-    return moves[: np.argmax(_monomials(moves, 2)[1] @ coefficients) + 1] @ fit.frame.T
+    return moves[: np.argmax(coefficients @ monomials.values(moves.T, 2)) + 1] @ fit.frame.T
 
 
-def _frame(centre: np.ndarray, seen: Evidence) -> tuple[np.ndarray | None, Evidence]:
-    """A factor of the points' covariance about `centre`, and the evidence without far points."""
-    dimension, frame = len(centre), None
+def _sandwich(fit: Fit, degree: int, coefficients: np.ndarray, levers: np.ndarray) -> np.ndarray:
+    """The covariance of `levers @ moments`, from the residuals: the noise may vary with x."""
+    combinations = np.vstack([coefficients, levers])
+    parts = [combinations @ table for _, table in monomials.in_pieces(fit.points, degree)]
+    combined = _within_blocks(np.hstack(parts), fit.weights, fit.blocks)
+    influence = fit.weights * (fit.scores - combined[0]) * combined[1:]
+    if len(fit.blocks) > 1:
+        influence = np.add.reduceat(influence, fit.blocks, axis=1)
+    freedom = max(len(fit.scores) - len(coefficients) - len(fit.blocks), 1)
+    return influence @ influence.T * (len(fit.scores) / freedom)
+
+
+def _within_blocks(values: np.ndarray, weights: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    means = np.add.reduceat(weights * values, blocks, axis=-1) / np.add.reduceat(weights, blocks)
+    return values - np.repeat(means, np.diff(blocks, append=len(weights)), axis=-1)
+
+
+def _pseudo_inverse(gram: np.ndarray) -> np.ndarray:
+    sizes, axes = np.linalg.eigh(gram)
+    is_known = sizes > 1e-13 * sizes[-1]
+    return axes[:, is_known] / sizes[is_known] @ axes[:, is_known].T
+
+
+def _frame(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """A factor of the covariance of the near `gaps`; those in its coordinates; and their places."""
+    dimension, near = len(gaps), np.arange(gaps.shape[1])
     for attempt in range(3):
-        gaps = seen.points - centre
-        if len(gaps) <= dimension:
-            return None, seen
+        if len(near) <= dimension:
+            return None
         if attempt == 0:  # a few draws from theta_0 would swamp a covariance
-            frame = np.diag(np.quantile(np.abs(gaps), 0.9, axis=0) / 1.6)
+            frame = np.diag(np.quantile(np.abs(gaps), 0.9, axis=1) / 1.6)
         else:
-            frame = np.linalg.qr(gaps).R.T / math.sqrt(len(gaps))
+            frame = np.transpose(np.linalg.qr(gaps.T, "r")) / math.sqrt(len(near))
         if not np.all(np.abs(np.diag(frame)) > 1e-9 * np.abs(frame).max(axis=1)):
-            return None, seen
-        distance = np.linalg.norm(np.linalg.solve(frame, gaps.T), axis=0)
-        seen = seen.where(distance < math.sqrt(dimension) + (4 if attempt == 0 else 2))
-    return frame, seen
+            return None
+        standard = np.linalg.inv(frame) @ gaps
+        reach = math.sqrt(dimension) + (4 if attempt == 0 else 2)
+        kept = np.flatnonzero(np.einsum("ij,ij->j", standard, standard) < reach**2)
+        gaps, near = gaps.take(kept, axis=1), near[kept]
+    return frame, standard.take(kept, axis=1), near
 
 
 def _highest_degree(count: int, dimension: int) -> int:
@@ -115,36 +146,15 @@ def _standardised(scores: np.ndarray) -> np.ndarray:
     return gaps / max(np.abs(gaps).max(), np.finfo(float).tiny)
 
 
-def _monomials(points: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The powers in each monomial, lower degrees first, and its value at each point."""
-    axes, columns = range(points.shape[1]), np.ascontiguousarray(points.T)
-    values: dict[tuple, np.ndarray] = {(): np.ones(len(points))}
-    for order in range(1, degree + 1):
-        for factors in itertools.combinations_with_replacement(axes, order):
-            values[factors] = values[factors[:-1]] * columns[factors[-1]]
-    del values[()]
-    powers = np.array([np.bincount(factors, minlength=len(axes)) for factors in values])
-    return powers, np.array(list(values.values())).T
-
-
-def _gradients(powers: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """Of each monomial: (dimension, terms)."""
-    lowered = np.maximum(powers[None] - np.eye(len(point), dtype=int)[:, None], 0)
-    table = np.vander(point, powers.max() + 1, increasing=True)
-    return powers.T * table[np.arange(len(point)), lowered].prod(axis=2)
-
-
 def _peak(
-    powers: np.ndarray, coefficients: np.ndarray, point: np.ndarray, directions: np.ndarray
+    degree: int, coefficients: np.ndarray, point: np.ndarray, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The nearby maximum and minus the Hessian there, if Newton's method finds one in the data."""
-
-    def slope(point: np.ndarray) -> np.ndarray:
-        return directions.T @ _gradients(powers, point) @ coefficients
-
+    nudges = np.column_stack([np.zeros_like(point), 1e-6 * directions])
     for _ in range(20):
-        here = slope(point)
-        curvature = np.array([here - slope(point + 1e-6 * axis) for axis in directions.T]) / 1e-6
+        gradients = coefficients @ monomials.gradients(point[:, None] + nudges, degree)
+        slopes = gradients.T @ directions
+        here, curvature = slopes[0], (slopes[0] - slopes[1:]) / 1e-6
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         if sizes.max() <= 0:
             return None

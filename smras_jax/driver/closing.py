@@ -71,13 +71,13 @@ def so_far(setup: Setup, progress: Progress) -> Result:
 
 
 def _shortlists(setup: Setup, progress: Progress, columns: Row) -> list[finalists.Shortlist]:
-    space, lists = setup.space, []
+    space, common, lists = setup.space, setup.config.common_random_numbers, []
     for seed, done in enumerate(progress.last["iteration"]):
         after = done - budget.planned_iterations(setup)
         seen = evidence_of(progress.samples, seed, after, space.dimension)
         if done and setup.config.refine:
             path = {name: part[seed, :done] for name, part in columns.items()}
-            lists.append(finalists.shortlist(space, path, seen, setup.config.common_random_numbers))
+            lists.append(finalists.shortlist(space, path, seen, common, setup.is_constrained))
         else:
             mode = progress.last["mean"][seed] if done else setup.origin[0]
             lists.append(finalists.as_in_the_paper(mode, seen, setup.prefers_sample))
