@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from smras_jax import checks
 from smras_jax.problems.model import Model, require_length
+from smras_jax.randomness import exponentials
 
 
 class Inventory(Model):
@@ -37,26 +38,25 @@ class Inventory(Model):
 
     def simulate(self, key: jax.Array, x: jax.Array) -> jax.Array:
         require_length(x, 2, "s and S")
-        reorder, target = jnp.asarray(x, float)
+        return self._average_cost(key, jnp.asarray(x, float))
 
-        def restock(level: jax.Array, demand: jax.Array) -> tuple[jax.Array, None]:
-            return jnp.where(level < reorder, target, level) - demand, None
+    @jax.jit
+    def _average_cost(self, key: jax.Array, x: jax.Array) -> jax.Array:
+        reorder, target = x
 
-        def period(carry: tuple, demand: jax.Array) -> tuple[tuple, None]:
+        def restock(level: jax.Array, draw: jax.Array) -> jax.Array:
+            return jnp.where(level < reorder, target, level) - self.mean_demand * draw
+
+        def period(carry: tuple, draw: jax.Array) -> tuple:
             level, total = carry
             cost = jnp.where(
                 level < reorder, self.setup_cost + self.unit_cost * (target - level), 0
             )
-            cost += jnp.maximum(self.holding_cost * level, -self.shortage_cost * level)
-            return (restock(level, demand)[0], total + cost), None
+            cost += level * jnp.where(level < 0, -self.shortage_cost, self.holding_cost)
+            return restock(level, draw), total + cost
 
-        def demands(key: jax.Array, count: int) -> jax.Array:
-            # `jax.random.exponential` calls log1p, which XLA computes at half the speed of log.
-            return -self.mean_demand * jnp.log(1 - jax.random.uniform(key, (count,)))
-
-        early, late = jax.random.split(key)
-        level, _ = jax.lax.scan(restock, target, demands(early, self.warm_up))
-        (_, total), _ = jax.lax.scan(period, (level, jnp.zeros(())), demands(late, self.periods))
+        level = exponentials.fold(restock, target, key, 1, self.warm_up)
+        _, total = exponentials.fold(period, (level, jnp.zeros(())), key, 2, self.periods)
         return total / self.periods
 
     def exact(self, x: ArrayLike) -> np.ndarray:

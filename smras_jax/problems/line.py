@@ -58,7 +58,11 @@ class ProductionLine(Model):
     def simulate(self, key: jax.Array, x: jax.Array) -> jax.Array:
         """Follow the departures job by job: a max-plus recursion, so no event list is needed."""
         require_length(x, self.servers - 1, "one size for each buffer")
-        depth, sizes = self.spaces + 1, jnp.asarray(x).astype(int)
+        return self._throughput(key, jnp.asarray(x))
+
+    @jax.jit
+    def _throughput(self, key: jax.Array, x: jax.Array) -> jax.Array:
+        depth, sizes = self.spaces + 1, x.astype(int)
 
         def job(carry: tuple, number: jax.Array) -> tuple[tuple, None]:
             (departed, completed, ring), warmed_up = carry

@@ -1,28 +1,32 @@
-"""Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011): JAX's default generator.
+"""Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011). With 20 rounds it is JAX's generator.
 
 JAX runs its rounds as a loop on the CPU, which XLA cannot fuse with what uses the numbers.
 Written out, the same function stays in vector registers.
 """
 
+import functools
+
 import jax
 import numpy as np
 
-ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 PARITY = np.uint32(0x1BD11BDA)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="rounds")
 def threefry(
-    key_high: jax.Array, key_low: jax.Array, high: jax.Array, low: jax.Array
+    key_high: jax.Array, key_low: jax.Array, high: jax.Array, low: jax.Array, rounds: int = 20
 ) -> tuple[jax.Array, jax.Array]:
     """Encrypt the counter (`high`, `low`). The four uint32 arrays broadcast together."""
     key_high, key_low, high, low = jax.numpy.broadcast_arrays(key_high, key_low, high, low)
     schedule = (key_high, key_low, key_high ^ key_low ^ PARITY)
     high, low = high + key_high, low + key_low
-    for group in range(1, 6):
-        for bits in ROTATIONS[(group - 1) % 2]:
-            high += low
-            low = ((low << np.uint32(bits)) | (low >> np.uint32(32 - bits))) ^ high
-        high += schedule[group % 3]
-        low += schedule[(group + 1) % 3] + np.uint32(group)
+    for done in range(1, rounds + 1):
+        bits = ROTATIONS[(done - 1) % 8]
+        high += low
+        low = ((low << np.uint32(bits)) | (low >> np.uint32(32 - bits))) ^ high
+        if done % 4 == 0:
+            group = done // 4
+            high += schedule[group % 3]
+            low += schedule[(group + 1) % 3] + np.uint32(group)
     return high, low

@@ -6,20 +6,43 @@ from jax import random
 from scipy import stats
 
 import smras_jax as sm
-from smras_jax.randomness import fast_keys, streams
+from smras_jax.randomness import exponentials, fast_keys, streams
 from smras_jax.randomness.threefry import threefry
 
 
 @pytest.mark.parametrize(
-    ("key", "counter", "answer"),
-    [  # the known answers of Random123, for Threefry-2x32 with 20 rounds
-        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
-        ((0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
-        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ("rounds", "key", "counter", "answer"),
+    [  # the known answers of Random123, for Threefry-2x32
+        (20, (0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        (20, (0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0x1CB996FC, 0xBB002BE7)),
+        (20, (0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+        (13, (0, 0), (0, 0), (0x9D1C5EC6, 0x8BD50731)),
+        (13, (0xFFFFFFFF,) * 2, (0xFFFFFFFF,) * 2, (0xFD36D048, 0x2D17272C)),
+        (13, (0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xBA3E4725, 0xF27D669E)),
     ],
 )
-def test_threefry_gives_the_published_answers(key, counter, answer):
-    assert tuple(map(int, threefry(*np.uint32([*key, *counter])))) == answer
+def test_threefry_gives_the_published_answers(rounds, key, counter, answer):
+    assert tuple(map(int, threefry(*np.uint32([*key, *counter]), rounds=rounds))) == answer
+
+
+def test_the_quick_logarithm_is_numpys_over_its_whole_range():
+    numbers = np.float32([1, 2**31, *np.geomspace(1, 2**31, 10**5)])
+    expected = -np.log(numbers.astype(float) / 2**31)
+    np.testing.assert_allclose(jax.jit(exponentials.minus_log_share)(numbers), expected, rtol=5e-7)
+
+
+def test_exponentials_are_independent_within_and_between_streams_and_neighbouring_keys():
+    def series(key, stream):
+        def note(draws, draw):
+            return jnp.append(draws[1:], draw)
+
+        return exponentials.fold(note, jnp.zeros(5), key, stream, 5)
+
+    both = jax.jit(jax.vmap(lambda key: jnp.append(series(key, 1), series(key, 2))))
+    draws = np.array(both(jax.vmap(random.key)(jnp.arange(200_000))), float)
+    assert stats.kstest(draws.ravel(), "expon").pvalue > 0.01
+    correlations = np.corrcoef(draws.reshape(-1, 20).T)
+    np.testing.assert_allclose(correlations, np.eye(20), atol=4 / 100_000**0.5)
 
 
 def chain(key):
