@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.streams import seed_words
 from smras_jax.randomness.threefry import threefry
 
@@ -44,15 +45,9 @@ def _pair(
 ) -> tuple[jax.Array, jax.Array]:
     words = threefry(key_high, key_low, stream, number, rounds=ROUNDS)
     odd = [((word >> np.uint32(1)) | np.uint32(1)).astype(np.int32) for word in words]
-    draws = map(minus_log_share, _together(*(each.astype(np.float32) for each in odd)))
-    first, second = _together(*draws)
+    draws = map(minus_log_share, stored_together(*(each.astype(np.float32) for each in odd)))
+    first, second = stored_together(*draws)
     return first.astype(float), second.astype(float)
-
-
-def _together(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A CPU kernel has one output. As a complex number, both come from one pass."""
-    both = jax.lax.optimization_barrier(jax.lax.complex(first, second))
-    return both.real, both.imag
 
 
 def minus_log_share(number: jax.Array) -> jax.Array:

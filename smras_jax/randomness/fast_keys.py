@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.streams import as_key
 from smras_jax.randomness.threefry import threefry
 
@@ -63,6 +64,12 @@ def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
             outputs = [_as_words(value) for value in _bind(equation, map(_as_keys, inputs))]
         values.update(zip(equation.outvars, outputs, strict=True))
     return [_enciphered(read(atom)) for atom in jaxpr.outvars]
+
+
+def call(function: Callable, *arguments: Any) -> jax.Array:
+    """`function(*arguments)`, which is one array, with its random numbers drawn in this way."""
+    closed = jax.make_jaxpr(function)(*arguments)
+    return _call(closed, *map(_as_words, jax.tree.leaves(arguments)))[0]
 
 
 def _call(closed: Any, *arguments: Any) -> list:
@@ -121,7 +128,7 @@ def _encipher(key: Words, numbers: jax.Array) -> Words:
 def _split(equation: Any, inputs: list) -> list | None:
     if (numbers := _numbers(equation)) is None:
         return None
-    key = _stored(inputs[0])
+    key = Words(*stored_together(*inputs[0]))
     return [_encipher(key, numbers) if key.high.ndim else Children(key.high, key.low, numbers)]
 
 
@@ -138,18 +145,15 @@ def _bits(equation: Any, inputs: list) -> list | None:
 
     if jax.default_backend() == "cpu" and key.high.ndim == 0 and 1 < numbers.size <= LONGEST_LOOP:
         # Under `vmap` a loop puts the replications last in memory, where they vectorise.
+        key = Words(*stored_together(*key))
         return [jax.lax.map(draw, numbers.ravel()).reshape(numbers.shape)]
-    return [_stored(draw(numbers))]
+    # Fused into one kernel, many ciphers are too long for LLVM to vectorise or compile quickly.
+    return [jax.lax.optimization_barrier(draw(numbers))]
 
 
 def _fold_in(equation: Any, inputs: list) -> list:
     key, data = inputs
-    return [Words(*threefry(*_stored(key), ZERO, jnp.asarray(data).astype(np.uint32)))]
-
-
-def _stored(value: Any) -> Any:
-    """Fused into one kernel, many ciphers are too long for LLVM to vectorise or compile quickly."""
-    return jax.lax.optimization_barrier(value)
+    return [Words(*threefry(*stored_together(*key), ZERO, jnp.asarray(data).astype(np.uint32)))]
 
 
 def _scan(equation: Any, inputs: list) -> list:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.randomness import streams
+from smras_jax.randomness import fast_keys, streams
 from smras_jax.search.settings import Settings
 from smras_jax.search.state import Proposal, State
 from smras_jax.spaces import Space
@@ -27,8 +27,11 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
     keys, coins = streams.sampling_draws(state.seed, state.iteration, size)
     explores = coins[partner] < settings.mixing
 
+    # The same numbers either way. Only a large sample repays the time that it takes to compile.
+    sample = functools.partial(fast_keys.call, space.sample) if size >= 512 else space.sample
+
     def draw(theta: Any) -> jax.Array:
-        own = jax.vmap(space.sample, (None, 0))(theta, keys)
+        own = jax.vmap(sample, (None, 0))(theta, keys)
         twins = jax.vmap(space.mirror, (None, 0, 0))(theta, own[partner], own)
         return jnp.where(is_twin[:, None], twins, own)
 

@@ -16,10 +16,15 @@ from smras_jax.problem import Problem
 from smras_jax.simulation import sharding, tiling
 from smras_jax.simulation.kernel import Layout, Sums, Tile, simulate_rows
 from smras_jax.simulation.request import Load, Reply, Request, capacity_for
-from smras_jax.simulation.tracing import Program, trace_constraints, trace_simulator
+from smras_jax.simulation.tracing import (
+    CIPHER_OPERATIONS,
+    Program,
+    trace_constraints,
+    trace_simulator,
+)
 
-# Below this many observations, waking a thread costs more than it saves.
-WORK_FOR_A_THREAD = 4096
+# Below this many operations, waking a thread costs more than it saves.
+WORK_FOR_A_THREAD = 2**22
 # Operations that take under a millisecond even in unoptimised code.
 LITTLE_WORK = 2**17
 SCOPES: tuple[Any, ...] = (
@@ -39,7 +44,9 @@ class DeviceBackend:
         self.threads = compiling.cores() if self.mesh is None and platform == "cpu" else 1
         workers = self.threads * len(devices)
         self.tile = tiling.choose_tile(platform, load, workers, program.largest_array)
-        is_small = load.seeds * load.observations * program.operations <= LITTLE_WORK
+        # The kernel adds a cipher for each observation's key.
+        self.operations = program.operations + CIPHER_OPERATIONS
+        is_small = load.seeds * load.observations * self.operations <= LITTLE_WORK
         self.kernel, seed_counts = _kernel(program, self.tile, platform, self.mesh, is_small)
         self.inputs = inputs if self.mesh is None else sharding.replicate(inputs, self.mesh)
         self._compiling = None
@@ -78,8 +85,8 @@ class DeviceBackend:
             shared = sharding.replicate((points, wanted, table, spans), self.mesh)
             return sharding.local_copy(self.kernel(self.inputs, *shared))
 
-        work = int(layout.size @ layout.replications)
-        workers = max(min(self.threads, rows // self.tile.lanes, work // WORK_FOR_A_THREAD), 1)
+        work = max(int(layout.size @ layout.replications), 1) * self.operations
+        workers = int(max(min(self.threads, rows // self.tile.lanes, work / WORK_FOR_A_THREAD), 1))
         own, *others = tiling.share_out(layout, rows, workers, request.batches)
         simulate = functools.partial(self.kernel, self.inputs, points, wanted, table)
         if not others:

@@ -14,6 +14,7 @@ import numpy as np
 
 from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
+from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
 from smras_jax.simulation.request import CELLS_PER_POINT
 from smras_jax.simulation.tracing import Program
@@ -96,7 +97,7 @@ def simulate_rows(
 
         def observe(step: jax.Array) -> jax.Array:
             replication = (first + step * stride).astype(np.uint32)
-            keys = Words(*threefry(*stream_key, name, replication))
+            keys = Words(*stored_together(*threefry(*stream_key, name, replication)))
             over_lanes = jax.vmap(lambda key, point: program(inputs, key, point), (0, 1))
             return jax.vmap(over_lanes, (None, 1))(keys, chosen)
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import smras_jax as sm
 from smras_jax.randomness import exponentials, fast_keys, streams
+from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
 
 
@@ -23,6 +24,12 @@ from smras_jax.randomness.threefry import threefry
 )
 def test_threefry_gives_the_published_answers(rounds, key, counter, answer):
     assert tuple(map(int, threefry(*np.uint32([*key, *counter]), rounds=rounds))) == answer
+
+
+def test_words_that_would_be_odd_floats_are_stored_unchanged():
+    words = np.uint32([0, 1, 0x80000000, 0x7F800001, 0xFFC12345, 0x7F800000, 0x007FFFFF] * 9)
+    np.testing.assert_array_equal(jax.jit(stored_together)(words, ~words), (words, ~words))
+    np.testing.assert_array_equal(jax.jit(lambda: stored_together(words, words))()[1], words)
 
 
 def test_the_quick_logarithm_is_numpys_over_its_whole_range():
