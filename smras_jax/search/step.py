@@ -88,14 +88,15 @@ def _weigh(
     if settings.threshold_rises:
         passed = jnp.sum(is_usable & (scores >= state.threshold), dtype=np.int32)
         elite = jnp.where(is_usable.any(), jnp.minimum(elite, passed), elite)
-    log_weights = jnp.log(weights.rank_weights(ranks, proposal.counted, elite))
+    stored = jax.lax.optimization_barrier
+    log_weights = stored(jnp.log(weights.rank_weights(ranks, proposal.counted, stored(elite))))
     if not settings.weighs_by_rank:
         # With no usable point, the order of the violations can still lead to an allowed one.
         guide = jnp.where(state.blind > 0, -jnp.inf, log_weights)
-        by_score = weights.log_performance_weights(state, settings, scores)
+        by_score = stored(weights.log_performance_weights(state, settings, stored(scores)))
         log_weights = jnp.where(is_usable.any(), by_score, guide)
     if settings.density_power is not None:
-        density = log_mixture_density(state, space, settings, proposal.points)
+        density = stored(log_mixture_density(state, space, settings, proposal.points))
         log_weights -= settings.density_power * density
     return weights.normalise(log_weights)
 

@@ -21,9 +21,12 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
     if platform == "cpu":
         choices = (16, 128, 1024 if width == 1 else 4096 // width)
         choices += (4096,) * (width * largest_array <= 16 and width == 1)
-    # A step of a loop has a fixed cost of hundreds of lanes, so a half-empty tile is no great loss.
     usual_work = load.seeds * load.observations // (1 if platform == "cpu" else workers)
-    lanes = max((size for size in choices if size * width <= usual_work), default=choices[0])
+    # A step of a loop costs as much as a hundred lanes, so a small tile may as well be half empty.
+    # A large one on a CPU must be filled a few times, or cores and lanes would stand idle.
+    fills = {size: 4 if platform == "cpu" and size > 128 else 1 for size in choices}
+    filled = [size for size in choices if fills[size] * size * width <= usual_work]
+    lanes = max(filled, default=choices[0])
     return Tile(min(lanes, 1 << (room // width).bit_length() - 1), width, load.common)
 
 
