@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from smras_jax import checks
 from smras_jax.problems.model import Model, require_length
+from smras_jax.randomness import quick_draws
 
 
 class _NoisyFunction(Model):
@@ -20,7 +21,7 @@ class _NoisyFunction(Model):
         """The function itself, for NumPy and JAX arrays alike."""
 
     def simulate(self, key: jax.Array, x: jax.Array) -> jax.Array:
-        return self._height(x) + self.noise * jax.random.normal(key)
+        return self._height(x) + self.noise * quick_draws.normal(key)
 
     def exact(self, x: ArrayLike) -> np.ndarray:
         return self._height(np.asarray(x, np.float64))

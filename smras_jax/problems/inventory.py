@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from smras_jax import checks
 from smras_jax.problems.model import Model, require_length
-from smras_jax.randomness import exponentials
+from smras_jax.randomness.quick_draws import fold_exponentials
 
 
 class Inventory(Model):
@@ -55,8 +55,8 @@ class Inventory(Model):
             cost += level * jnp.where(level < 0, -self.shortage_cost, self.holding_cost)
             return restock(level, draw), total + cost
 
-        level = exponentials.fold(restock, target, key, 1, self.warm_up)
-        _, total = exponentials.fold(period, (level, jnp.zeros(())), key, 2, self.periods)
+        level = fold_exponentials(restock, target, key, 1, self.warm_up)
+        _, total = fold_exponentials(period, (level, jnp.zeros(())), key, 2, self.periods)
         return total / self.periods
 
     def exact(self, x: ArrayLike) -> np.ndarray:

@@ -6,7 +6,7 @@ from jax import random
 from scipy import stats
 
 import smras_jax as sm
-from smras_jax.randomness import exponentials, fast_keys, streams
+from smras_jax.randomness import fast_keys, quick_draws, streams
 from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
 
@@ -35,7 +35,24 @@ def test_words_that_would_be_odd_floats_are_stored_unchanged():
 def test_the_quick_logarithm_is_numpys_over_its_whole_range():
     numbers = np.float32([1, 2**31, *np.geomspace(1, 2**31, 10**5)])
     expected = -np.log(numbers.astype(float) / 2**31)
-    np.testing.assert_allclose(jax.jit(exponentials.minus_log_share)(numbers), expected, rtol=5e-7)
+    np.testing.assert_allclose(jax.jit(quick_draws.minus_log_share)(numbers), expected, rtol=5e-7)
+
+
+def test_the_quick_sine_is_numpys_over_its_whole_range():
+    numbers = np.float32(np.linspace(-(2**31), 2**31, 10**5))
+    expected = np.sin(numbers.astype(float) * np.pi / 2**32)
+    np.testing.assert_allclose(jax.jit(quick_draws.sine_of_share)(numbers), expected, rtol=5e-7)
+
+
+def test_quick_normals_are_normal_into_the_tails_and_independent_between_neighbouring_keys():
+    normals = jax.jit(jax.vmap(lambda number: quick_draws.normal(random.key(number))))
+    draws = np.array(normals(jnp.arange(10**6)), float)
+    assert stats.kstest(draws, "norm").pvalue > 0.01
+    for tail in (draws > 3.5, draws < -3.5):
+        assert stats.binomtest(tail.sum(), len(draws), stats.norm.sf(3.5)).pvalue > 0.01
+    rows = draws.reshape(-1, 10).T
+    for values in (rows, rows**2):
+        np.testing.assert_allclose(np.corrcoef(values), np.eye(10), atol=4 / 100_000**0.5)
 
 
 def test_exponentials_are_independent_within_and_between_streams_and_neighbouring_keys():
@@ -43,7 +60,7 @@ def test_exponentials_are_independent_within_and_between_streams_and_neighbourin
         def note(draws, draw):
             return jnp.append(draws[1:], draw)
 
-        return exponentials.fold(note, jnp.zeros(5), key, stream, 5)
+        return quick_draws.fold_exponentials(note, jnp.zeros(5), key, stream, 5)
 
     both = jax.jit(jax.vmap(lambda key: jnp.append(series(key, 1), series(key, 2))))
     draws = np.array(both(jax.vmap(random.key)(jnp.arange(200_000))), float)
