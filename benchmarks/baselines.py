@@ -80,8 +80,7 @@ def quickest_evosax(case: Case, count: int) -> tuple[Callable, str]:
     solve = functools.partial(_evosax, model, case.start, case.scale, keys, case.common)
 
     def search() -> list:
-        # Larger budgets take hours.
-        for budget in [each for each in budgets(case) if each <= 10**7]:
+        for budget in budgets(case):
             pairs = sorted(set(rivals.settings(dataclasses.replace(case, budget=budget))))
             regrets = [np.mean(case.regret(np.asarray(solve(budget, *pair)))) for pair in pairs]
             best = int(np.nanargmin(regrets))
