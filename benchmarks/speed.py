@@ -36,10 +36,14 @@ def reference_runs(name: str, arguments: tuple, seeds: int) -> Callable:
     return lambda: [reference.run(seed, *task) for seed in range(seeds)]
 
 
+def in_turns(first: Callable, second: Callable, repeats: int) -> np.ndarray:
+    """The least seconds of each, run in turns so that both meet the same spells of noise."""
+    return np.min([(seconds(first, 1), seconds(second, 1)) for _ in range(repeats)], axis=0)
+
+
 def versus(label: str, ours: Callable, theirs: Callable, repeats: int = 2) -> list:
     ours()
-    # In turns, so that both meet the same spells of noise.
-    own, other = np.min([(seconds(ours, 1), seconds(theirs, 1)) for _ in range(repeats)], axis=0)
+    own, other = in_turns(ours, theirs, repeats)
     return [label, own, other, other / own]
 
 
@@ -111,25 +115,26 @@ def cold() -> Iterator[list]:
         yield [label, own, process_seconds(f"import smras_jax.reference as r; {theirs}", 1)]
 
 
-def bare_seconds(problem: sm.Problem, config: sm.Config, seeds: int) -> float:
-    """The time that the budget's observations take as one request, with no search or padding."""
+def bare_simulation(problem: sm.Problem, config: sm.Config, seeds: int) -> Callable:
+    """The budget's observations as one request, with no search or padding."""
     setup = preparing.prepare_problem(common.seeds(seeds), problem, config)
     load = Load(seeds, config.budget, config.common_random_numbers, config.sample_size)
     backend = DeviceBackend(problem, load, jax.local_devices()[:1])
     request = Session(setup, preparing.first_progress(setup)).request()
     replications = np.full(seeds, config.budget // request.sizes[0], np.int32)
-    return seconds(lambda: backend(request._replace(replications=replications)), 2)
+    return functools.partial(backend, request._replace(replications=replications))
 
 
 def scaling() -> Iterator[list]:
     for periods, seeds in ((10**7, 5), (10**7, 50), (10**8, 5), (10**9, 5)):
         problem, preset = sm.paper.inventory(1, periods)
-        bare, cells = bare_seconds(problem, preset, seeds), []
+        bare, cells = bare_simulation(problem, preset, seeds), []
+        jax.block_until_ready(bare())
         for config in (preset, sm.Config(preset.budget, common_random_numbers=False)):
             run = whole_run(problem, config, seeds)
             spent = run().observations.mean() / config.budget
-            time = seconds(run, 1 if periods > 10**8 else 2)
-            cells += [time, f"{1 - spent * bare / time:.0%}"]
+            whole, simulating = in_turns(run, bare, 3)
+            cells += [whole, f"{1 - spent * simulating / whole:.0%}"]
         yield [seeds, f"{periods:,}", *cells]
 
 
