@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import common
 import jax
@@ -24,18 +25,30 @@ def numpy_inventory(paths: int, common: bool = False) -> None:
         simulators.inventory((200, 10, 100), rng, points, (1 if common else 100, 80))
 
 
-@numba.njit(parallel=True, fastmath=True)
+@numba.njit(nogil=True, fastmath=True)
+def _numba_mean_cost(draws: np.ndarray) -> float:
+    """The paths are the inner loop, so that it vectorises."""
+    level, cost = np.full(draws.shape[1], 541.0), np.zeros(draws.shape[1])
+    for period in range(100):
+        for path, stock in enumerate(level):
+            orders = stock < 341.0
+            amount = orders * (541.0 - stock)
+            cost[path] += (period >= 50) * (amount + 100.0 * orders + max(stock, -10.0 * stock))
+            level[path] = stock + amount - 200.0 * draws[period, path]
+    return cost.mean() / 50
+
+
 def numba_inventory(paths: int) -> float:
-    total = 0.0
-    for _ in numba.prange(paths):
-        level, cost = 541.0, 0.0
-        for period in range(100):
-            orders = level < 341.0
-            amount = orders * (541.0 - level)
-            cost += (period >= 50) * (amount + 100.0 * orders + max(level, -10.0 * level))
-            level += amount - np.random.exponential(200.0)
-        total += cost / 50
-    return total / paths
+    """Case 1 on a thread a core. Numba's own `np.random` in a `prange` is five times slower."""
+    threads, width = numba.get_num_threads(), 1000
+
+    def share(seed: int) -> list[float]:
+        rng, draws = np.random.Generator(np.random.SFC64(seed)), np.empty((100, width))
+        blocks = range(seed, paths // width, threads)
+        return [_numba_mean_cost(rng.standard_exponential(out=draws)) for _ in blocks]
+
+    with ThreadPoolExecutor(threads) as pool:
+        return np.concatenate(list(pool.map(share, range(threads)))).mean()
 
 
 def plain_inventory(key: jax.Array, x: jax.Array) -> jax.Array:

@@ -55,8 +55,8 @@ def warm() -> Iterator[list]:
     yield versus("inventory, independent noise / NumPy's bare simulation", ours, bare)
     label = "inventory, common random numbers / NumPy's bare simulation"
     yield versus(label, whole_run(problem, shared, 25), functools.partial(bare, common=True))
-    baselines.numba_inventory(1)
     numba = functools.partial(baselines.numba_inventory, paths)
+    numba()
     yield versus("inventory, independent noise / parallel Numba kernel", ours, numba)
     for label, name, arguments, seeds in (
         ("inventory", "inventory", (1, 10**7), 25),

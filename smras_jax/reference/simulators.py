@@ -10,13 +10,13 @@ def goldstein_price(rng: Generator, points: np.ndarray, shape: Shape) -> np.ndar
     a, b = points.T
     first = 1 + (a + b + 1) ** 2 * (19 - 14 * a + 3 * a**2 - 14 * b + 6 * a * b + 3 * b**2)
     second = 18 - 32 * a + 12 * a**2 + 48 * b - 36 * a * b + 27 * b**2
-    return (first * (30 + (2 * a - 3 * b) ** 2 * second))[:, None] + rng.normal(0, 10, shape)
+    return (first * (30 + (2 * a - 3 * b) ** 2 * second))[:, None] + 10 * rng.standard_normal(shape)
 
 
 def rosenbrock(rng: Generator, points: np.ndarray, shape: Shape) -> np.ndarray:
     head, tail = points[:, :-1], points[:, 1:]
     height = np.sum(100 * (tail - head**2) ** 2 + (head - 1) ** 2, axis=1) + 1
-    return height[:, None] + rng.normal(0, 10, shape)
+    return height[:, None] + 10 * rng.standard_normal(shape)
 
 
 def inventory(
@@ -34,7 +34,7 @@ def inventory(
         if period >= 50:
             total += amount + setup_cost * orders + np.maximum(level, -shortage_cost * level)
         level += amount
-        level -= rng.exponential(mean_demand, shape)
+        level -= mean_demand * rng.standard_exponential(shape)
     return total / 50
 
 
