@@ -16,11 +16,11 @@ import common
 import jax
 import numpy as np
 from common import seconds
+from smras_jax.driver import preparing
+from smras_jax.driver.session import Session
 
 import smras_jax as sm
 from smras_jax import reference
-from smras_jax.driver import preparing
-from smras_jax.driver.session import Session
 from smras_jax.simulation.device import DeviceBackend
 from smras_jax.simulation.request import Load
 

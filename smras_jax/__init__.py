@@ -13,12 +13,12 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from smras_jax import interop, paper, plot, problems, reference, search, spaces
+    from smras_jax import interop, loop, paper, plot, problems, reference, search, spaces
+    from smras_jax.api.evaluation import compare, evaluate
+    from smras_jax.api.optimizer import Optimizer
+    from smras_jax.api.run import run
+    from smras_jax.api.studies import study
     from smras_jax.config import Config
-    from smras_jax.driver.evaluation import compare, evaluate
-    from smras_jax.driver.optimizer import Optimizer
-    from smras_jax.driver.run import run
-    from smras_jax.driver.studies import study
     from smras_jax.errors import Interrupted, SimulationError
     from smras_jax.problem import Problem
     from smras_jax.results.estimate import Estimate
@@ -32,17 +32,17 @@ __version__ = "0.1.0"
 __all__ = [
     "Allocation", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted", "Optimizer",
     "Permutation", "Problem", "Real", "Result", "SimulationError", "Status", "Study", "compare",
-    "evaluate", "interop", "paper", "plot", "problems", "reference", "run", "search", "spaces",
+    "evaluate", "interop", "loop", "paper", "plot", "problems", "reference", "run", "search", "spaces",
     "study",
 ]  # fmt: skip
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.
 _HOMES = {
     "config": ("Config",),
-    "driver.evaluation": ("compare", "evaluate"),
-    "driver.optimizer": ("Optimizer",),
-    "driver.run": ("run",),
-    "driver.studies": ("study",),
+    "api.evaluation": ("compare", "evaluate"),
+    "api.optimizer": ("Optimizer",),
+    "api.run": ("run",),
+    "api.studies": ("study",),
     "errors": ("Interrupted", "SimulationError"),
     "problem": ("Problem",),
     "results.estimate": ("Estimate",),

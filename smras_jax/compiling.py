@@ -1,8 +1,6 @@
 """Compiler options that suit the CPU. They apply to one function at a time, never globally."""
 
-import functools
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +10,8 @@ WIDE = {"xla_cpu_prefer_vector_width": 512}
 # Later releases have dropped this generator, whose code is slower but is compiled in half the time.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <= (0, 10, 2) else {}
 HASTY = PLAIN | {"xla_backend_optimization_level": 0}
+# Operations in a round that take under a millisecond even in unoptimised code.
+LITTLE_WORK = 2**17
 SKIPPED_PASSES = (
     "cse_barrier_expander",  # drops our barriers before fusion, where they matter
     "cpu-parallel-task-assigner",  # splits small kernels over cores that are busy already
@@ -48,15 +48,8 @@ def for_search(platform: str, is_small: bool) -> dict[str, Any] | None:
     return _shared("tree_reduction_rewriter") | HASTY if is_small else _shared() | PLAIN | WIDE
 
 
-def hasty_jit(function: Callable) -> Callable:
-    """`jax.jit` for a function that a run calls only once or twice."""
-
-    @functools.cache
-    def compiled(platform: str) -> Callable:
-        return jax.jit(function, compiler_options=for_search(platform, is_small=True))
-
-    def call(*arguments: Any) -> Any:
-        device = jax.default_device.value or jax.default_backend()
-        return compiled(getattr(device, "platform", device))(*arguments)
-
-    return call
+def for_loop(platform: str, is_small: bool) -> dict[str, Any] | None:
+    """The search and the simulator in one program."""
+    if os.environ.get("OPTS"):
+        return _shared(*os.environ.get("SKIP", "").split()) | eval(os.environ["OPTS"])
+    return for_search(platform, is_small) if is_small else for_simulation(platform, is_small)

@@ -1,1 +1,1 @@
-"""Choosing the answer from the evidence of a finished search. NumPy only."""
+"""From the evidence of one seed's search to its answer. All of it is pure JAX of fixed shapes."""

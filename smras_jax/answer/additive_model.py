@@ -7,70 +7,93 @@ them, so the model's point only enters the race.
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer.evidence import MODELLED, Evidence
 from smras_jax.spaces import Space
+from smras_jax.spaces.base import matmul
 
-MOST_ROWS = 20_000
+MOST_ROWS = 2**15
 MOST_MOVES = 50
+POINTS_FOR_A_STATISTIC = 2
+# A move must gain this many of its standard errors.
+CAUTION = 0.5
+# One sample measures a variance poorly, so it is pooled over this many iterations.
+POOLED_ITERATIONS = 5
+# As shares of the largest eigenvalue. The lowest is about what float32 can resolve.
+PENALTIES = np.logspace(-6, 2, 33)
 
 
 class Ridge(NamedTuple):
-    log_evidence: float
-    coefficients: np.ndarray
-    errors: np.ndarray  # a factor of the coefficients' posterior covariance
+    log_evidence: jax.Array
+    coefficients: jax.Array
+    errors: jax.Array  # a factor of the coefficients' posterior covariance
 
 
-def improved(space: Space, point: np.ndarray, seen: Evidence) -> np.ndarray:
-    """At most one point: where the model leads from `point`, by moves that it is fairly sure of."""
-    if space.dimension > MODELLED:
-        return point[None][:0]
-    seen = seen.where(np.arange(len(seen.scores)) >= len(seen.scores) - MOST_ROWS)
-    tables = space._statistics(seen.points)
-    if not tables or len(seen.scores) < 2 * tables[0].shape[1]:
-        return point[None][:0]
-    fits = [_ridge(_contrasts(table, seen)) for table in tables]
-    kind = int(np.argmax([fit.log_evidence for fit in fits]))
-    for _ in range(MOST_MOVES):
-        nearby = np.vstack([point, space._neighbours(point)])
-        statistics = space._statistics(nearby)[kind].astype(float)
-        changes = statistics - statistics[0]
-        doubt = np.linalg.norm(changes @ fits[kind].errors, axis=1)
-        best = np.argmax(changes @ fits[kind].coefficients - doubt / 2)
-        if best == 0:
-            break
-        point = nearby[best]
-    return point[None]
+def improved(space: Space, point: jax.Array, seen: Evidence) -> tuple[jax.Array, jax.Array]:
+    """Where the model leads from `point` by fairly sure moves, and whether there is a model."""
+    if space.dimension > MODELLED or space._statistics(point[None]) is None:
+        return point, jnp.zeros((), bool)
+
+    def statistics(points: jax.Array) -> jax.Array:
+        tables = space._statistics(points)
+        assert tables is not None
+        return tables
+
+    slots, kept = seen.scores.shape
+    latest = jax.lax.top_k(seen.iteration, min(slots, MOST_ROWS // kept))[1]
+    seen = jax.tree.map(lambda part: part[latest], seen)
+    tables, count = statistics(seen.points.reshape(-1, space.dimension)), seen.is_usable.sum()
+    fits = jax.lax.map(lambda table: _ridge(_contrasts(table, seen), count.astype(float)), tables)
+    kind = jnp.argmax(fits.log_evidence)
+
+    def move(carry: tuple) -> tuple:
+        turn, point, _ = carry
+        nearby = jnp.vstack([point, space._neighbours(point)])
+        table = statistics(nearby)[kind].astype(float)
+        changes = table - table[:1]
+        error = jnp.linalg.norm(matmul(changes, fits.errors[kind]), axis=1)
+        best = jnp.argmax(matmul(changes, fits.coefficients[kind]) - CAUTION * error)
+        return turn + 1, nearby[best], best > 0
+
+    has_model = count >= POINTS_FOR_A_STATISTIC * tables.shape[2]
+    first = np.int32(0), point, has_model
+    return jax.lax.while_loop(lambda c: c[2] & (c[0] < MOST_MOVES), move, first)[1], has_model
 
 
-def _contrasts(statistics: np.ndarray, seen: Evidence) -> np.ndarray:
+def _contrasts(statistics: jax.Array, seen: Evidence) -> jax.Array:
     """The statistics and then the score, less the means of their iteration, weighted.
 
     An iteration counts by the inverse of its scores' variance, which favours the late and narrow
     samples, where a linear model holds best.
     """
-    table = np.column_stack([statistics, seen.scores / 4])
-    begins = np.flatnonzero(np.diff(seen.iteration, prepend=-1))
-    counts = np.diff(begins, append=len(table))
-    means = np.add.reduceat(table / np.repeat(counts, counts)[:, None], begins)
-    table -= np.repeat(means, counts, axis=0)
-    table[:, -1] /= max(np.abs(table[:, -1]).max(), np.finfo(float).tiny)
-    # Pooled with the neighbouring iterations, since one sample measures a variance poorly.
-    sums = np.add.reduceat(table[:, -1] ** 2, begins)
-    variances = np.convolve(sums, np.ones(5))[2:-2] / np.convolve(counts, np.ones(5))[2:-2]
-    return table / np.repeat(np.sqrt(variances + 1e-12), counts)[:, None]
+    is_usable, counts = seen.is_usable, seen.is_usable.sum(axis=1).astype(float)
+    scores = jnp.where(is_usable, seen.scores / 2 - seen.scores.max(axis=1, keepdims=True) / 2, 0)
+    scores /= jnp.maximum(-scores.min(), jnp.finfo(scores.dtype).tiny)
+    table = jnp.dstack([statistics.reshape(*scores.shape, -1).astype(float), scores])
+    table = jnp.where(is_usable[..., None], table, 0)
+    table -= table.sum(axis=1, keepdims=True) / jnp.maximum(counts, 1)[:, None, None]
+    table = jnp.where(is_usable[..., None], table, 0)
+
+    index = np.arange(len(counts))
+    nearby = jnp.asarray(np.abs(index[None] - index[:, None]) <= POOLED_ITERATIONS // 2, float)
+    squares = matmul(nearby, jnp.sum(table[..., -1] ** 2, axis=1))
+    variances = squares / jnp.maximum(matmul(nearby, counts), 1) + jnp.finfo(np.float32).eps ** 2
+    return (table * jnp.sqrt(variances.min() / variances)[:, None, None]).reshape(scores.size, -1)
 
 
-def _ridge(table: np.ndarray) -> Ridge:
+def _ridge(table: jax.Array, count: jax.Array) -> Ridge:
     """With the penalty that has the highest marginal likelihood."""
-    gram = table.T @ table
-    sizes, axes = np.linalg.eigh(gram[:-1, :-1])
-    along = axes.T @ gram[:-1, -1]
-    penalties = max(sizes[-1], 1e-12) * np.logspace(-7, 2, 37)[:, None]
-    residuals = np.maximum(gram[-1, -1] - np.sum(along**2 / (sizes + penalties), axis=1), 1e-12)
-    log_evidence = -len(table) * np.log(residuals) - np.log1p(sizes / penalties).sum(axis=1)
-    best = np.argmax(log_evidence)
+    gram, finfo = matmul(table.T, table), jnp.finfo(table.dtype)
+    sizes, axes = jnp.linalg.eigh(gram[:-1, :-1])
+    sizes, along = jnp.maximum(sizes, 0), matmul(gram[:-1, -1], axes)
+    penalties = jnp.maximum(sizes[-1], finfo.eps**2) * jnp.asarray(PENALTIES, float)[:, None]
+    explained = jnp.sum(along[None] * (along[None] / (sizes[None] + penalties)), axis=1)
+    residuals = jnp.maximum(gram[-1, -1] - explained, 8 * finfo.eps * gram[-1, -1] + finfo.tiny)
+    log_evidence = -count * jnp.log(residuals) - jnp.log1p(sizes[None] / penalties).sum(axis=1)
+    best = jnp.argmax(log_evidence)
     precisions = sizes + penalties[best]
-    errors = axes * np.sqrt(residuals[best] / len(table) / precisions)
-    return Ridge(log_evidence[best] / 2, axes @ (along / precisions), errors)
+    errors = axes * jnp.sqrt(residuals[best] / count / precisions)[None]
+    return Ridge(log_evidence[best] / 2, matmul(axes, along / precisions), errors)

@@ -2,125 +2,156 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.answer import additive_model, averaging, local_model, pooling
-from smras_jax.answer.evidence import MODELLED, Evidence
+from smras_jax.answer import additive_model, local_model, pooling
+from smras_jax.answer.contest import ENTRANTS
+from smras_jax.answer.evidence import ELITE, EXPLORES, MODELLED, Evidence
 from smras_jax.spaces import Space
+from smras_jax.spaces.base import matmul
 
-MOST_RIVALS = 31
+# An optimum on a constraint puts the average just outside it, and the elite are all inside. These
+# are the shares of the way from the one to the other that are tried.
+INWARDS = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
+# The settings of the discrete variables whose best reals enter the race.
+MOST_SETTINGS = 7
+# A coordinate that sits on its bound this often is held there; this often, it is not even fitted.
+HELD_SHARE, IGNORED_SHARE = 0.3, 0.85
+
+
+class Entries(NamedTuple):
+    points: jax.Array
+    is_listed: jax.Array  # false for padding, and for points that the constraints forbid
 
 
 class Shortlist(NamedTuple):
-    favourites: np.ndarray  # the first one that the constraints allow is the one to beat
-    rivals: np.ndarray  # the likeliest first
-    modelled: np.ndarray  # at most one point: a local model's correction of the favourite
-    uphill: np.ndarray  # steps from the favourite up that model's slope
+    favourites: Entries  # the first one listed is the one to beat; the last one was observed
+    rivals: Entries  # the likeliest first
+    peak: Entries  # at most one point: a local model's correction of the favourite
+    uphill: Entries  # steps from the favourite up that model's slope
 
 
-def as_in_the_paper(mode: np.ndarray, seen: Evidence, prefers_sample: bool) -> Shortlist:
-    """The mode of the last distribution, and the best point of the last sample."""
-    last = seen.where(seen.iteration == seen.iteration.max(initial=0))
-    best = last.points
-    if len(best):
-        points, effects, _ = pooling.pooled(last, common=False)
-        best = points[[effects.argmax()]]
-    favourites = np.vstack([best, mode] if prefers_sample else [mode, best])
-    return Shortlist(favourites, *[seen.points[:0]] * 3)
+def certain(points: jax.Array) -> Entries:
+    return Entries(points, jnp.ones(len(points), bool))
 
 
-def shortlist(
-    space: Space, path: dict[str, np.ndarray], seen: Evidence, common: bool, is_constrained: bool
+def joined(*parts: Entries) -> Entries:
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+
+def as_in_the_paper(mode: jax.Array, seen: Evidence | None, prefers_sample: bool) -> Shortlist:
+    """The mode of the last distribution, and the best point of the last sample if it is `seen`."""
+    favourites, none = certain(mode[None]), certain(mode[None][:0])
+    if seen is not None:
+        best = Entries(*pooling.best(seen.last_sample()))
+        favourites = joined(*[best] * prefers_sample, favourites, best)
+    return Shortlist(favourites, none, none, none)
+
+
+def among_discrete(
+    space: Space, mode: jax.Array, earlier: Entries, seen: Evidence, common: bool
 ) -> Shortlist:
-    """From one seed's columns of history, and its evidence."""
-    seen = seen._replace(points=space.snap(seen.points))
-    ends = np.flatnonzero(np.diff(path["restarts"]))
-    earlier = path["mean"][ends[np.argsort(-path["best"][ends], kind="stable")]]
-    begin = ends[-1] + 1 if len(ends) else 0
-    if not space.continuous.any():
-        best = pooling.most_promising(seen, common, MOST_RIVALS)
-        modes = path["mean"][-1:]
-        favourites = np.vstack([best[:1], modes])
-        improved = additive_model.improved(space, favourites[0], seen)
-        rivals = np.vstack([improved, modes, earlier, best[1:]])
-        return Shortlist(favourites, rivals, modes[:0], modes[:0])
+    """The best points by their pooled means, against the modes and a model's improvement."""
+    pool = Entries(*pooling.most_promising(seen, common, ENTRANTS - 1))
+    best, modes = jax.tree.map(lambda part: part[:1], pool), certain(mode[None])
+    start = jnp.where(best.is_listed[0], best.points[0], mode)
+    improved = Entries(*(part[None] for part in additive_model.improved(space, start, seen)))
+    none = certain(mode[None][:0])
+    rivals = joined(improved, modes, earlier, pool)
+    return Shortlist(joined(best, modes, best), rivals, none, none)
 
-    efforts = (path["sample_size"] * path["replications"]).astype(float)
-    tail = path["mean"], path["spread"], efforts
-    first = begin + averaging.settled_from(*(part[begin:] for part in tail))
-    average = averaging.average(*(part[first:] for part in tail))
-    average = space.snap(np.where(space.continuous, average, path["mean"][-1]))
-    first = min(first, begin + int(0.7 * (len(efforts) - begin)))
-    late = seen.where(seen.iteration > first)
 
-    fallbacks, centres = _best_of_last(seen), seen.points[:0]
-    has_rivals = path["failures"][-1] or not space.continuous.all()
-    if has_rivals or is_constrained:
-        centres = _centres_of_each_setting(space, late.where(_is_elite(late)))
-    # An optimum on a constraint puts the average just outside it; the elite are all inside.
-    shares = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])[:, None]
-    inwards = [
-        np.where(space.continuous, average + shares * (centre - average), centre)
-        for centre in centres[:1]
-    ]
-    rivals = centres if has_rivals else centres[:0]
-    return Shortlist(
-        np.vstack([average, *inwards, fallbacks]),
-        np.vstack([earlier, rivals, fallbacks]),
-        *_modelled(space, average, late, common),
-    )
+def about_average(
+    space: Space,
+    average: jax.Array,
+    earlier: Entries,
+    seen: Evidence,
+    late: Evidence,
+    has_failed: jax.Array,
+    common: bool,
+    is_constrained: bool,
+) -> Shortlist:
+    """The average of the settled means, against the `late` evidence and the `earlier` ends."""
+    last = seen.last_sample()
+    fallback = Entries(last.points[:, jnp.argmax(last.scores[0])], last.is_usable.any(axis=1))
+    centres, favourites = _centres_of_each_setting(space, late), [certain(average[None])]
+    if is_constrained:
+        centre, shares = centres.points[:1], jnp.asarray(INWARDS, float)[:, None]
+        between = average[None] + shares * (centre - average[None])
+        inwards = jnp.where(space.continuous[None], between, centre)
+        favourites.append(Entries(inwards, jnp.repeat(centres.is_listed[:1], len(INWARDS))))
+    if space.continuous.all():
+        centres = centres._replace(is_listed=centres.is_listed & has_failed)
+    rivals = joined(earlier, centres, fallback)
+    peak, uphill = _modelled(space, average, late, common)
+    if not is_constrained:
+        uphill = jax.tree.map(lambda part: part[-1:], uphill)
+    return Shortlist(joined(*favourites, fallback), rivals, peak, uphill)
+
+
+def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The distinct finalists, the favourite first; how many they are; and the modelled point.
+
+    If nothing is listed, there are none, and the first point is the first of the favourites.
+    """
+    favourites, rivals, peak, uphill = shortlist
+    first = jnp.argmax(favourites.is_listed)
+    points, is_listed = joined(jax.tree.map(lambda part: part[first][None], favourites), rivals)
+    index = jnp.arange(len(points), dtype=np.int32)
+    repeats = jnp.all(points[None] == points[:, None], axis=2) & (index[None] < index[:, None])
+    is_kept = is_listed & ~jnp.any(repeats & is_listed[None], axis=1)
+    kept_so_far = jnp.cumsum(is_kept, dtype=np.int32)
+    places = jnp.argmax(kept_so_far[None] > jnp.arange(ENTRANTS, dtype=np.int32)[:, None], axis=1)
+    points = points[places]
+
+    modelled = points[0]
+    if len(peak.points):
+        # If a constraint cuts the way uphill, the optimum is on it, and the average short of it.
+        steps_allowed = jnp.argmin(jnp.append(uphill.is_listed, False))
+        modelled = jnp.where(steps_allowed > 0, uphill.points[steps_allowed - 1], modelled)
+        modelled = jnp.where(peak.is_listed[0], peak.points[0], modelled)
+    return points, jnp.minimum(kept_so_far[-1], ENTRANTS), modelled
 
 
 def _modelled(
-    space: Space, average: np.ndarray, late: Evidence, common: bool
-) -> tuple[np.ndarray, np.ndarray]:
+    space: Space, average: jax.Array, late: Evidence, common: bool
+) -> tuple[Entries, Entries]:
     """The last two fields of a `Shortlist`."""
-    late = late.where(np.all(late.points[:, ~space.continuous] == average[~space.continuous], 1))
-    # A coordinate that mostly sits on its bound has its answer already.
-    on_bound = np.ones(space.dimension)
-    if len(late.scores):
-        on_bound = np.array(
-            [np.mean(own == at) for own, at in zip(late.points.T, average, strict=True)]
-        )
-    varies = space.continuous & (on_bound < 0.85)
-    is_free, late = (
-        (varies & (on_bound < 0.3))[varies],
-        late._replace(points=late.points[:, varies]),
+    if space.dimension > MODELLED:
+        return certain(average[None][:0]), certain(average[None][:0])
+    real, is_same = np.flatnonzero(space.continuous), late.points == average[None, None]
+    # Draws from theta_0 are too far away to say anything of the peak, and would swamp the rest.
+    late = late.where(jnp.all(is_same | space.continuous[None, None], axis=2) & ~late.has(EXPLORES))
+    on_bound = jnp.sum(is_same & late.is_usable[..., None], axis=(0, 1)).astype(float)[real]
+    count = late.is_usable.sum().astype(float)
+    varies, is_free = on_bound < IGNORED_SHARE * count, on_bound < HELD_SHARE * count
+    if not space.continuous.all():
+        late = late._replace(points=late.points[..., real])
+    fit = local_model.regress(average[real], varies, is_free, late, common)
+    correction = local_model.correction(fit, len(late.scores), common)
+    moves = jnp.where(is_free[None], jnp.vstack([correction, local_model.uphill(fit)]), 0)
+    points = average[None] + jnp.zeros((len(moves), space.dimension)).at[:, real].set(moves)
+    has_moved = jnp.any(moves != 0, axis=1)
+    return Entries(points[:1], has_moved[:1]), Entries(
+        points[1:], jnp.repeat(has_moved[-1], len(moves) - 1)
     )
-    fit = None
-    if space.dimension <= MODELLED and is_free.any():
-        fit = local_model.regress(average[varies], is_free, late, common)
-    if fit is None:
-        return average[None][:0], average[None][:0]
-    moves = np.vstack([local_model.correction(fit), local_model.uphill(fit)])
-    points = np.tile(average, (len(moves), 1))
-    points[:, varies] += moves * is_free
-    return points[: int(moves[0].any())], points[1:]
 
 
-def _best_of_last(seen: Evidence) -> np.ndarray:
-    last = seen.where(seen.iteration == seen.iteration.max(initial=0))
-    return last.points[np.argsort(-last.scores, kind="stable")[:1]]
-
-
-def _is_elite(seen: Evidence) -> np.ndarray:
-    """Whether each point is in the best quarter of those kept from its iteration."""
-    order = np.lexsort((-seen.scores, seen.iteration))
-    begin, end = (
-        np.searchsorted(seen.iteration, seen.iteration, side) for side in ("left", "right")
-    )
-    is_elite = np.empty(len(order), bool)
-    is_elite[order] = 4 * (np.arange(len(order)) - begin) < end - begin
-    return is_elite
-
-
-def _centres_of_each_setting(space: Space, elite: Evidence) -> np.ndarray:
+def _centres_of_each_setting(space: Space, late: Evidence) -> Entries:
     """The mean of the elite for each of their commonest settings of the discrete variables."""
-    if space.continuous.all():
-        return elite.points.mean(axis=0, keepdims=True) if len(elite.points) else elite.points
-    settings = np.where(space.continuous, 0, elite.points)
-    _, which, counts = np.unique(settings, axis=0, return_inverse=True, return_counts=True)
-    commonest = np.argsort(-counts, kind="stable")[:7]
-    groups = [elite.points[which == setting] for setting in commonest]
-    centres = [group[0] + np.mean(group - group[0], axis=0) for group in groups]
-    return np.reshape(centres, (-1, space.dimension))
+    points, is_elite = late.points.reshape(-1, space.dimension), late.has(ELITE).ravel()
+    members = is_elite[None]
+    if not space.continuous.all():
+        groups = pooling.group(points[:, ~space.continuous], is_elite)
+        sizes = jnp.where(groups.is_first, groups.following.astype(np.float32), -1)
+        commonest = jax.lax.top_k(sizes, MOST_SETTINGS)[1]
+        members &= groups.home[None] == commonest[:, None]
+
+    def centre(is_member: jax.Array) -> jax.Array:
+        origin = points[jnp.argmax(is_member)]  # so that a value they share stays exact
+        gaps = jnp.where(is_member[:, None], points - origin[None], 0)
+        return origin + matmul(is_member.astype(float) / is_member.sum().astype(float), gaps)
+
+    return Entries(jax.vmap(centre)(members), members.any(axis=1))

@@ -8,161 +8,210 @@ move the answer only by the share of its correction that its own standard error 
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer import monomials
 from smras_jax.answer.evidence import Evidence
+from smras_jax.spaces.base import matmul
+from smras_jax.spaces.whitening import inverse
 
-# Of the least-squares fit, so that it never takes more than a few hundredths of a second.
-MOST_OPERATIONS = 10**9
 # How far from the centre, in standard deviations of the evidence, a fit is believed.
 TRUSTED = 3
+# Points this much beyond the usual radius are dropped, in a rough pass and then a fine one. A high
+# degree would bend to meet them.
+MARGINS = (4.0, 2.0)
+POINTS_FOR_A_TERM = 5
+# In roundings, on a unit diagonal: enough to keep a Cholesky factor real.
+RIDGE = 64
+NEWTON_STEPS, NEWTON_TOLERANCE, LONGEST_STEP = 20, 1e-3, 0.5
+# A direction is flat if its curvature is below this share of the greatest.
+FLAT = 1e-6
+UPHILL_STEPS = 64
 
 
 class Fit(NamedTuple):
     """A least-squares problem in standard coordinates about a centre."""
 
-    frame: np.ndarray  # takes standard coordinates to the user's
-    directions: np.ndarray  # orthonormal columns, along which the answer may move
-    degree: int
-    points: np.ndarray  # (dimension, observations)
-    scores: np.ndarray
-    weights: np.ndarray
-    blocks: np.ndarray  # the first observation of each group that shares its noise, or just 0
-    # The normal equations, with each block's mean removed.
-    gram: np.ndarray
-    moments: np.ndarray
+    frame: jax.Array  # takes standard coordinates to the user's
+    is_free: jax.Array  # the standard coordinates along which the answer may move
+    table: jax.Array  # (terms, observations), weighted, with the shared noise taken out
+    scores: jax.Array  # likewise
+    root: jax.Array  # root' @ root inverts the normal equations; so do its leading blocks, theirs
+    moments: jax.Array
+    unknowns: jax.Array  # how many of the terms up to each one vary
+    count: jax.Array  # of observations, less the levels that were taken out
 
 
-def regress(centre: np.ndarray, is_free: np.ndarray, seen: Evidence, common: bool) -> Fit | None:
-    """None if the evidence is too thin. With `common`, an iteration shares its noise."""
-    if (framed := _frame(np.ascontiguousarray(seen.points.T) - centre[:, None])) is None:
-        return None
-    frame, points, near = framed
-    if (degree := _highest_degree(len(near), len(centre))) < 2:
-        return None
-    is_first = np.diff(seen.iteration[near] * common, prepend=-1) != 0
-    blocks, block = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-    weights = seen.replications[near] / seen.replications[near].mean()
-    scores = _within_blocks(_standardised(seen.scores[near]), weights, blocks)
+def regress(
+    centre: jax.Array, varies: jax.Array, is_free: jax.Array, seen: Evidence, common: bool
+) -> Fit:
+    """Fit the coordinates that vary. With `common`, an iteration shares its noise."""
+    slots, kept = seen.scores.shape
+    # In a triangular frame the coordinates that come first can be held still.
+    index = jnp.arange(len(centre), dtype=np.int32)
+    order = jax.lax.top_k(
+        jnp.where(is_free, -index - len(centre), -index).astype(np.float32), len(centre)
+    )[1]
+    gaps = jnp.where(varies[None, None], seen.points - centre[None, None], 0)
+    gaps = gaps.reshape(slots * kept, -1).T[order]
+    frame, points, is_near = _standard(gaps, seen.is_usable.ravel(), varies.sum().astype(float))
 
-    terms, roots = monomials.count(len(centre), degree), np.sqrt(weights)
-    gram, moments, sums = np.zeros((terms, terms)), np.zeros(terms), np.zeros((terms, len(blocks)))
-    for piece, table in monomials.in_pieces(points, degree):
-        table *= roots[piece]
-        gram += table @ table.T
-        moments += table @ (roots[piece] * scores[piece])
-        present = np.arange(block[piece][0], block[piece][-1] + 1)
-        sums[:, present] += table @ ((block[piece] == present[:, None]) * roots[piece]).T
-    gram -= sums / np.add.reduceat(weights, blocks) @ sums.T
-    directions = np.linalg.qr(np.linalg.inv(frame)[:, is_free])[0]
-    return Fit(frame, directions, degree, points, scores, weights, blocks, gram, moments)
+    is_near = is_near.reshape(slots, kept)
+    weights = jnp.where(is_near, seen.replications.astype(float)[:, None], 0)
+    weights *= is_near.sum().astype(float) / jnp.maximum(weights.sum(), 1)
+    scores = _standardised(seen.scores, is_near)
+    table = monomials.values(points).reshape(-1, slots, kept)
+    count = is_near.sum().astype(float)
+    if common:
+        table, scores = _within_slots(table, is_near), _within_slots(scores[None], is_near)[0]
+        table *= (jnp.arange(len(table)) > 0).astype(float)[:, None, None]
+        count -= is_near.any(axis=1).sum().astype(float)
+    roots = jnp.sqrt(weights)
+    table = jax.lax.optimization_barrier((table * roots[None]).reshape(len(table), -1))
+    scores = (scores * roots).ravel()
+
+    gram = matmul(table, table.T)
+    sizes = jnp.sqrt(jnp.diag(gram))
+    scales = jnp.where(sizes > 0, 1 / sizes, 0)
+    root = inverse(_factor(gram * scales[None] * scales[:, None])) * scales[None]
+    unknowns = jnp.cumsum((sizes > 0).astype(float))
+    frame = jnp.zeros_like(frame).at[order].set(frame)
+    return Fit(frame, is_free[order], table, scores, root, matmul(table, scores), unknowns, count)
 
 
-def correction(fit: Fit) -> np.ndarray:
-    """The move from the centre towards the peak, degree by degree."""
-    answer = np.zeros(len(fit.frame))
-    for degree in range(2, fit.degree + 1):
-        terms = monomials.count(len(answer), degree)
-        inverse = _pseudo_inverse(fit.gram[:terms, :terms])
-        coefficients = inverse @ fit.moments[:terms]
-        peak = _peak(degree, coefficients, answer, fit.directions)
-        if peak is None:
-            continue
-        point, curvature = peak
-        slopes = fit.directions.T @ monomials.gradients(point[:, None], degree)[..., 0]
-        error = _sandwich(fit, degree, coefficients, slopes @ inverse)
+def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
+    """The move from the centre towards the peak, degree by degree. Zero on thin evidence."""
+
+    def refine(answer: jax.Array, terms: jax.Array) -> tuple[jax.Array, None]:
+        root = _leading(fit, terms)
+        coefficients = matmul(matmul(root, fit.moments), root)
+        point, sizes, axes, is_peak = _peak(coefficients, answer, fit.is_free)
+        slopes = jnp.where(fit.is_free[:, None], jax.jacfwd(monomials.values)(point).T, 0)
+        levers = matmul(matmul(matmul(axes.T, slopes), root.T), root)
+        # The slope's variance from the residuals, since the noise may vary with x.
+        combined = matmul(jnp.vstack([coefficients, levers]), fit.table)
+        influence = (fit.scores - combined[0])[None] * combined[1:]
+        if common:
+            influence = influence.reshape(len(point), slots, -1).sum(axis=2)
+        freedom = jnp.maximum(fit.count - fit.unknowns[terms - 1], 1)
         # Both in units of the objective.
-        noise = np.trace(np.linalg.solve(curvature, error))
-        step = fit.directions.T @ (point - answer)
-        signal = step @ curvature @ step
-        if signal > noise:
-            answer = answer + (1 - noise / signal) * (point - answer)
-    return fit.frame @ answer
+        noise = jnp.sum(jnp.sum(influence**2, axis=1) / sizes) * fit.count / freedom
+        signal = jnp.sum(sizes * matmul(point - answer, axes) ** 2)
+        is_believed = is_peak & _has_enough(fit, terms) & (signal > noise)
+        moved = answer + (1 - noise / signal) * (point - answer)
+        return jnp.where(is_believed, moved, answer), None
 
-
-def uphill(fit: Fit) -> np.ndarray:
-    """Ever longer moves up the quadratic's slope at the centre, for as long as it rises."""
     dimension = len(fit.frame)
-    terms = monomials.count(dimension, 2)
-    coefficients = np.linalg.lstsq(fit.gram[:terms, :terms], fit.moments[:terms])[0]
-    slope = fit.directions @ (fit.directions.T @ coefficients[:dimension])
-    moves = np.linspace(0, TRUSTED, 64)[:, None] * slope / max(np.linalg.norm(slope), 1e-300)
-    return moves[: np.argmax(coefficients @ monomials.values(moves.T, 2)) + 1] @ fit.frame.T
+    ends = np.array(monomials.ends(dimension), np.int32)
+    return matmul(fit.frame, jax.lax.scan(refine, jnp.zeros(dimension), ends)[0])
 
 
-def _sandwich(fit: Fit, degree: int, coefficients: np.ndarray, levers: np.ndarray) -> np.ndarray:
-    """The covariance of `levers @ moments`, from the residuals: the noise may vary with x."""
-    combinations = np.vstack([coefficients, levers])
-    parts = [combinations @ table for _, table in monomials.in_pieces(fit.points, degree)]
-    combined = _within_blocks(np.hstack(parts), fit.weights, fit.blocks)
-    influence = fit.weights * (fit.scores - combined[0]) * combined[1:]
-    if len(fit.blocks) > 1:
-        influence = np.add.reduceat(influence, fit.blocks, axis=1)
-    freedom = max(len(fit.scores) - len(coefficients) - len(fit.blocks), 1)
-    return influence @ influence.T * (len(fit.scores) / freedom)
+def uphill(fit: Fit) -> jax.Array:
+    """Ever longer moves up the quadratic's slope at the centre, which stop where it stops rising."""
+    dimension = len(fit.frame)
+    terms = monomials.ends(dimension)[0]
+    root = _leading(fit, terms)
+    coefficients = matmul(matmul(root, fit.moments), root)
+    slope = jnp.where(fit.is_free, coefficients[1 : dimension + 1], 0)
+    rise = jnp.linalg.norm(slope)
+    heading = slope / rise
+    bend = 2 * (rise + coefficients[0] - matmul(coefficients, monomials.values(heading)))
+    step = TRUSTED / UPHILL_STEPS
+    steps = jnp.where(bend > 0, jnp.round(rise / bend / step), UPHILL_STEPS)
+    lengths = step * jnp.minimum(jnp.arange(UPHILL_STEPS + 1, dtype=float), steps)
+    moves = lengths[:, None] * matmul(fit.frame, heading)[None]
+    return jnp.where(_has_enough(fit, terms) & jnp.isfinite(moves).all(), moves, 0)
 
 
-def _within_blocks(values: np.ndarray, weights: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    means = np.add.reduceat(weights * values, blocks, axis=-1) / np.add.reduceat(weights, blocks)
-    return values - np.repeat(means, np.diff(blocks, append=len(weights)), axis=-1)
+def _leading(fit: Fit, terms: jax.Array | int) -> jax.Array:
+    return jnp.where((jnp.arange(len(fit.root), dtype=np.int32) < terms)[:, None], fit.root, 0)
 
 
-def _pseudo_inverse(gram: np.ndarray) -> np.ndarray:
-    sizes, axes = np.linalg.eigh(gram)
-    is_known = sizes > 1e-13 * sizes[-1]
-    return axes[:, is_known] / sizes[is_known] @ axes[:, is_known].T
+def _has_enough(fit: Fit, terms: jax.Array | int) -> jax.Array:
+    return fit.is_free.any() & (fit.count >= POINTS_FOR_A_TERM * fit.unknowns[terms - 1])
 
 
-def _frame(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """A factor of the covariance of the near `gaps`; those in its coordinates; and their places."""
-    dimension, near = len(gaps), np.arange(gaps.shape[1])
-    for attempt in range(3):
-        if len(near) <= dimension:
-            return None
-        if attempt == 0:  # a few draws from theta_0 would swamp a covariance
-            frame = np.diag(np.quantile(np.abs(gaps), 0.9, axis=1) / 1.6)
-        else:
-            frame = np.transpose(np.linalg.qr(gaps.T, "r")) / math.sqrt(len(near))
-        if not np.all(np.abs(np.diag(frame)) > 1e-9 * np.abs(frame).max(axis=1)):
-            return None
-        standard = np.linalg.inv(frame) @ gaps
-        reach = math.sqrt(dimension) + (4 if attempt == 0 else 2)
-        kept = np.flatnonzero(np.einsum("ij,ij->j", standard, standard) < reach**2)
-        gaps, near = gaps.take(kept, axis=1), near[kept]
-    return frame, standard.take(kept, axis=1), near
+def _factor(correlations: jax.Array) -> jax.Array:
+    """Cholesky's, with a unit diagonal in the place of any row of zeros."""
+    diagonal = 1 + RIDGE * jnp.finfo(correlations.dtype).eps
+    is_diagonal = jnp.eye(len(correlations), dtype=bool)
+    return jax.lax.linalg.cholesky(
+        jnp.where(is_diagonal, diagonal, correlations), symmetrize_input=False
+    )
 
 
-def _highest_degree(count: int, dimension: int) -> int:
-    def is_affordable(degree: int) -> bool:
-        terms = math.comb(dimension + degree, degree)
-        return 5 * terms <= count and count * terms**2 <= MOST_OPERATIONS
+def _standard(gaps: jax.Array, is_near: jax.Array, dimension: jax.Array) -> tuple:
+    """A factor of the covariance of the near `gaps`, those in its coordinates, and which are near.
 
-    return max(filter(is_affordable, (2, 3, 4)), default=0)
+    Two passes give float32 the digits that a narrow valley needs.
+    """
+
+    def tighten(carry: tuple, margin: jax.Array) -> tuple[tuple, None]:
+        frame, points, is_near = carry
+        count = jnp.maximum(is_near.sum().astype(float), 1)
+        covariance = matmul(points, points.T) / count
+        sizes = jnp.sqrt(jnp.diag(covariance))
+        sizes = jnp.where(sizes > 0, sizes, 1)
+        factor = sizes[:, None] * _factor(covariance / sizes[None] / sizes[:, None])
+        points = matmul(inverse(factor), points)
+        is_near &= jnp.sum(points**2, axis=0) < (jnp.sqrt(dimension) + margin) ** 2
+        return (matmul(frame, factor), jnp.where(is_near[None], points, 0), is_near), None
+
+    gaps = jnp.where(is_near[None], gaps, 0)
+    scales = jnp.abs(gaps).max(axis=1)
+    scales = jnp.where(scales > 0, scales, 1)
+    first = jnp.diag(scales), gaps / scales[:, None], is_near
+    return jax.lax.scan(tighten, first, jnp.array([*MARGINS, MARGINS[-1]], float))[0]
 
 
-def _standardised(scores: np.ndarray) -> np.ndarray:
-    gaps = scores / 2 - np.median(scores) / 2
-    return gaps / max(np.abs(gaps).max(), np.finfo(float).tiny)
+def _standardised(scores: jax.Array, is_near: jax.Array) -> jax.Array:
+    """Centred, within about [-1, 1], and zero elsewhere. Halves keep huge scores finite."""
+    highest = jnp.where(is_near, scores, -jnp.inf).max()
+    gaps = jnp.where(is_near, scores / 2 - highest / 2, 0)
+    gaps /= jnp.maximum(-gaps.min(), jnp.finfo(gaps.dtype).tiny)
+    return jnp.where(is_near, gaps - gaps.sum() / jnp.maximum(is_near.sum().astype(float), 1), 0)
 
 
-def _peak(
-    degree: int, coefficients: np.ndarray, point: np.ndarray, directions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The nearby maximum and minus the Hessian there, if Newton's method finds one in the data."""
-    nudges = np.column_stack([np.zeros_like(point), 1e-6 * directions])
-    for _ in range(20):
-        gradients = coefficients @ monomials.gradients(point[:, None] + nudges, degree)
-        slopes = gradients.T @ directions
-        here, curvature = slopes[0], (slopes[0] - slopes[1:]) / 1e-6
-        sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        if sizes.max() <= 0:
-            return None
-        step = axes @ (axes.T @ here / np.maximum(np.abs(sizes), 1e-6 * sizes.max()))
-        length = np.linalg.norm(step)
-        point = point + directions @ step / max(2 * length, 1)
-        if np.linalg.norm(point) > TRUSTED:
-            return None
-        if length < 1e-4:
-            return (point, curvature) if sizes.min() > 1e-6 * sizes.max() else None
-    return None
+def _within_slots(values: jax.Array, is_near: jax.Array) -> jax.Array:
+    counts = jnp.maximum(is_near.sum(axis=1).astype(float), 1)
+    means = jnp.where(is_near[None], values, 0).sum(axis=2) / counts[None]
+    return values - means[..., None]
+
+
+def _peak(coefficients: jax.Array, start: jax.Array, is_free: jax.Array) -> tuple:
+    """Newton's method: its last point, the curvatures and their axes, and whether it is a peak."""
+
+    def slope(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gradient = jnp.where(is_free, matmul(coefficients, jax.jacfwd(monomials.values)(point)), 0)
+        return gradient, gradient
+
+    def step(carry: tuple) -> tuple:
+        turn, point, _, _, _ = carry
+        hessian, gradient = jax.jacfwd(slope, has_aux=True)(point)
+        curvature = jnp.where(is_free[None], -hessian, 0)
+        # A held coordinate has no slope, and borrows a curvature that spoils no ratio.
+        curvature += jnp.diag(jnp.where(is_free, 0, jnp.diag(curvature).max()))
+        sizes, axes = jnp.linalg.eigh(curvature, symmetrize_input=False)
+        move = matmul(axes, matmul(gradient, axes) / jnp.maximum(abs(sizes), FLAT * sizes[-1]))
+        length = jnp.linalg.norm(move)
+        return turn + 1, point + move / jnp.maximum(length / LONGEST_STEP, 1), sizes, axes, length
+
+    def is_sound(point: jax.Array, sizes: jax.Array) -> jax.Array:
+        return (sizes[-1] > 0) & (jnp.linalg.norm(point) <= TRUSTED)
+
+    def goes_on(carry: tuple) -> jax.Array:
+        turn, point, sizes, _, length = carry
+        return (turn < NEWTON_STEPS) & (length >= NEWTON_TOLERANCE) & is_sound(point, sizes)
+
+    first = (
+        np.int32(0),
+        start,
+        jnp.ones_like(start),
+        jnp.eye(len(start)),
+        jnp.array(math.inf, float),
+    )
+    _, point, sizes, axes, length = jax.lax.while_loop(goes_on, step, first)
+    is_peak = (length < NEWTON_TOLERANCE) & is_sound(point, sizes) & (sizes[0] > FLAT * sizes[-1])
+    return point, sizes, axes, is_peak

@@ -1,59 +1,42 @@
-"""The monomials of degrees 1 and up, lower degrees first. Points are columns here."""
+"""The terms of a local polynomial, lower degrees first. The first is the constant."""
 
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-# As many as a core's cache holds.
-NUMBERS_IN_A_PIECE = 2**16
+# A fit costs the square of its terms. This allows quartics in 4 dimensions and cubics in 6.
+MOST_TERMS = 84
 
 
-def count(dimension: int, degree: int) -> int:
-    return math.comb(dimension + degree, degree) - 1
+def ends(dimension: int) -> list[int]:
+    """How many terms the models of degree 2, 3 and perhaps 4 have.
+
+    Where a whole cubic has too many, the model of degree 3 adds only z_i |z|^2 for each i. Those
+    are the terms through which a lopsided objective biases the slope of a quadratic.
+    """
+    quadratic, *higher = (math.comb(dimension + degree, degree) for degree in (2, 3, 4))
+    return [quadratic, *([n for n in higher if n <= MOST_TERMS] or [quadratic + dimension])]
 
 
-def values(points: np.ndarray, degree: int) -> np.ndarray:
-    """(monomials, points)."""
-    dimension = len(points)
-    table = np.empty((count(dimension, degree), points.shape[1]))
-    table[:dimension], filled = points, dimension
-    for lower in range(1, degree):
-        end = filled
-        for axis in range(dimension):
-            # Those of the degree below that have no earlier axis as a factor come last.
-            size = math.comb(dimension - axis + lower - 1, lower)
-            np.multiply(points[axis], table[end - size : end], out=table[filled : filled + size])
-            filled += size
-    return table
-
-
-def in_pieces(points: np.ndarray, degree: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """`values` for a few points at a time, since moving the whole table costs more than its use."""
-    step = max(NUMBERS_IN_A_PIECE // count(len(points), degree), 512)
-    for begin in range(0, points.shape[1], step):
-        piece = slice(begin, begin + step)
-        yield piece, values(points[:, piece], degree)
-
-
-def gradients(points: np.ndarray, degree: int) -> np.ndarray:
-    """(axes, monomials, points)."""
-    powers, lowered = _derivatives(len(points), degree)
-    return powers * np.vstack([np.ones(points.shape[1]), values(points, degree - 1)])[lowered]
+def values(points: jax.Array) -> jax.Array:
+    """The terms on the first axis, from the coordinates on the first axis."""
+    squared = jnp.sum(points**2, axis=0, keepdims=True)
+    table = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones_like(squared), points, squared]))
+    columns = (table.at[column].get(mode="promise_in_bounds") for column in _factors(len(points)).T)
+    return functools.reduce(jnp.multiply, columns)
 
 
 @functools.cache
-def _derivatives(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each axis and monomial: its power, and the place of the rest (0 is the constant)."""
-    orders = (
-        itertools.combinations_with_replacement(range(dimension), n) for n in range(degree + 1)
-    )
-    places = {factors: place for place, factors in enumerate(itertools.chain(*orders))}
-    powers, lowered = np.zeros((2, dimension, len(places)), int)
-    for factors, place in places.items():
-        for index, axis in enumerate(factors):
-            powers[axis, place] += 1
-            lowered[axis, place] = places[factors[:index] + factors[index + 1 :]]
-    return powers[:, 1:, None], lowered[:, 1:]
+def _factors(dimension: int) -> np.ndarray:
+    """The factors of each term, where 0 stands for one and `dimension + 1` for |z|^2."""
+    axes, sizes = range(1, dimension + 1), ends(dimension)
+    is_whole = sizes[1] == math.comb(dimension + 3, 3)
+    degree = len(sizes) + 1 if is_whole else 2
+    orders = (itertools.combinations_with_replacement(axes, n) for n in range(degree + 1))
+    terms = list(itertools.chain(*orders))
+    terms += [] if is_whole else [(axis, dimension + 1) for axis in axes]
+    return np.array([(*term, *[0] * (degree - len(term))) for term in terms], np.int32)

@@ -1,33 +1,104 @@
 """Pool all the observations of each discrete point."""
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer.evidence import Evidence
 
+# Turns of fitting the points' effects and the iterations' luck, each given the other.
+BACKFITS = 30
 
-def pooled(seen: Evidence, common: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct points, their mean scores, and the observations behind each.
 
-    With `common`, an iteration's luck lifts all its points alike, so it is fitted and taken out.
+class Groups(NamedTuple):
+    """Rows in an order that brings equal ones together."""
+
+    order: jax.Array  # the row at each place
+    is_first: jax.Array  # whether a group begins at each place
+    following: jax.Array  # how many later places belong to the same group
+    home: jax.Array  # for each row, the place where its group begins
+
+    def sums(self, values: jax.Array) -> jax.Array:
+        """At each group's first place, the sum of its rows' values: in pairs, in a fixed order."""
+
+        def double(carry: tuple) -> tuple:
+            reach, sums = carry
+            later = jax.lax.dynamic_slice_in_dim(jnp.pad(sums, (0, len(sums))), reach, len(sums))
+            return 2 * reach, sums + jnp.where(self.following >= reach, later, 0)
+
+        longest, first = self.following.max(), (np.int32(1), values[self.order])
+        return jax.lax.while_loop(lambda carry: carry[0] <= longest, double, first)[1]
+
+
+def group(rows: jax.Array, is_used: jax.Array) -> Groups:
+    """Group the equal `rows` among those that are used."""
+    index = jnp.arange(len(rows), dtype=np.int32)
+    hashes = _hashes(rows)
+    *_, order = jax.lax.sort((~is_used, *hashes, index), num_keys=3)
+    is_used, hashes = is_used[order], hashes[:, order]
+    is_new = jnp.any(hashes != jnp.roll(hashes, 1, axis=1), axis=0) | (index == 0) | ~is_used
+    begins = jax.lax.cummax(jnp.where(is_new, index, 0))
+    ends = jax.lax.cummin(jnp.where(jnp.roll(is_new, -1), index, len(rows)), reverse=True)
+    home = jnp.zeros_like(index).at[order].set(begins, unique_indices=True)
+    return Groups(order, is_new & is_used, ends - index, home)
+
+
+def pooled(seen: Evidence, common: bool) -> tuple[Groups, jax.Array, jax.Array]:
+    """The distinct points; and at the first place of each, its mean score and its observations.
+
+    The means have an origin and a unit of their own. With `common`, an iteration's luck lifts all
+    its points alike, so it is fitted and taken out.
     """
-    points, which = np.unique(seen.points, axis=0, return_inverse=True)
-    _, block = np.unique(seen.iteration, return_inverse=True)
-    weights = seen.replications.astype(float)
-    totals = np.bincount(which, weights)
-    level = np.median(seen.scores)
-    scores = seen.scores - level
-    effects = np.zeros(len(points))
-    for _ in range(30 if common else 1):
-        luck = np.bincount(block, weights * (scores - effects[which])) / np.bincount(block, weights)
-        effects = np.bincount(which, weights * (scores - common * luck[block])) / totals
-    return points, effects, totals
+    is_usable = seen.is_usable
+    groups = group(seen.points.reshape(is_usable.size, -1), is_usable.ravel())
+    weights = jnp.where(is_usable, seen.replications.astype(float)[:, None], 0)
+    totals = groups.sums(weights.ravel())
+    shares = weights.ravel() / jnp.maximum(totals[groups.home], 1)
+    scores = jnp.where(is_usable, seen.scores / 4 - seen.last_sample().scores.max() / 4, 0)
+    in_slot = weights / jnp.maximum(weights.sum(axis=1, keepdims=True), 1)
+
+    def backfit(_: jax.Array, effects: jax.Array) -> jax.Array:
+        residuals = scores - effects[groups.home].reshape(scores.shape)
+        luck = jnp.sum(in_slot * residuals, axis=1, keepdims=True)
+        return groups.sums(shares * (scores - luck).ravel())
+
+    if common:
+        return groups, jax.lax.fori_loop(0, BACKFITS, backfit, jnp.zeros_like(totals)), totals
+    return groups, groups.sums(shares * scores.ravel()), totals
 
 
-def most_promising(seen: Evidence, common: bool, count: int) -> np.ndarray:
-    """The best points, with each mean shrunk by how few observations it has."""
-    if not len(seen.scores):
-        return seen.points
-    points, effects, totals = pooled(seen, common)
-    prior = np.quantile(effects, 0.5)
-    shrunk = (effects - prior) * totals / (totals + np.median(seen.replications))
-    return points[np.argsort(-shrunk, kind="stable")[:count]]
+def best(seen: Evidence) -> tuple[jax.Array, jax.Array]:
+    """The point with the highest mean, with a leading axis; and whether there is one."""
+    groups, effects, _ = pooled(seen, common=False)
+    return _leaders(seen, groups, effects, 1)
+
+
+def most_promising(seen: Evidence, common: bool, count: int) -> tuple[jax.Array, jax.Array]:
+    """The best points, with each mean shrunk by how few observations it has; and which are real."""
+    groups, effects, totals = pooled(seen, common)
+    prior = _median(effects, groups.is_first)
+    usual = _median(seen.replications.astype(float), seen.is_usable.any(axis=1))
+    return _leaders(seen, groups, (effects - prior) * (totals / (totals + usual)), count)
+
+
+def _leaders(seen: Evidence, groups: Groups, merits: jax.Array, count: int) -> tuple:
+    merits, places = jax.lax.top_k(jnp.where(groups.is_first, merits, -jnp.inf), count)
+    return seen.points.reshape(seen.scores.size, -1)[groups.order[places]], jnp.isfinite(merits)
+
+
+def _median(values: jax.Array, is_used: jax.Array) -> jax.Array:
+    ordered, count = jnp.sort(jnp.where(is_used, values, jnp.inf)), is_used.sum(dtype=np.int32)
+    return ordered[(count - 1) >> 1] / 2 + ordered[count >> 1] / 2
+
+
+def _hashes(rows: jax.Array) -> jax.Array:
+    """Two words for each row: among a million rows, two that differ share them once in 10^7."""
+    rows = jnp.where(rows == 0, 0, rows)  # minus zero has bits of its own
+    words = jax.lax.bitcast_convert_type(rows, np.uint32).reshape(len(rows), -1)
+    odd = np.random.default_rng(0).integers(0, 2**32, (3, 2, 1, words.shape[1]), np.uint32) | 1
+    mixed = words[None] + odd[0]
+    for factor in odd[1:]:
+        mixed = (mixed ^ (mixed >> 16)) * factor
+    return (mixed ^ (mixed >> 15)).sum(axis=2, dtype=np.uint32)

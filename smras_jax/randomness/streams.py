@@ -24,9 +24,10 @@ class Purpose(enum.IntEnum):
     RACE = 8  # and the numbers above it, one for each round
 
 
-def label(purpose: int, iteration: Any) -> Any:
-    """One 32-bit word that names a stream of a seed."""
-    return np.uint32(purpose << limits.ITERATIONS.bit_length()) | iteration.astype(np.uint32)
+def label(purpose: Any, iteration: Any) -> Any:
+    """One 32-bit word that names a stream of a seed. `purpose` may be an array."""
+    word = np.uint32(purpose) if isinstance(purpose, int) else purpose.astype(np.uint32)
+    return word << np.uint32(limits.ITERATIONS.bit_length()) | iteration.astype(np.uint32)
 
 
 def as_key(words: jax.Array) -> jax.Array:

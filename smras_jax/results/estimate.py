@@ -33,7 +33,7 @@ def mean_and_interval(means: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray,
         unit = np.maximum(np.abs(gaps).max(axis=-1), np.finfo(float).tiny)
         gaps /= unit[..., None]
         variance = np.sum(sizes * gaps**2, axis=-1) / (batches - 1)
-        skewness = np.sum(sizes**2 * gaps**3, axis=-1) / batches / variance**1.5
+        skewness = np.sum((sizes * gaps) ** 2 * gaps, axis=-1) / batches / variance**1.5
         bend = np.nan_to_num(skewness / np.sqrt(count))[..., None] / 3
         quantiles = stdtrit(batches - 1, 0.975)[..., None] * np.array([1, -1]) - bend / 2
         root = np.cbrt(1 + 3 * bend * quantiles)

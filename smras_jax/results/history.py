@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from smras_jax.loop.state import CORRELATED
 from smras_jax.search.state import STEPS
 from smras_jax.spaces import Space
-
-# Correlations are kept for this many leading coordinates.
-CORRELATED = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,28 +76,18 @@ COUNTS = (
     "iteration", "observations", "failures", "sample_size", "replications", "step", "restarts",
 )  # fmt: skip
 
-# The columns for one round of a batch, each with a leading axis of seeds. Thresholds are scores,
-# `step` is an index, and `iteration` is 0 for a seed that sat the round out.
+# Columns with a leading axis of seeds, and perhaps one of iterations. Thresholds are scores, `step`
+# is an index, and `iteration` is 0 for padding.
 Row = dict[str, np.ndarray]
 
 
-def empty_row(seeds: int, dimension: int) -> Row:
+def empty_columns(seeds: int, dimension: int) -> Row:
     shown = min(dimension, CORRELATED)
     shapes = {"mean": (dimension,), "spread": (dimension,), "correlation": (shown, shown)}
     return {
-        name: np.zeros((seeds, *shapes.get(name, ())), np.int64 if name in COUNTS else np.float64)
+        name: np.zeros((seeds, 0, *shapes.get(name, ())), np.int64 if name in COUNTS else float)
         for name in COLUMNS
     }
-
-
-def stack_rows(rows: tuple[Row, ...], seeds: int, dimension: int) -> Row:
-    """Columns of shape (seeds, iterations, ...), each seed's own iterations first."""
-    if not rows:
-        return {name: part[:, None][:, :0] for name, part in empty_row(seeds, dimension).items()}
-    columns = {name: np.stack([row[name] for row in rows], axis=1) for name in COLUMNS}
-    is_real = columns["iteration"] > 0
-    order = np.argsort(~is_real, axis=1, kind="stable")[:, : max(is_real.sum(axis=1).max(), 1)]
-    return {name: part[np.arange(seeds)[:, None], order] for name, part in columns.items()}
 
 
 def as_history(columns: Row, space: Space, maximize: bool) -> History:

@@ -162,7 +162,9 @@ class Result:
         return Result(
             Outcome(**archive.ungroup("outcome", arrays)),
             archive.ungroup("history", arrays),
-            descriptions.rebuild_state(archive.ungroup("state", arrays), space),
+            descriptions.rebuild_state(
+                archive.ungroup("state", arrays), jax.eval_shape(space.initial)
+            ),
             space,
             header["maximize"],
             header["budget"],

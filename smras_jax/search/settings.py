@@ -1,10 +1,13 @@
 """A `Config` as the pure functions see it."""
 
 import math
+from typing import Any
 
 from smras_jax.config import Config, scheduled
 from smras_jax.pytrees import Pytree
 from smras_jax.spaces import Space
+
+FIRST_MIXING = 0.1
 
 
 class Settings(Pytree):
@@ -27,14 +30,14 @@ class Settings(Pytree):
         self.log_base = math.log(config.base or 1.0)
         power = 1.0 - self.weighs_by_rank if config.density_power is None else config.density_power
         self.density_power = power or None
-        self.mixing, self.smoothing = schedules_at(config, iteration)
+        mixing = scheduled(config, "mixing", iteration)
+        self.mixing = default_mixing(iteration) if mixing is None else mixing
+        self.smoothing = scheduled(config, "smoothing", iteration)
 
 
-def schedules_at(config: Config, iteration: int) -> tuple[float, float | None]:
-    """lambda_k and nu. Unset, lambda_k decays, but so slowly that its sum has no end."""
-    mixing = scheduled(config, "mixing", iteration)
-    mixing = 0.1 / (iteration + 1) if mixing is None else mixing
-    return mixing, scheduled(config, "smoothing", iteration)
+def default_mixing(iteration: Any) -> Any:
+    """lambda_k decays, but so slowly that its sum has no end."""
+    return FIRST_MIXING / (iteration + 1)
 
 
 def least_sample_size(config: Config, space: Space) -> int:

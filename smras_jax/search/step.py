@@ -1,11 +1,10 @@
 """Steps 2 to 5: from a scored sample to the next state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.control import select
 from smras_jax.search import ranking, weights
 from smras_jax.search.sampling import log_mixture_density
 from smras_jax.search.settings import Settings
@@ -19,6 +18,12 @@ def update(
     state: State, space: Space, settings: Settings, proposal: Proposal, observed: Observed
 ) -> tuple[State, Record]:
     """Move the threshold, weigh the sample, fit and smooth."""
+    return update_with_ranks(state, space, settings, proposal, observed)[:2]
+
+
+def update_with_ranks(
+    state: State, space: Space, settings: Settings, proposal: Proposal, observed: Observed
+) -> tuple[State, Record, ranking.Ranks]:
     if np.shape(observed.scores) != proposal.counted.shape:
         raise ValueError(
             f"observed.scores has shape {np.shape(observed.scores)}, but the proposal has "
@@ -56,11 +61,8 @@ def update(
         mode=space.mode(smoothed),
         spread=jnp.where(is_sound, space.spread(smoothed), jnp.inf),
     )
-    return state._replace(theta=theta, smoothed=smoothed, iteration=state.iteration + 1), record
-
-
-def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    state = state._replace(theta=theta, smoothed=smoothed, iteration=state.iteration + 1)
+    return state, record, ranks
 
 
 def _track_noise(state: State, proposal: Proposal, observed: Observed) -> tuple[State, jax.Array]:

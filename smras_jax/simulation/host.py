@@ -1,4 +1,4 @@
-"""The back end for Python simulators."""
+"""Make the calls of a worksheet, here or on the workers of an executor."""
 
 import functools
 import math
@@ -6,12 +6,12 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
+from typing import Any
 
 import numpy as np
 
 from smras_jax.errors import SimulationError
 from smras_jax.problem import Problem
-from smras_jax.simulation.request import Reply, Request
 from smras_jax.simulation.worker import Crash, perform, take
 from smras_jax.simulation.worksheet import Worksheet
 
@@ -19,19 +19,24 @@ LONGEST_TASK = 4096
 SHORTEST_TASK_SECONDS = 0.1
 
 
-class HostBackend:
-    is_compiling = False
-
-    def __init__(self, problem: Problem, common: bool, executor: Executor | None) -> None:
-        self.problem, self.common, self.executor = problem, common, executor
+class PythonCalls:
+    def __init__(self, problem: Problem, executor: Any) -> None:
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor()
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(
+                f"executor is {executor!r}, which takes no tasks. Pass a "
+                "concurrent.futures.Executor, such as loky.get_reusable_executor()."
+            )
+        self.executor: Executor | None = executor
         self.batched = problem._backend == "python batch"
         self.perform = functools.partial(
             perform, problem.simulate, problem._extra_arguments, self.batched
         )
         self._seconds_each = math.inf  # of the last request's observations, over all workers
 
-    def __call__(self, request: Request) -> Reply:
-        sheet = Worksheet(request, self.problem.space, self.problem.constraints, self.common)
+    def __call__(self, sheet: Worksheet) -> np.ndarray:
+        """The sheet's observations, in order."""
         values = np.empty(len(sheet))
 
         def enter(begin: int, outcome: np.ndarray | Crash) -> None:
@@ -48,7 +53,7 @@ class HostBackend:
                 enter(begin, self.perform(sheet.calls(begin, begin + LONGEST_TASK)))
         else:
             self._distribute(self.executor, sheet, enter)
-        return sheet.reply(values, self.problem.maximize)
+        return values
 
     def _distribute(self, executor: Executor, sheet: Worksheet, enter: Callable) -> None:
         # A remote pool's size is unknown, so it gets many tasks. They are cheap beside a simulator
@@ -82,3 +87,11 @@ class HostBackend:
         each = int(np.clip(max(count, 1) * self._seconds_each / SHORTEST_TASK_SECONDS, 1, 4))
         tasks = min(max(each * workers, math.ceil(count / LONGEST_TASK)), count)
         return ((i * count // tasks, (i + 1) * count // tasks) for i in range(tasks))
+
+
+def refuse_executor(executor: Any) -> None:
+    if executor is not None:
+        raise ValueError(
+            "executor serves Python simulators, and this one is in JAX. Use devices= to "
+            "spread it, or build it with Problem.from_python."
+        )

@@ -1,9 +1,9 @@
-"""The one compiled function that runs a JAX simulator.
+"""The one compiled function that runs a JAX simulator, for the requests of a batch of seeds.
 
-The work of all seeds is laid out as rows. A row is `width` neighbouring candidates and an
-arithmetic series of their replications. A tile gives one row to each of its lanes and loops over
-the series. Both loops have dynamic trip counts, so neither N nor M compiles anything, memory does
-not depend on them, and a seed with little to do takes few rows.
+It loops over tiles, and within a tile over the replications of its rows. Both loops have dynamic
+trip counts, so neither N nor M compiles anything, and a seed with little to do takes few rows.
+Each row has its own place in a buffer, and rows are merged in a fixed order. So no sum depends on
+how a device schedules its work.
 """
 
 from typing import Any, NamedTuple
@@ -16,82 +16,55 @@ from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
 from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
-from smras_jax.simulation.request import CELLS_PER_POINT
+from smras_jax.simulation.request import HEADROOM, Request, Summary, cells_for
+from smras_jax.simulation.tiling import Layout, Tile, rows_of_a_seed
 from smras_jax.simulation.tracing import Program
 
-FEW_PIECES = 32
-DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+# Up to this many seeds, comparing each row with each seed is quicker than a search or a scatter.
+FEW_SEEDS = 256
 
 
-class Tile(NamedTuple):
-    lanes: int
-    width: int  # candidates that share a lane's key, so that its random numbers are drawn once
-    common: bool
+class Rows(NamedTuple):
+    """Rows are on the last axis. Those that were not simulated hold zeros."""
 
-
-class Layout(NamedTuple):
-    """For each seed. Its rows run through groups of candidates, then batches, then pieces."""
-
-    first_row: Any
-    size: Any
-    replications: Any
-    batches: Any  # those that are not empty
-    pieces: Any  # rows in a batch
-    seed_high: Any
-    seed_low: Any
-    stream: Any
-
-
-class Sums(NamedTuple):
-    """The first three fields of a `Reply`, over some of the rows."""
-
-    means: jax.Array
-    failures: jax.Array
-    worst: jax.Array
+    means: jax.Array  # (width, rows): of the finite replications
+    failures: jax.Array  # (width, rows)
+    replications: jax.Array
+    following: jax.Array  # how many later rows belong to the same batch
 
 
 def simulate_rows(
-    program: Program,
-    tile: Tile,
-    inputs: Any,
-    points: jax.Array,
-    wanted: jax.Array,
-    table: jax.Array,
-    span: jax.Array,
-) -> Sums:
-    """Simulate the rows from `span[0]` up to `span[1]`, in `span[2]` batches for each point.
-
-    `table` is a `Layout` stacked into one int32 array, which costs one transfer.
-    """
-    layout, (begin, end, batches) = Layout(*table), span
-    seeds, capacity, _ = points.shape
-    cells = capacity * CELLS_PER_POINT
-    high, low, stream = table[-3:].astype(np.uint32)
-    stream_high, stream_low = _stored(streams.stream(high, low, stream))
-    in_each, left_over = _stored(jnp.divmod(layout.replications, jnp.maximum(layout.batches, 1)))
+    program: Program, tile: Tile, inputs: Any, request: Request, layout: Layout, span: tuple
+) -> tuple[Rows, jax.Array]:
+    """The rows from `span[0]` up to `span[1]`, and each seed's lowest finite score in them."""
+    (seeds, capacity, _), (begin, end) = request.points.shape, span
+    stream_high, stream_low = _stored(streams.stream(*request.seed.T, request.stream))
+    strides = layout.batches * layout.pieces
+    in_each = jax.lax.div(request.replications, strides)
+    columns = request.size, layout.batches, layout.pieces
+    columns = _stored((*columns, in_each, request.replications - in_each * strides))
 
     # Spare lanes repeat a wanted point, since a simulator need not even end on any other.
-    wanted = wanted.ravel()
+    wanted, points = request.wanted.ravel(), request.points.reshape(seeds * capacity, -1)
     spare = jnp.max(jnp.where(wanted, jnp.arange(wanted.size, dtype=np.int32), 0))
 
     def add_tile(index: jax.Array, totals: tuple) -> tuple:
-        means, lowest, rare = totals
-        row = begin + index * tile.lanes + jnp.arange(tile.lanes, dtype=np.int32)
+        start = begin + index * tile.lanes
+        row = start + jnp.arange(tile.lanes, dtype=np.int32)
         seed, first_row = _locate(row, layout.first_row)
-        size, replications, used, pieces = _stored([_take(column, seed) for column in layout[1:5]])
-        stride = used * pieces
+        size, batches, pieces, least, longer = (_take(column, seed) for column in columns)
+        stride = batches * pieces
         group, place = _divide(row - first_row, stride)
         batch, piece = _divide(place, pieces)
-        first = piece * used + batch
-        count = jnp.where(row < end, _divide(replications - first + stride - 1, stride)[0], 0)
+        first = piece * batches + batch
+        count = jnp.where(row < end, least + (first < longer).astype(np.int32), 0)
 
         candidate = group[None] * tile.width + jnp.arange(tile.width, dtype=np.int32)[:, None]
         source = seed[None] * capacity + candidate
         is_real = (candidate < size[None]) & (count[None] > 0)
         is_real = _stored(is_real & _take(wanted, jnp.where(is_real, source, 0)))
         count = jnp.where(is_real.any(axis=0), count, 0)
-        source = _stored(jnp.where(is_real, source, spare))
-        chosen = jnp.moveaxis(_take(points.reshape(seeds * capacity, -1), source), -1, 0)
+        chosen = jnp.moveaxis(_take(points, _stored(jnp.where(is_real, source, spare))), -1, 0)
         name = (jnp.zeros_like(group) if tile.common else group).astype(np.uint32)
         stream_key = _stored([_take(word, seed) for word in (stream_high, stream_low)])
 
@@ -102,37 +75,77 @@ def simulate_rows(
             return jax.vmap(over_lanes, (None, 1))(keys, chosen)
 
         mean, finite, worst = _reduce_series(observe, count, is_real.shape)
-        in_batch = _take(in_each, seed) + (batch < _take(left_over, seed)).astype(np.int32)
-        part = mean * (finite.astype(float) / jnp.maximum(in_batch, 1).astype(float)[None])
-        # Many near-equal parts would all be rounded the same way when they are added up. So only
-        # the digits that a mean can hold go into it, and the others are summed apart.
-        coarse = jnp.where((pieces > FEW_PIECES)[None], mean - _stored(mean - part), part)
-        fine = jnp.where(is_real & (pieces > FEW_PIECES)[None], part - coarse, 0)
-        cell = jnp.where(is_real, seed[None] * cells + candidate * batches + batch[None], -1)
-        failed = jnp.where(is_real, count[None] - finite, 0)
-        cell, coarse, fine, failed = _stored((cell, coarse, fine, failed))
-
-        def add_rare(_: jax.Array, rare: tuple) -> tuple:
-            return rare[0].at[cell].add(fine, **DROP), rare[1].at[cell].add(failed, **DROP)
-
-        # Scattering is slow, and this loop mostly runs no turn at all.
-        turns = jnp.any((failed > 0) | (fine != 0)).astype(np.int32)
-        return (
-            means.at[cell].add(coarse, **DROP),
-            lowest.at[seed].min(jnp.where(is_real, worst, jnp.inf).min(axis=0), **DROP),
-            jax.lax.fori_loop(np.int32(0), turns, add_rare, rare),
+        new = Rows(
+            jnp.where(is_real, mean, 0),
+            jnp.where(is_real, count[None] - finite, 0),
+            count,
+            jnp.where(row < end, pieces - 1 - piece, 0),
         )
+        rows = jax.tree.map(
+            lambda old, part: jax.lax.dynamic_update_slice_in_dim(
+                old, part, start, -1, allow_negative_indices=False
+            ),
+            totals[0],
+            new,
+        )
+        return rows, _lower(totals[1], seed, jnp.where(is_real, worst, jnp.inf).min(axis=0))
 
-    zeros = jnp.zeros(seeds * cells)
-    empty = zeros, jnp.full(seeds, np.inf, float), (zeros, jnp.zeros(seeds * cells, np.int32))
+    shape = tile.width, seeds * rows_of_a_seed(tile, capacity) + tile.lanes
+    none = jnp.zeros(shape[1], np.int32)
+    empty = Rows(jnp.zeros(shape), jnp.zeros(shape, np.int32), none, none)
     tiles = jax.lax.div(end - begin + tile.lanes - 1, np.int32(tile.lanes))
-    means, worst, (fine, failures) = jax.lax.fori_loop(np.int32(0), tiles, add_tile, empty)
-    return Sums((means + fine).reshape(seeds, cells), failures.reshape(seeds, cells), worst)
+    return jax.lax.fori_loop(np.int32(0), tiles, add_tile, (empty, jnp.full(seeds, np.inf, float)))
+
+
+def summarise(
+    rows: Rows, worst: jax.Array, tile: Tile, request: Request, layout: Layout
+) -> Summary:
+    """Merge the pieces of each batch, and put the batches into their cells."""
+    rows = _merge_pieces(rows, layout.pieces.max())
+    cell = jnp.arange(cells_for(request.wanted.shape[1]), dtype=np.int32)[None]
+    candidate = cell >> (31 - jax.lax.clz(request.batches))[:, None]
+    batch = cell & (request.batches - 1)[:, None]
+    group, within = candidate >> (tile.width.bit_length() - 1), candidate & (tile.width - 1)
+    first_row, batches, pieces = (column[:, None] for column in layout[:3])
+    row = first_row + (group * batches + batch) * pieces
+    is_real = (candidate < request.size[:, None]) & (batch < request.replications[:, None])
+    # The buffer's last row is never used, so it gives the zeros of an empty cell.
+    length = rows.means.shape[1]
+    place = _stored(jnp.where(is_real, within * length + row, length - 1))
+    means, failures = (_take(part.ravel(), place) for part in rows[:2])
+    is_huge = means.max(axis=1) > jnp.finfo(means.dtype).max / HEADROOM
+    return Summary(means, failures, worst, is_huge, None)
+
+
+def _merge_pieces(rows: Rows, most: jax.Array) -> Rows:
+    """In pairs, then pairs of pairs, until the first row of each batch holds all of it."""
+
+    def merge(carry: tuple) -> tuple:
+        reach, rows = carry
+        is_paired = rows.following >= reach
+        later = jax.tree.map(lambda part: _shifted(part, reach, is_paired), rows[:3])
+        means, failures, replications = rows.means, rows.failures + later[1], later[2]
+        replications += rows.replications
+        finite = jnp.maximum(replications[None] - failures, 1).astype(float)
+        share = (later[2][None] - later[1]).astype(float) / finite
+        means += share * later[0] - share * means
+        return 2 * reach, Rows(means, failures, replications, rows.following)
+
+    return jax.lax.while_loop(lambda carry: carry[0] < most, merge, (np.int32(1), rows))[1]
+
+
+def _shifted(part: jax.Array, reach: jax.Array, keep: jax.Array) -> jax.Array:
+    length = part.shape[-1]
+    padded = jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, length)])
+    later = jax.lax.dynamic_slice_in_dim(padded, reach, length, -1, allow_negative_indices=False)
+    return jnp.where(jnp.broadcast_to(keep, part.shape), later, 0)
 
 
 def _locate(row: jax.Array, first_rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The seed of each row, and that seed's first row."""
-    if len(first_rows) > 256:
+    if len(first_rows) == 1:
+        return jnp.zeros_like(row), jnp.zeros_like(row)
+    if len(first_rows) > FEW_SEEDS:
         seed = jnp.searchsorted(first_rows, row, side="right") - 1
         return seed, _take(first_rows, seed)
     has_begun = first_rows[None] <= row[:, None]
@@ -143,6 +156,14 @@ def _locate(row: jax.Array, first_rows: jax.Array) -> tuple[jax.Array, jax.Array
         (1,),
     )
     return begun - 1, first_row
+
+
+def _lower(lowest: jax.Array, seed: jax.Array, scores: jax.Array) -> jax.Array:
+    """Each seed's `lowest`, after the `scores` of its rows. A minimum is the same in any order."""
+    if len(lowest) > FEW_SEEDS:
+        return lowest.at[seed].min(scores)
+    is_own = seed[None] == jnp.arange(len(lowest), dtype=np.int32)[:, None]
+    return jnp.minimum(lowest, jnp.where(is_own, scores[None], jnp.inf).min(axis=1))
 
 
 def _take(array: jax.Array, index: jax.Array) -> jax.Array:

@@ -1,17 +1,12 @@
-"""Several devices, on one host or many.
+"""Several devices, on one host or many."""
 
-Each device simulates a span of the rows: whole seeds when there are many, and part of one seed's
-replications when there are few. The search is small, and every host repeats it.
-"""
-
-from collections.abc import Callable, Sequence
+import io
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-
-from smras_jax.simulation.kernel import Sums
 
 AXIS = "rows"
 
@@ -48,19 +43,6 @@ def mesh_of(devices: Sequence[Any]) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
 
 
-def spread_over(mesh: Mesh, kernel: Callable) -> Callable:
-    """`kernel`, with a span for each device as its last argument."""
-
-    def own_share(*arguments: Any) -> Sums:
-        *shared, spans = arguments
-        means, failures, worst = kernel(*shared, spans[jax.lax.axis_index(AXIS)])
-        means, failures = jax.lax.psum((means, failures), AXIS)
-        return Sums(means, failures, jax.lax.pmin(worst, AXIS))
-
-    whole = PartitionSpec()
-    return jax.shard_map(own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-
-
 def replicate(tree: Any, mesh: Mesh) -> Any:
     """Copy values that every host already has to all the devices, with no talk between hosts."""
     everywhere = NamedSharding(mesh, PartitionSpec())
@@ -78,8 +60,27 @@ def local_copy(tree: Any) -> Any:
 
 def on_any_host(devices: Sequence[Any], flag: bool) -> bool:
     """Hosts must stop together, though their clocks and callbacks may disagree."""
-    if not spans_hosts(devices):
-        return flag
+    return bool(np.any(_gathered(np.array(flag)))) if spans_hosts(devices) else flag
+
+
+def from_all_hosts(lists: dict[int, list[np.ndarray]]) -> dict[int, list[np.ndarray]]:
+    """The union of each host's `lists`, whose arrays may have any shapes."""
+    file, union = io.BytesIO(), {}
+    for number, arrays in lists.items():
+        for array in (np.array([number, len(arrays)]), *arrays):
+            np.save(file, array, allow_pickle=False)
+    own = np.frombuffer(file.getvalue(), np.uint8)
+    lengths = _gathered(np.array(len(own)))
+    payloads = _gathered(np.pad(own, (0, (1 << int(lengths.max()).bit_length()) - len(own))))
+    for payload, length in zip(payloads, lengths, strict=True):
+        file = io.BytesIO(payload.tobytes())
+        while file.tell() < length:
+            number, count = np.load(file).tolist()
+            union[number] = [np.load(file) for _ in range(count)]
+    return union
+
+
+def _gathered(array: np.ndarray) -> np.ndarray:
     from jax.experimental import multihost_utils
 
-    return bool(np.any(multihost_utils.process_allgather(np.array(flag))))
+    return np.asarray(multihost_utils.process_allgather(array))

@@ -1,11 +1,40 @@
-"""How a request is cut into rows, tiles and shares of the workers."""
+"""How the requests of a batch are cut into rows and tiles.
 
+A row is `width` neighbouring candidates and an arithmetic series of their replications. A tile
+gives one row to each of its lanes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.simulation.kernel import Layout, Tile
-from smras_jax.simulation.request import Load, Request
+from smras_jax.simulation.request import MOST_BATCHES, Load, Request, cells_for
 
+# Beyond this many replications, a row's sum would lose digits in float32.
 LONGEST_ROW = 2**16
+# Of all seeds, times the width. Past it, rows grow longer instead.
+MOST_ROWS = 2**24
+# A lone seed gets rows for this many tiles, so that the last, half-empty one costs little.
+TILES_OF_ROWS = 8
+
+
+class Tile(NamedTuple):
+    lanes: int
+    width: int  # candidates that share a lane's key, so that its random numbers are drawn once
+    common: bool
+    rows: int  # that each seed may take
+    row_cost: int  # the work for which rows of one replication are best
+
+
+class Layout(NamedTuple):
+    """For each seed. Its rows run through groups of candidates, then batches, then pieces."""
+
+    first_row: jax.Array
+    batches: jax.Array  # those that are not empty
+    pieces: jax.Array  # rows in a batch
+    rows: jax.Array  # of all seeds together
 
 
 def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> Tile:
@@ -26,37 +55,32 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
     # A large one on a CPU must be filled a few times, or cores and lanes would stand idle.
     fills = {size: 4 if platform == "cpu" and size > 128 else 1 for size in choices}
     filled = [size for size in choices if fills[size] * size * width <= usual_work]
-    lanes = max(filled, default=choices[0])
-    return Tile(min(lanes, 1 << (room // width).bit_length() - 1), width, load.common)
+    lanes = min(max(filled, default=choices[0]), 1 << (room // width).bit_length() - 1)
+
+    rows = MOST_BATCHES
+    wanted = max(TILES_OF_ROWS * lanes // load.seeds, load.observations // LONGEST_ROW)
+    while rows < min(wanted, MOST_ROWS // (load.seeds * width)):
+        rows *= 2
+    return Tile(lanes, width, load.common, rows, 2**13 if platform == "cpu" else 2**19)
 
 
-def lay_out(request: Request, width: int, platform: str) -> tuple[Layout, int]:
-    """The rows of each seed, and their number. They depend on no other seed's N or M."""
-    replications = request.replications.astype(np.int64)
-    groups = np.where(replications > 0, -(-request.sizes.astype(np.int64) // width), 0)
-    batches = np.minimum(np.maximum(replications, 1), request.batches)
+def rows_of_a_seed(tile: Tile, capacity: int) -> int:
+    return max(tile.rows, cells_for(-(-capacity // tile.width)))
+
+
+def lay_out(request: Request, tile: Tile) -> Layout:
+    """The rows of each seed. They depend on no other seed's N or M."""
+    (seeds, capacity), replications = request.wanted.shape, request.replications
+    groups = jax.lax.div(request.size + (tile.width - 1), np.int32(tile.width))
+    groups = jnp.where(replications > 0, groups, 0)
+    batches = jnp.clip(replications, 1, request.batches)
     # Starting rows costs in proportion to 1 / length, and the idle lanes of the last tile in
     # proportion to the length, so the best length grows as the root of the work.
-    work = groups * replications
-    scale = len(work) / (2**13 if platform == "cpu" else 2**19)
-    length = np.minimum(np.maximum(np.sqrt(scale * work), 1), LONGEST_ROW).astype(np.int64)
-    pieces = np.maximum(-(-replications // (batches * length)), 1)
-    ends = np.cumsum(groups * batches * pieces)
-    if ends[-1] >= 2**31 - 2**17:
-        raise ValueError(
-            f"One iteration of this batch needs {int(work.sum()) * width:,} observations, more "
-            "than can be indexed. Run fewer seeds at a time."
-        )
-    first_row = np.concatenate([[0], ends[:-1]])
-    sizes = np.where(groups > 0, request.sizes, 0)
-    high, low = request.seeds.T
-    layout = Layout(first_row, sizes, replications, batches, pieces, high, low, request.streams)
-    return layout, int(ends[-1])
-
-
-def share_out(layout: Layout, rows: int, workers: int, batches: int) -> np.ndarray:
-    """A span of rows for each worker. No cell is split, so the sums do not depend on `workers`."""
-    cuts = np.arange(workers + 1) * rows // workers
-    seed = np.searchsorted(layout.first_row, cuts, side="right") - 1
-    cuts -= (cuts - layout.first_row[seed]) % layout.pieces[seed]
-    return np.stack([cuts[:-1], cuts[1:], np.full(workers, batches)], axis=1).astype(np.int32)
+    work = groups.astype(float) * replications.astype(float)
+    length = jnp.floor(jnp.clip(jnp.sqrt(seeds / tile.row_cost * work), 1, LONGEST_ROW))
+    pieces = jnp.ceil(replications.astype(float) / (batches.astype(float) * length))
+    room = jax.lax.div(np.int32(rows_of_a_seed(tile, capacity)), jnp.maximum(groups * batches, 1))
+    pieces = jnp.clip(pieces.astype(np.int32), 1, room)
+    rows = groups * batches * pieces
+    ends = jnp.cumsum(rows, dtype=np.int32)
+    return Layout(ends - rows, batches, pieces, ends[-1])

@@ -1,5 +1,6 @@
 """Trace a user's JAX function, check it, and recognise one that was compiled before."""
 
+import functools
 import hashlib
 import math
 import random
@@ -16,6 +17,8 @@ from smras_jax.randomness import fast_keys
 
 NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 CIPHER_OPERATIONS = 80
+# A guess, for a loop of no fixed length: a sampler takes a few turns, and a queue thousands.
+USUAL_TURNS = 256
 USE_PYTHON = "Write it with jax.numpy, jax.random and jax.lax, or use Problem.from_python."
 
 
@@ -41,14 +44,14 @@ class Program:
         constants, leaves = inputs
         return fast_keys.evaluate(self.jaxpr, constants, [*leaves, *arguments])[0]
 
-    @property
+    @functools.cached_property
     def largest_array(self) -> int:
         """The most numbers in any array that the function itself computes."""
         return max(_sizes(self.jaxpr), default=1)
 
-    @property
+    @functools.cached_property
     def operations(self) -> float:
-        """A rough count for one call: infinite if a loop has no fixed length."""
+        """A rough count for one call."""
         return _operations(self.jaxpr)
 
 
@@ -202,7 +205,7 @@ def _operations(jaxpr: Any) -> float:
         name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
         size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
         total += size * (CIPHER_OPERATIONS if name.startswith("random_") else 1)
-        turns = math.inf if name == "while" else equation.params.get("length", 1)
+        turns = USUAL_TURNS if name == "while" else equation.params.get("length", 1)
         total += sum(
             turns * (_operations(inner) + 1) for inner in jaxprs_in_params(equation.params)
         )

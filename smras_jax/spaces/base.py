@@ -91,11 +91,11 @@ class Space(Pytree, abc.ABC):
         """`theta` with each real coordinate shifted, and its spread multiplied."""
         return theta
 
-    def _statistics(self, points: np.ndarray) -> list[np.ndarray]:
-        """Tables, each with a row for each point, in one of which the objective may be linear."""
-        return []
+    def _statistics(self, points: jax.Array) -> jax.Array | None:
+        """(kinds, points, statistics): in those of one kind the objective may be linear."""
+        return None
 
-    def _neighbours(self, point: np.ndarray) -> np.ndarray:
+    def _neighbours(self, point: jax.Array) -> jax.Array:
         """The points one move away, for a family that has `_statistics`."""
         return point[None][:0]
 
@@ -146,12 +146,16 @@ def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def frequencies(values: jax.Array, weights: jax.Array, count: int) -> jax.Array:
-    """For each column of `values`, the weight of each whole number below `count`."""
+    """For each column of `values`, the weight of each whole number below `count`.
+
+    The weights, which sum to at most one, are added as integers. A GPU adds in no fixed order, and
+    a sum of floats would depend on it.
+    """
+    one = 2.0 ** (jnp.iinfo(jnp.result_type(int)).bits - 2)
+    ticks = jnp.broadcast_to(jnp.round(weights * one).astype(int)[:, None], values.shape)
     columns = jnp.broadcast_to(jnp.arange(values.shape[1]), values.shape)
-    table = jnp.zeros((values.shape[1], count), weights.dtype)
-    return table.at[columns, values.astype(int)].add(
-        jnp.broadcast_to(weights[:, None], values.shape)
-    )
+    table = jnp.zeros((values.shape[1], count), int).at[columns, values.astype(int)].add(ticks)
+    return table.astype(weights.dtype) / one
 
 
 def safe_log(probabilities: jax.Array) -> jax.Array:

@@ -1,7 +1,6 @@
 """Orderings."""
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -78,20 +77,22 @@ class Permutation(WholeNumbers):
         """For each place, the probability of any item but the likeliest."""
         return theta.places.sum(axis=1) - theta.places.max(axis=1)
 
-    def _statistics(self, points: np.ndarray) -> list[np.ndarray]:
-        places = np.argsort(points, axis=1)
+    def _statistics(self, points: jax.Array) -> jax.Array:
+        """Places, successors, neighbours and precedences."""
+        index = np.arange(self.dimension, dtype=np.int32)
+        places = _by_item(points, jnp.asarray(index, float)[None]).astype(np.int32)
         gaps = places[:, None] - places[:, :, None]
-        follows = gaps % self.dimension == 1
-        first, second = np.triu_indices(self.dimension, 1)
+        follows = (gaps == 1) | (gaps == 1 - self.dimension)
+        is_pair = (index[:, None] < index[None])[None]
         tables = [
-            points[:, :, None] == np.arange(self.dimension),
+            places[:, :, None] == index[None, None],
             follows,
-            follows[:, first, second] | follows[:, second, first],
-            gaps[:, first, second] > 0,
+            is_pair & (follows | follows.swapaxes(1, 2)),
+            is_pair & (gaps > 0),
         ]
-        return [table.reshape(len(points), math.prod(table.shape[1:])) for table in tables]
+        return jnp.stack(tables).reshape(len(tables), len(points), self.dimension**2)
 
-    def _neighbours(self, point: np.ndarray) -> np.ndarray:
+    def _neighbours(self, point: jax.Array) -> jax.Array:
         """A stretch reversed, its ends swapped, or either end moved past the other."""
         orders = []
         for begin, end in itertools.combinations(range(self.dimension), 2):

@@ -15,6 +15,12 @@ def whiten(factor: jax.Array, gaps: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(factor, gaps, cpu=_by_substitution, default=_by_library)
 
 
+def inverse(factor: jax.Array) -> jax.Array:
+    """Of a lower triangular factor with up to a few hundred rows."""
+    identity = jnp.eye(len(factor))
+    return jax.lax.platform_dependent(factor, identity, cpu=_by_substitution, default=_by_library).T
+
+
 def _by_library(factor: jax.Array, gaps: jax.Array) -> jax.Array:
     return solve_triangular(factor, gaps.T, lower=True).T
 

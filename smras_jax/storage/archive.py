@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "smras_jax"
-VERSION = 1
+VERSION = 2
 
 
 def as_path(name: str, path: Any) -> Path:

@@ -79,6 +79,25 @@ def describe_config(config: Config) -> dict[str, Any]:
     return fields
 
 
+def require_same(
+    path: Any, saved: dict[str, Any], current: dict[str, Any], may_differ: tuple[str, ...] = ()
+) -> None:
+    """Refuse the file of another run. A `Config` field that it does not know had its default."""
+    defaults = {field.name: field.default for field in dataclasses.fields(Config)}
+    for name, value in current.items():
+        pairs = {name: (saved[name], value)}
+        if name == "config":
+            known = defaults | saved[name]
+            pairs = {f"config.{f}": (known[f], value[f]) for f in value if f not in may_differ}
+        for label, (before, now) in pairs.items():
+            if not is_same(before, now):
+                both = f" ({before}, not {now})" if len(f"{before}{now}") < 60 else ""
+                raise ValueError(
+                    f"{path} was saved with a different {label}{both}. Pass the same one, or use "
+                    "another path for a new run."
+                )
+
+
 def is_same(first: Any, second: Any) -> bool:
     return json.dumps(first) == json.dumps(second)
 
@@ -103,8 +122,8 @@ def state_arrays(state: State) -> dict[str, np.ndarray]:
     return fields
 
 
-def rebuild_state(arrays: dict[str, np.ndarray], space: spaces.Space) -> State:
-    structure: Any = jax.tree.structure(jax.eval_shape(space.initial))
+def rebuild_state(arrays: dict[str, np.ndarray], any_theta: Any) -> State:
+    structure: Any = jax.tree.structure(any_theta)
     fields: dict[str, Any] = dict(arrays)
     for name in ("theta", "smoothed"):
         leaves = [fields.pop(f"{name}.{index}") for index in range(structure.num_leaves)]

@@ -1,0 +1,88 @@
+"""The value of any point, and the difference between two."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from smras_jax import checks, limits
+from smras_jax.execution.measuring import Observer, as_estimate
+from smras_jax.execution.preparing import host_seeds
+from smras_jax.problem import Problem
+from smras_jax.results.estimate import Estimate
+
+
+def evaluate(
+    key: Any,
+    problem: Problem,
+    x: Any,
+    observations: int = 1000,
+    *,
+    executor: Executor | None = None,
+) -> Estimate:
+    """The mean of `observations` at `x`, and its 95% interval.
+
+    The random numbers are not those of a run with the same key. With a batch of keys, `x` is one
+    point or one for each key, and each field has a leading axis.
+
+    >>> import jax, smras_jax as sm
+    >>> problem = sm.Problem(lambda key, x: x + jax.random.normal(key), sm.Real(0.0))
+    >>> low, high = sm.evaluate(0, problem, 2.0, observations=10_000).interval
+    >>> print(f"{low:.1f} to {high:.1f}")
+    2.0 to 2.0
+    """
+    return _estimate(key, problem, {"x": x}, observations, executor)
+
+
+def compare(
+    key: Any,
+    problem: Problem,
+    x: Any,
+    other: Any,
+    observations: int = 1000,
+    *,
+    executor: Executor | None = None,
+) -> Estimate:
+    """The objective at `x` minus that at `other`, from `observations` at each.
+
+    Both see the same random numbers, so the interval is paired, and often far narrower than either
+    point's own. If it excludes zero, the difference is more than noise.
+    """
+    return _estimate(key, problem, {"x": x, "other": other}, observations, executor)
+
+
+def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor: Any) -> Estimate:
+    checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+    count = checks.whole_number(
+        "observations", observations, at_least=1, at_most=limits.REPLICATIONS
+    )
+    seeds, is_batch = host_seeds(key)
+    points = np.stack([_encoded(problem, x, len(seeds), is_batch) for x in xs.values()], axis=1)
+    summary = Observer(problem, seeds, count, executor).observe(points)
+    for index, name in enumerate(xs):
+        if summary.violations is not None and np.any(summary.violations[:, index] > 0):
+            raise ValueError(f"{name} breaks the problem's constraints. Pass a point they allow.")
+    estimate = as_estimate(summary, np.full(len(seeds), count), len(xs), problem.maximize)
+    if is_batch:
+        return estimate
+    return Estimate(*(part.item() if part.ndim == 1 else part[0] for part in estimate))
+
+
+def _encoded(problem: Problem, x: Any, seeds: int, is_batch: bool) -> np.ndarray:
+    try:
+        return np.tile(problem.space.encode(x), (seeds, 1))
+    except ValueError:
+        if not is_batch or _length(x) != seeds:
+            raise
+    return np.array([problem.space.encode(_item(x, seed)) for seed in range(seeds)])
+
+
+def _length(x: Any) -> int | None:
+    if isinstance(x, dict):
+        lengths = set(map(_length, x.values()))
+        return lengths.pop() if len(lengths) == 1 else None
+    return len(x) if isinstance(x, list | tuple) or np.ndim(x) else None
+
+
+def _item(x: Any, seed: int) -> Any:
+    return {name: _item(part, seed) for name, part in x.items()} if isinstance(x, dict) else x[seed]

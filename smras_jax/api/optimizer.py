@@ -1,0 +1,179 @@
+"""Ask and tell, for those who run the simulations themselves."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from smras_jax import checks
+from smras_jax.config import Config
+from smras_jax.execution import checkpoints, preparing
+from smras_jax.execution.python_round import PythonRound
+from smras_jax.execution.session import NO_LIMIT, Session
+from smras_jax.execution.steps import Asked
+from smras_jax.results.result import Result
+from smras_jax.simulation import sharding, worker
+from smras_jax.simulation.worksheet import Worksheet
+from smras_jax.spaces.mixed import as_space
+from smras_jax.storage import archive, descriptions, snapshots, version_1
+from smras_jax.tuning.stopping import Stop
+
+LONGEST_LIST = 2**16
+
+
+class Trial(NamedTuple):
+    """Observe `x` once. Drawing from `rng` gives common random numbers, and what `run` gives."""
+
+    x: Any
+    rng: np.random.Generator
+    seed: int  # the same stream as a 32-bit number, for a simulator outside Python
+
+
+class Optimizer:
+    """The loop of `run`, turned inside out. `maximize` and `constraints` are those of `Problem`.
+
+    >>> import smras_jax as sm
+    >>> optimizer = sm.Optimizer(0, sm.Real(0.0, 5.0), sm.Config(budget=500))
+    >>> while not optimizer.done:
+    ...     trials = optimizer.ask()
+    ...     optimizer.tell([(t.x - 3) ** 2 + t.rng.normal() for t in trials])
+    >>> print(round(optimizer.result().x, 2))
+    3.0
+    """
+
+    def __init__(
+        self,
+        key: Any,
+        space: Any,
+        config: Config,
+        *,
+        maximize: bool = False,
+        constraints: Callable[[Any], Any] | None = None,
+        start: Result | None = None,
+    ) -> None:
+        if constraints is not None:
+            checks.function("constraints", constraints, "x -> numbers, all <= 0 where allowed")
+        flags = checks.flag("maximize", maximize), constraints is not None, True
+        setup = preparing.prepare(key, as_space(space), config, *flags)
+        self._constraints = constraints
+        self._session = Session(setup, len(setup.seeds), sharding.chosen_devices(None)[:1], start)
+        self._round: PythonRound | None = None
+        self._asked = 0
+        self._is_stray = False  # the trials asked came from a file that does not hold their points
+
+    @property
+    def done(self) -> bool:
+        return self._pending() is None
+
+    def ask(self, count: int | None = None) -> list[Trial]:
+        """The trials that can be run now, in any order: at most `count`, and none when `done`.
+
+        Asking again before `tell` gives the same trials.
+        """
+        if count is not None:
+            count = checks.whole_number("count", count, at_least=1)
+        if (pending := self._pending()) is None:
+            return []
+        sheet, told = pending
+        calls = sheet.calls(told, told + (count or LONGEST_LIST))
+        self._asked, self._is_stray = len(calls.entropy), False
+        return [
+            Trial(worker.take(calls.xs, index), worker.generator(entropy), _seed(entropy))
+            for index, entropy in enumerate(calls.entropy)
+        ]
+
+    def tell(self, values: Sequence[float | None] | np.ndarray) -> None:
+        """One observation for each trial of the last `ask`, in order: None or NaN if it failed."""
+        if not self._asked:
+            raise RuntimeError("tell has no trials to answer. Call ask first.")
+        observed = worker.as_observations(values, self._asked, "values has")
+        if self._is_stray:
+            self._session.restore(version_1.with_strays(self._session.snapshot(), observed))
+            self._round = None
+        else:
+            assert self._round is not None
+            self._round.enter(observed)
+        self._asked, self._is_stray = 0, False
+
+    def result(self) -> Result:
+        """The result once `done`. Before that it is the answer so far, which has no value yet."""
+        self._pending()
+        return self._session.result()
+
+    def _pending(self) -> tuple[Worksheet, int] | None:
+        session = self._session
+        while not session.is_done:
+            if self._round is None:
+                self._round = PythonRound.next(session, NO_LIMIT, self._constraints)
+            assert self._round is not None
+            if (sheet := self._round.open_sheet()) is not None:
+                return sheet
+            self._round.finish()
+            self._round = None
+            if session.is_late:
+                session.halt = Stop.TIME
+        return None
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write everything to one file, atomically and without pickle. Any moment will do."""
+        snapshot, pending = self._session.snapshot(), {}
+        if self._round is not None and not self._is_stray:
+            runs, asked = self._round.asked
+            snapshot = snapshot._replace(runs=jax.device_get(runs))
+            pending = snapshots.pack_round(asked) | {"told": self._round.told}
+        header, arrays = snapshots.pack(snapshot)
+        header |= {"identity": checkpoints.identity(self._session.setup), "asked": self._asked}
+        archive.write(archive.as_path("path", path), "optimizer", header, arrays | pending)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike,
+        space: Any = None,
+        config: Config | None = None,
+        *,
+        constraints: Callable[[Any], Any] | None = None,
+    ) -> Self:
+        """Read what `save` wrote.
+
+        A file holds no code, so pass again whatever does: `constraints`, a `config` with a
+        schedule, or a `space` of your own family or objects.
+        """
+        path = archive.as_path("path", path)
+        header, arrays = archive.read(path, "optimizer")
+        saved = header["identity"]
+        if config is None:
+            if any(isinstance(field, list) for field in saved["config"].values()):
+                raise ValueError(f"{path} has a config with a function. Pass it again as config=.")
+            config = Config(**saved["config"])
+        space = descriptions.rebuild_space(saved["space"], space, path)
+        key = np.array(saved["key"], np.uint32)
+        self = cls(key, space, config, maximize=saved["maximize"], constraints=constraints)
+        session = self._session
+        descriptions.require_same(path, saved, checkpoints.identity(session.setup))
+        blank, is_old = session.snapshot().runs, header["version"] == 1
+        if is_old:
+            rules = session.setup.rules
+            snapshot, asked = version_1.optimizer(path, header, arrays, blank, rules, config)
+        else:
+            snapshot, asked = (
+                snapshots.unpack(header, arrays, blank),
+                snapshots.unpack_round(arrays),
+            )
+        session.restore(snapshot)
+        self._asked = header["asked"]
+        self._is_stray = bool(self._asked) and asked is None
+        if asked is not None:
+            (group,) = session.groups
+            pending = Asked(group.runs, jax.device_put(asked, group.device))
+            self._round, told = PythonRound(session, pending, constraints), arrays["told"]
+            if is_old:
+                told = version_1.told_values(header, arrays, self._round.sample, saved["maximize"])
+            self._round.enter(told)
+        return self
+
+
+def _seed(entropy: np.ndarray) -> int:
+    return int(np.random.SeedSequence(entropy).generate_state(1)[0])

@@ -1,1 +1,0 @@
-"""The host loop: it picks shapes, counts the budget, stops and reports."""

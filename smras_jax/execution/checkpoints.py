@@ -1,0 +1,118 @@
+"""Saving a run as it goes, and resuming it."""
+
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from smras_jax import counts
+from smras_jax.execution.preparing import Setup
+from smras_jax.execution.session import Session
+from smras_jax.loop.state import Stage
+from smras_jax.problem import Problem
+from smras_jax.storage import archive, descriptions, snapshots, version_1
+from smras_jax.storage.snapshots import Snapshot
+from smras_jax.tuning.stopping import Stop
+
+# The most of a run's time that goes into saving.
+SHARE = 0.05
+# These only say when to stop, so a resumed run may change them.
+LIMITS = ("budget", "max_iterations", "max_seconds")
+
+
+def identity(setup: Setup) -> dict[str, Any]:
+    """What must be the same for a saved run to go on."""
+    return {
+        "space": descriptions.describe_space(setup.space),
+        "key": setup.seeds.tolist() if setup.is_batch else setup.seeds[0].tolist(),
+        "config": descriptions.describe_config(setup.config),
+        "maximize": setup.maximize,
+        "use of constraints": setup.rules.is_constrained,
+        "kind of simulator": "Python" if setup.on_host else "JAX",
+        "precision": jax.numpy.result_type(float).name,
+    }
+
+
+class Keeper:
+    """Keeps the checkpoint of one run. With no path it does nothing."""
+
+    def __init__(self, path: Any, writes: bool) -> None:
+        self.path = None if path is None else archive.as_path("checkpoint", path)
+        self._writes = writes and path is not None
+        self._identity: dict[str, Any] = {}
+        self._saving_seconds = 0.0
+        self._opened = time.perf_counter()
+        self._is_current = False
+
+    def open(self, session: Session, problem: Problem) -> None:
+        """Put the saved run into a new session, if there is one."""
+        if self.path is None:
+            return
+        config, rules = session.setup.config, session.setup.rules
+        self._identity = identity(session.setup) | {"args": descriptions.digest(problem.args)}
+        if not self.path.exists():
+            self._write(session)  # so that a path that cannot be written fails now
+            return
+
+        header, arrays = archive.read(self.path, "checkpoint")
+        descriptions.require_same(self.path, header["identity"], self._identity, LIMITS)
+        before = header["identity"]["config"]
+        extra = config.budget - before["budget"]
+        if extra < 0:
+            raise ValueError(
+                f"{self.path} was saved with a different budget, {before['budget']:,}, and a run "
+                f"cannot shrink to {config.budget:,}. Pass at least that, or another path."
+            )
+        has_new_limits = any(before[name] != getattr(config, name) for name in LIMITS)
+        blank = session.snapshot().runs
+        if header["version"] == 1:
+            saved = version_1.checkpoint(self.path, header, arrays, blank, rules, config)
+        else:
+            saved = snapshots.unpack(header, arrays, blank)
+        # A stop by the callback is a pause: resumed, the run goes on as if it had never closed.
+        if has_new_limits or saved.halt == Stop.STOPPED:
+            saved = _reopened(saved, extra)
+        session.restore(saved)
+        self._is_current = saved.outcome is not None
+
+    def save_if_cheap(self, session: Session) -> None:
+        if self._saving_seconds <= SHARE * (time.perf_counter() - self._opened):
+            self.save(session)
+
+    def save(self, session: Session) -> None:
+        """A failure to save is no reason to lose the run too, so it only warns."""
+        try:
+            self._write(session)
+        except OSError as error:
+            warnings.warn(
+                f"The checkpoint {self.path} could not be written ({error}). The last good one "
+                "stays, and the run goes on; free some space.",
+                stacklevel=2,
+            )
+
+    def _write(self, session: Session) -> None:
+        if self.path is None or not self._writes or self._is_current:
+            return
+        began = time.perf_counter()
+        header, arrays = snapshots.pack(session.snapshot())
+        try:
+            archive.write(self.path, "checkpoint", header | {"identity": self._identity}, arrays)
+        finally:
+            self._saving_seconds += time.perf_counter() - began
+
+
+def _reopened(saved: Snapshot, extra_budget: int) -> Snapshot:
+    """Searches that a limit stopped go on. Only a larger budget still counts their old closing."""
+    runs = saved.runs
+    goes_on = np.isin(runs.stop, [Stop.BUDGET, Stop.ITERATIONS, Stop.TIME, Stop.STOPPED])
+    is_refunded = goes_on & (runs.stage > Stage.CHOOSE)
+    is_refunded &= (runs.stop == Stop.STOPPED) | (extra_budget == 0)
+    ledger = jax.tree.map(
+        lambda old, new: np.where(is_refunded[:, None], old, new), runs.closing.before, runs.ledger
+    )
+    ledger = ledger._replace(left=counts.from_numpy(counts.to_numpy(ledger.left) + extra_budget))
+    stage, stop = np.where(goes_on, Stage.SEARCH.code, runs.stage), np.where(goes_on, 0, runs.stop)
+    runs = runs._replace(stage=stage, stop=stop, ledger=ledger)
+    return saved._replace(runs=runs, halt=0, outcome=None if goes_on.any() else saved.outcome)

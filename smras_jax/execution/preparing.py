@@ -1,0 +1,120 @@
+"""Check the inputs of a run against each other, before anything is allocated or simulated."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smras_jax import checks, limits
+from smras_jax.config import Config
+from smras_jax.execution import programs
+from smras_jax.loop.state import Run
+from smras_jax.problem import Problem
+from smras_jax.randomness.streams import seed_words
+from smras_jax.results.result import Result
+from smras_jax.spaces import Space
+from smras_jax.tuning import schedules
+from smras_jax.tuning.rules import LARGEST_TUNED_SIZE, Rules
+
+
+class Setup(NamedTuple):
+    config: Config
+    rules: Rules
+    maximize: bool
+    seeds: np.ndarray  # (seeds, 2)
+    is_batch: bool
+    on_host: bool  # whether the observations come from Python, in float64
+
+    @property
+    def space(self) -> Space:
+        return self.rules.space
+
+
+def host_seeds(key: Any) -> tuple[np.ndarray, bool]:
+    """Two words for each seed, and whether `key` is a batch."""
+    words = seed_words(key)
+    if isinstance(words, jax.core.Tracer):
+        raise TypeError(
+            "key is traced, but this function loops on the host and cannot be jitted or vmapped. "
+            "Pass a batch of keys instead, or use the pure steps in smras_jax.loop."
+        )
+    return np.atleast_2d(np.asarray(words)), words.ndim == 2
+
+
+def prepare(
+    key: Any, space: Space, config: Config, maximize: bool, is_constrained: bool, on_host: bool
+) -> Setup:
+    checks.instance("config", config, Config, "Config(budget=10_000)")
+    seeds, is_batch = host_seeds(key)
+    rules = Rules(config, space, is_constrained, len(seeds))
+    _check_memory(rules, len(seeds))
+    if config.performance is not None:
+        _check_performance(config.performance)
+    return Setup(config, rules, maximize, seeds, is_batch, on_host)
+
+
+def prepare_problem(key: Any, problem: Problem, config: Config) -> Setup:
+    flags = problem.maximize, problem.constraints is not None, problem._backend != "jax"
+    return prepare(key, problem.space, config, *flags)
+
+
+def first_runs(setup: Setup, batches: list[np.ndarray], platform: str) -> list[Run]:
+    """The runs of each batch of seeds before iteration 0, if they can make one."""
+    table = schedules.tabulate(setup.config, 0, length=1)
+    with np.errstate(over="ignore"):
+        rules = jax.device_put(setup.rules)
+    begun = [programs.begin(platform)(seeds, rules, table) for seeds in batches]
+    is_finite, size, affordable, kept = jax.device_get(begun[0][1]).tolist()
+    if not is_finite:
+        raise ValueError(
+            "space has a start or scale beyond the range of float32. Use larger units, or turn on "
+            "jax_enable_x64."
+        )
+    replications = 1 if table.replications is None else int(table.replications[0])
+    if affordable < replications:
+        needed = (size + setup.rules.settings.threshold_rises) * replications
+        raise ValueError(
+            f"budget is {setup.config.budget:,}, too small for one iteration: that takes "
+            f"{needed:,} observations, and {kept:,} are kept back for the answer. Raise budget, or "
+            "lower sample_size, replications or final_observations."
+        )
+    return [runs for runs, _ in begun]
+
+
+def _check_memory(rules: Rules, seeds: int) -> None:
+    theta = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rules.space.initial)))
+    each = max(rules.size, LARGEST_TUNED_SIZE) * (rules.space.dimension + 6) + 8 * theta
+    if seeds * each > limits.SEARCH_NUMBERS:
+        raise ValueError(
+            f"key holds {seeds:,} seeds, and each needs {each:,} numbers for this space and "
+            f"sample_size; the limit is {limits.SEARCH_NUMBERS:,} in all. Run at most "
+            f"{limits.SEARCH_NUMBERS // each:,} seeds at a time, or lower sample_size."
+        )
+
+
+def _check_performance(performance: Any) -> None:
+    values = np.array([performance(jax.numpy.array(y)) for y in (-1.0, 0.0, 1.0)])
+    if values.shape != (3,) or np.any(values < 0) or np.any(np.diff(values) < 0):
+        raise ValueError(
+            f"performance gives {values.tolist()} at -1, 0 and 1. Pass a positive, increasing "
+            "function from one score to one number; a score is minus the objective when minimising."
+        )
+
+
+def earlier_theta(setup: Setup, start: Result) -> Any:
+    """The last theta-hat of `start`, in NumPy, for each of the seeds."""
+    checks.instance("start", start, Result, "the result of an earlier run")
+    theta, count = start._state.smoothed, len(setup.seeds)
+    shapes = jax.tree.map(lambda leaf: leaf.shape[1:], theta)
+    expected = jax.tree.map(lambda leaf: leaf.shape, jax.eval_shape(setup.space.initial))
+    if shapes != expected or start._space.labels != setup.space.labels:
+        raise ValueError("start comes from a different space. Use one with the same variables.")
+    earlier = len(start._outcome.points)
+    if earlier not in (1, count):
+        raise ValueError(
+            f"start holds {earlier} seeds but key holds {count}. Match them, or pass start[0]."
+        )
+    dtype = jax.numpy.result_type(float)
+    return jax.tree.map(
+        lambda leaf: np.broadcast_to(leaf.astype(dtype), (count, *leaf.shape[1:])), theta
+    )

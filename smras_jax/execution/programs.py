@@ -1,0 +1,124 @@
+"""The pure steps, compiled for a group of seeds."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import compiling, counts, threads
+from smras_jax.control import as_batch, as_single, each_seed
+from smras_jax.execution import units
+from smras_jax.loop import choosing, planning, rounds, state, updating
+from smras_jax.loop.state import Run
+from smras_jax.tuning import pacing, schedules, shares
+from smras_jax.tuning.rules import FEW_SEEDS, Rules
+
+# Numbers in a round's samples below which the search runs in less time than optimising it takes.
+SMALL_SEARCH = 2048
+# Seeds whose models an accelerator fits at once. A CPU takes one at a time, which fits its cache.
+MODELS_AT_ONCE = 32
+
+
+class Programs(NamedTuple):
+    advance: Callable
+    ask: Callable
+    needs_anchor: Callable
+    update: Callable
+    shortlist: Callable
+    enter: Callable
+
+
+def programs_for(platform: str, rules: Rules, seeds: int, work: float = 0) -> Programs:
+    """`work` is the operations of a round's simulations, if they are part of `advance`."""
+    is_small = (
+        seeds <= FEW_SEEDS and rules.size * seeds * (rules.space.dimension + 1) <= SMALL_SEARCH
+    )
+    return Programs(
+        _advance(platform, is_small and work <= compiling.LITTLE_WORK), *_steps(platform, is_small)
+    )
+
+
+@functools.cache
+def begin(platform: str) -> Callable:
+    return jax.jit(_begin, compiler_options=compiling.for_search(platform, is_small=True))
+
+
+def compile_closing_meanwhile(programs: Programs, runs: Run, rules: Rules) -> None:
+    """On a helper thread, so that it is ready when the search ends."""
+    shapes = jax.tree.map(lambda part: (part.shape, part.dtype, part.sharding), (runs, rules))
+    leaves, structure = jax.tree.flatten(shapes)
+    if _is_first(programs.shortlist, structure, tuple(leaves)):
+        threads.submit(functools.partial(_compile_closing, programs, runs, rules))
+
+
+def _is_first(*key: Any) -> bool:
+    uses = _uses(*key)
+    uses.append(None)
+    return len(uses) == 1
+
+
+@functools.lru_cache(maxsize=256)
+def _uses(*key: Any) -> list:
+    return []
+
+
+def _compile_closing(programs: Programs, runs: Run, rules: Rules) -> None:
+    listed, points = programs.shortlist(runs, rules)
+    violations = np.zeros(points.is_listed.shape, points.points.dtype)
+    programs.enter(runs, rules, listed, violations if rules.is_constrained else None)
+
+
+@functools.cache
+def _advance(platform: str, is_small: bool) -> Callable:
+    def advance(*arguments: Any) -> tuple:
+        runs, log, count = rounds.advance(*arguments)
+        return runs, (rounds.glance_at(runs), log, count)
+
+    return jax.jit(advance, compiler_options=compiling.for_loop(platform, is_small))
+
+
+@functools.cache
+def _steps(platform: str, is_small: bool) -> list[Callable]:
+    def shortlist(runs: Run, rules: Rules) -> tuple:
+        def one(run: Run) -> tuple:
+            listed = choosing.shortlist(run, rules)
+            return listed, choosing.points_of(listed)
+
+        if len(runs.stage) == 1:
+            return as_batch(one(as_single(runs)))
+        return jax.lax.map(one, runs, batch_size=None if platform == "cpu" else MODELS_AT_ONCE)
+
+    steps = rounds.ask_all, _needs_anchor, _update, shortlist, _enter
+    options = compiling.for_search(platform, is_small)
+    return [jax.jit(step, compiler_options=options) for step in steps]
+
+
+def _begin(seeds: jax.Array, rules: Rules, table: schedules.Schedules) -> tuple[Run, jax.Array]:
+    """The first runs; and whether theta_0 is finite, N, the M it affords, and what is kept back."""
+    run = state.init(seeds[0], rules)
+    kept = planning.kept_back(run, rules, counts.as_float(rules.budget))
+    left = shares.left_for_search(run.ledger.left, kept)
+    scheduled = schedules.look_up(table, run.search.iteration)[0]
+    size, replications = pacing.pace(rules, run.noise, run.search, scheduled, left)
+    is_finite = jnp.isfinite(run.watch.first_mode + run.watch.first_spread).all()
+    facts = jnp.stack([is_finite.astype(np.int32), size, replications, sum(kept)])
+    runs = jax.tree.map(lambda part: jax.lax.broadcast(part, (len(seeds),)), run)
+    return runs._replace(search=runs.search._replace(seed=seeds)), facts
+
+
+def _needs_anchor(runs: Run, rules: Rules, *own: Any) -> jax.Array:
+    return each_seed(lambda run, *own: updating.needs_anchor(run, rules, *own), runs, *own)
+
+
+def _update(runs: Run, rules: Rules, asked: Any, summary: Any, change: Any) -> tuple:
+    if change is not None:
+        runs = units.converted(runs, change, rules.common)
+    runs, log = rounds.update_all(runs, rules, asked, summary)
+    return runs, (rounds.glance_at(runs), log)
+
+
+def _enter(runs: Run, rules: Rules, *own: Any) -> tuple:
+    return each_seed(lambda run, *own: choosing.enter(run, rules, *own), runs, *own)

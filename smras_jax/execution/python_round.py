@@ -1,0 +1,84 @@
+"""A round as single calls of a Python simulator, whose values may come in a few at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from smras_jax.answer.finalists import Entries
+from smras_jax.execution import steps
+from smras_jax.execution.session import Session
+from smras_jax.randomness.streams import Purpose, label
+from smras_jax.simulation.request import HALVES, Summary
+from smras_jax.simulation.worksheet import Worksheet, violations_of
+from smras_jax.spaces import Space
+
+
+class PythonRound:
+    """The point that step 3c may need is a sheet of its own, which is empty if it is not needed."""
+
+    def __init__(self, session: Session, asked: steps.Asked, constraints: Callable | None) -> None:
+        self.asked, self.told = asked, np.zeros(0)
+        self._session, self._rules = session, session.setup.rules
+        self._request = request = jax.device_get(asked.round.request)
+        self._has_anchor = np.asarray(asked.round.plan.replications) > 0
+        self._has_anchor &= self._rules.settings.threshold_rises
+        is_last = np.arange(request.wanted.shape[1]) == request.size[:, None] - 1
+        request = request._replace(wanted=request.wanted & ~(is_last & self._has_anchor[:, None]))
+        self.sample = Worksheet(request, self._rules.space, constraints, self._rules.common)
+
+    @classmethod
+    def next(cls, session: Session, until: int, constraints: Callable | None) -> Self | None:
+        check = functools.partial(_violations, session.setup.space, constraints)
+        asked = steps.ask(session, until, check)
+        return None if asked is None else cls(session, asked, constraints)
+
+    def open_sheet(self) -> tuple[Worksheet, int] | None:
+        """The sheet that wants more values, and how many it has. None once all are told."""
+        if len(self.told) < len(self.sample):
+            return self.sample, len(self.told)
+        done = len(self.told) - len(self.sample)
+        if self._has_anchor.any() and done < len(self._anchors):
+            return self._anchors, done
+        return None
+
+    def enter(self, values: np.ndarray) -> None:
+        self.told = np.concatenate([self.told, values])
+
+    def finish(self) -> None:
+        summary = self._sample_summary
+        if self._has_anchor.any() and len(self._anchors):
+            again = self._anchors.summary(
+                self.told[len(self.sample) :], self._session.setup.maximize
+            )
+            seeds, halves = self._anchors.seeds[:, None], np.arange(HALVES)
+            cells = HALVES * (self._request.size[seeds] - 1) + halves
+            summary.means[seeds, cells] = again.means[seeds, halves]
+            summary.failures[seeds, cells] = again.failures[seeds, halves]
+            summary = summary._replace(worst=np.minimum(summary.worst, again.worst))
+        steps.tell(self._session, self.asked, summary)
+
+    @functools.cached_property
+    def _sample_summary(self) -> Summary:
+        return self.sample.summary(self.told[: len(self.sample)], self._session.setup.maximize)
+
+    @functools.cached_property
+    def _anchors(self) -> Worksheet:
+        request, state = self._request, self.asked.runs.search
+        is_needed = steps.needs_anchor(self._session, self.asked, self._sample_summary)
+        wanted = is_needed[:, None] & (np.arange(request.wanted.shape[1]) == 0)
+        points = np.broadcast_to(np.asarray(state.anchor)[:, None], request.points.shape)
+        request = request._replace(points=points, wanted=wanted)
+        if not self._rules.common:
+            request = request._replace(stream=label(Purpose.RECHECK, np.asarray(state.iteration)))
+        return Worksheet(request, self._rules.space, None, self._rules.common)
+
+
+def _violations(space: Space, constraints: Any, entries: Entries) -> np.ndarray:
+    points, is_listed = np.asarray(entries.points), np.asarray(entries.is_listed)
+    violations = np.zeros(is_listed.shape, points.dtype)
+    xs = space.present(points[is_listed].astype(np.float64))
+    violations[is_listed] = violations_of(constraints, xs, int(is_listed.sum())) > 0
+    return violations

@@ -1,0 +1,89 @@
+"""From runs and their logs, in NumPy and for all seeds at once, to what a `Result` holds."""
+
+import numpy as np
+
+from smras_jax import counts
+from smras_jax.execution.measuring import as_estimate
+from smras_jax.loop import choosing, rounds
+from smras_jax.loop.rounds import Log
+from smras_jax.loop.state import Entry, Run
+from smras_jax.results.history import COUNTS, Row
+from smras_jax.results.result import Outcome
+from smras_jax.results.status import Status
+from smras_jax.simulation.request import Summary
+from smras_jax.storage.snapshots import Units
+from smras_jax.tuning.stopping import Stop
+
+STATUSES = np.array([Status[stop.name].value for stop in Stop])
+
+
+def reported(runs: Run) -> Run:
+    """Without the large parts that no result needs."""
+    unneeded = dict.fromkeys(("noise", "watch", "restarts", "scans", "trail", "evidence"))
+    winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))  # type: ignore[arg-type]
+    return runs._replace(contest=winners, **unneeded)  # type: ignore[arg-type]
+
+
+def as_row(entry: Entry, units: Units | None = None) -> Row:
+    row = {
+        name: counts.to_numpy(part)
+        if name in ("observations", "failures")
+        else np.asarray(part, np.int64 if name in COUNTS else np.float64)
+        for name, part in entry._asdict().items()
+    }
+    if units is not None:
+        row |= {name: units.widened(row[name]) for name in ("threshold", "best")}
+    return row
+
+
+def history(earlier: Row, logs: list[tuple[Log, ...]], latest: Entry) -> Row:
+    """Columns of shape (seeds, iterations, ...): the `earlier` ones, and each group's `logs`."""
+    seeds, length = len(latest.iteration), int(latest.iteration.max())
+    size = max((own[0].integers.shape[1] for own in logs if own), default=0)
+    if not size:
+        return earlier
+    template = next(own[0] for own in logs if own)
+    kinds = zip(template, (np.int32, np.float64), strict=True)
+    table = Log(*(np.zeros((seeds, length, part.shape[2]), kind) for part, kind in kinds))
+    for index, own in enumerate(logs):
+        if own:
+            log = Log(*map(np.concatenate, zip(*own, strict=True)))
+            iteration = log.integers[..., 0]
+            turn, seed = np.nonzero(iteration)
+            for whole, part in zip(table, log, strict=True):
+                whole[index * size + seed, iteration[turn, seed] - 1] = part[turn, seed]
+    columns, is_earlier = as_row(rounds.unpacked(table, latest)), np.nonzero(earlier["iteration"])
+    for name, part in earlier.items():
+        columns[name][is_earlier] = part[is_earlier]
+    return columns
+
+
+def outcome(runs: Run, units: Units, maximize: bool) -> Outcome:
+    """Of finished runs."""
+    closing, level, unit = runs.closing, units.final_level, units.final_unit
+    with np.errstate(over="ignore"):
+        means, worst = level[:, None] + unit[:, None] * closing.means, level + unit * closing.worst
+    summary = Summary(means, closing.failures, worst, None, None)
+    estimate = as_estimate(summary, closing.replications, 1, maximize)
+    return _outcome(runs, runs.contest.points[:, 0], *estimate, STATUSES[choosing.status(runs)])
+
+
+def unfinished(runs: Run, points: np.ndarray) -> Outcome:
+    none = np.zeros(len(points), np.int64)
+    unknown = none + np.nan, np.tile([-np.inf, np.inf], (len(points), 1)), none, none
+    return _outcome(runs, points, *unknown, STATUSES[none + Stop.INTERRUPTED])
+
+
+def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
+    value, interval, observations, failures, status = parts
+    return Outcome(
+        points=points.astype(np.float64),
+        value=value,
+        interval=interval,
+        final_observations=observations,
+        final_failures=failures,
+        observations=counts.to_numpy(runs.ledger.spent),
+        failures=counts.to_numpy(runs.ledger.failed),
+        iterations=runs.search.iteration.astype(np.int64),
+        status=status,
+    )

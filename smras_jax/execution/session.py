@@ -1,0 +1,194 @@
+"""A batch of runs between two calls of the loop."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smras_jax import limits
+from smras_jax.execution import preparing, programs, reporting
+from smras_jax.execution.preparing import Setup
+from smras_jax.loop import rounds
+from smras_jax.loop.planning import Orders
+from smras_jax.loop.rounds import Glance, Log
+from smras_jax.loop.state import Run, Stage
+from smras_jax.results.history import Row, empty_columns
+from smras_jax.results.result import Outcome, Result
+from smras_jax.storage.snapshots import Snapshot, Units
+from smras_jax.tuning import schedules
+from smras_jax.tuning.rules import Rules
+from smras_jax.tuning.stopping import Stop
+
+NO_LIMIT = limits.ITERATIONS + 1
+
+
+class Group(NamedTuple):
+    """Seeds that one call advances. It is replaced whole, so Ctrl-C cannot tear it."""
+
+    device: Any
+    runs: Run
+    glance: Glance  # in NumPy
+    logs: tuple[Log, ...]  # in NumPy
+    units: Units
+
+    @property
+    def is_choosing(self) -> bool:
+        """Whether every search has stopped, and some wait for their finalists."""
+        stage = self.glance.stage
+        return bool(np.any(stage == Stage.CHOOSE) and not rounds.is_searching(self.glance).any())
+
+
+class Session:
+    """Its groups have `size` seeds each, the last one padded, and lie on the `devices` in turn."""
+
+    def __init__(
+        self, setup: Setup, size: int, devices: Sequence[Any], start: Result | None
+    ) -> None:
+        self.setup, self.size, self.platform = setup, size, devices[0].platform
+        self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
+        self._started, self._count = time.perf_counter(), len(setup.seeds)
+        self._earlier = empty_columns(self._count, setup.space.dimension)
+        self._outcome: Outcome | None = None
+        self._rules: dict[tuple, Rules] = {}
+        self._schedules: dict[int, schedules.Schedules] = {}
+
+        theta = None if start is None else self._split(preparing.earlier_theta(setup, start))
+        first = preparing.first_runs(setup, self._split(setup.seeds), self.platform)
+        if theta is not None:
+            first = [
+                runs._replace(search=runs.search._replace(theta=own, smoothed=own))
+                for runs, own in zip(first, theta, strict=True)
+            ]
+        self._devices = [devices[index % len(devices)] for index in range(len(first))]
+        zeros = np.zeros(self._count, np.int32)
+        sizes = zeros + int(setup.rules.settings.sample_size)
+        glance = Glance(zeros, zeros, zeros, sizes, np.stack([zeros, zeros], axis=1))
+        self._place(first, glance, Units.plain(self._count))
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def is_late(self) -> bool:
+        return self.seconds >= (self.setup.config.max_seconds or np.inf)
+
+    @property
+    def glance(self) -> Glance:
+        return self._joined([group.glance for group in self.groups])
+
+    @property
+    def is_done(self) -> bool:
+        return all(np.all(group.glance.stage == Stage.DONE) for group in self.groups)
+
+    def rules_for(self, group: Group, size: int | None = None) -> Rules:
+        """On the group's device, with room for its samples or else for `size` points."""
+        rules = self.setup.rules
+        if size is None:
+            largest = int(group.glance.sample_size.max())
+            size = rules.padded(largest) if rules.size_grows else rules.size
+        if (size, group.device) not in self._rules:
+            self._rules[size, group.device] = jax.device_put(rules.with_size(size), group.device)
+        return self._rules[size, group.device]
+
+    def programs_for(self, rules: Rules, work: float = 0) -> programs.Programs:
+        return programs.programs_for(self.platform, rules, self.size, work)
+
+    def orders_for(self, group: Group, until: int) -> Orders | None:
+        """None if the group can make no round before iteration `until`."""
+        glance, rules = group.glance, self.setup.rules
+        goes_on = rounds.is_searching(glance) & (glance.stop == 0)
+        iterations = glance.iteration[goes_on & (glance.iteration < rules.max_iterations)]
+        first = int(iterations.min()) if len(iterations) else 0
+        until = NO_LIMIT if self.halt else until
+        table = self._table(first if first < until else 0)
+        orders = Orders(table, np.int32(until), self.halt.code)
+        return orders if rounds.can_move(glance, rules, orders).any() else None
+
+    def _table(self, iteration: int) -> schedules.Schedules:
+        first = 0
+        while True:
+            if first not in self._schedules:
+                self._schedules[first] = schedules.tabulate(self.setup.config, first)
+            if iteration < self._schedules[first].end:
+                return self._schedules[first]
+            first = int(self._schedules[first].end)
+
+    def compile_closing_meanwhile(self, group: Group) -> None:
+        rules = self.rules_for(group, self.setup.rules.size)
+        programs.compile_closing_meanwhile(self.programs_for(rules), group.runs, rules)
+
+    def choose(self, group: Group, check: Callable) -> Group:
+        """List the finalists, and enter them. `check` gives the violations of `Entries`."""
+        rules = self.rules_for(group, self.setup.rules.size)
+        compiled = self.programs_for(rules)
+        listed, points = compiled.shortlist(group.runs, rules)
+        violations = jax.device_get(check(points)) if rules.is_constrained else None
+        stage, contest, closing = compiled.enter(group.runs, rules, listed, violations)
+        runs = group.runs._replace(stage=stage, contest=contest, closing=closing)
+        stage = np.where(group.glance.stage == Stage.CHOOSE, Stage.SELECT.code, group.glance.stage)
+        return group._replace(runs=runs, glance=group.glance._replace(stage=stage))
+
+    def latest(self) -> Row:
+        """Each seed's last entry."""
+        groups = list(self.groups)
+        entry = self._joined(jax.device_get([group.runs.latest for group in groups]))
+        return reporting.as_row(entry, self._joined([group.units for group in groups]))
+
+    def snapshot(self, with_evidence: bool = True) -> Snapshot:
+        groups = list(self.groups)
+        parts = [
+            group.runs if with_evidence else reporting.reported(group.runs) for group in groups
+        ]
+        runs = self._joined(jax.device_get(parts))
+        columns = reporting.history(self._earlier, [group.logs for group in groups], runs.latest)
+        units = self._joined([group.units for group in groups])
+        if self._outcome is None and np.all(runs.stage == Stage.DONE):
+            self._outcome = reporting.outcome(runs, units, self.setup.maximize)
+        return Snapshot(runs, columns, units, self.seconds, int(self.halt), self._outcome)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._earlier, self._outcome = snapshot.columns, snapshot.outcome
+        self._started, self.halt = time.perf_counter() - snapshot.seconds, Stop(snapshot.halt)
+        self._place(self._split(snapshot.runs), rounds.glance_at(snapshot.runs), snapshot.units)
+
+    def result(self) -> Result:
+        """Once it `is_done`; or else the result so far, which simulates nothing and has no value."""
+        runs, columns, *_, outcome = self.snapshot(with_evidence=False)
+        if outcome is None:
+            outcome = reporting.unfinished(
+                runs, self._joined(list(map(self._favourites, self.groups)))
+            )
+        setup = self.setup
+        facts = setup.space, setup.maximize, setup.config.budget, setup.is_batch
+        return Result(Outcome(*outcome), columns, runs.search, *facts)
+
+    def _favourites(self, group: Group) -> np.ndarray:
+        rules = self.rules_for(group, self.setup.rules.size)
+        favourites = jax.device_get(
+            self.programs_for(rules).shortlist(group.runs, rules)[0].favourites
+        )
+        # With constraints, only a point that was observed is known to be allowed.
+        place = -1 if rules.is_constrained else favourites.is_listed.argmax(axis=1)
+        return favourites.points[np.arange(self.size), place]
+
+    def _place(self, runs: list[Run], glance: Glance, units: Units) -> None:
+        self.groups: list[Group] = []
+        parts = zip(self._devices, runs, self._split(glance), self._split(units), strict=True)
+        for index, (device, own, seen, own_units) in enumerate(parts):
+            is_padding = index * self.size + np.arange(self.size) >= self._count
+            stage = np.where(is_padding, Stage.DONE.code, seen.stage)
+            own = jax.device_put(own._replace(stage=stage), device)
+            self.groups.append(Group(device, own, seen._replace(stage=stage), (), own_units))
+
+    def _split(self, tree: Any) -> list:
+        places = np.minimum(np.arange(self._count + -self._count % self.size), self._count - 1)
+        return [
+            jax.tree.map(lambda part, own=own: part[own], tree)
+            for own in places.reshape(-1, self.size)
+        ]
+
+    def _joined(self, trees: list) -> Any:
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._count], *trees)

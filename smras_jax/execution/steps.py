@@ -1,0 +1,74 @@
+"""One round at a time, for simulations that run outside the loop. The session has one group."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smras_jax.execution import units
+from smras_jax.execution.session import Session
+from smras_jax.loop import rounds
+from smras_jax.loop.planning import Round
+from smras_jax.loop.rounds import Log
+from smras_jax.loop.state import Run
+from smras_jax.simulation.request import Summary
+from smras_jax.tuning.rules import Rules
+
+
+class Asked(NamedTuple):
+    """A round that is not yet answered, and the runs as it left them."""
+
+    runs: Run
+    round: Round
+
+
+def ask(session: Session, until: int, check: Callable) -> Asked | None:
+    """None if there is no round to make before iteration `until`. See `Session.choose`."""
+    (group,) = session.groups
+    if group.is_choosing:
+        group = session.groups[0] = session.choose(group, check)
+    if (orders := session.orders_for(group, until)) is None:
+        return None
+    rules = session.rules_for(group)
+    # Planning does not touch the evidence, which would only be copied.
+    runs, asked = session.programs_for(rules).ask(group.runs._replace(evidence=None), rules, orders)
+    if not group.logs:
+        session.compile_closing_meanwhile(group)
+    return Asked(runs._replace(evidence=group.runs.evidence), asked)
+
+
+def tell(session: Session, asked: Asked, summary: Summary) -> None:
+    """`summary` is in float64 if the simulator is in Python."""
+    (group,), rules, change = session.groups, _rules(session, asked), None
+    if session.setup.on_host:
+        summary, own_units, change = _narrowed(session, asked, summary)
+        group = group._replace(units=own_units)
+    runs, news = session.programs_for(rules).update(asked.runs, rules, asked.round, summary, change)
+    glance, log = jax.device_get(news)
+    log = Log(log.integers, log.floats.astype(np.float64))
+    entry = rounds.unpacked(log, runs.latest)
+    for scores in (entry.threshold, entry.best):
+        scores[0] = group.units.widened(scores[0])  # type: ignore[index]
+    session.groups[0] = group._replace(runs=runs, glance=glance, logs=(*group.logs, log))
+
+
+def needs_anchor(session: Session, asked: Asked, summary: Summary) -> np.ndarray:
+    rules, summary = _rules(session, asked), _narrowed(session, asked, summary)[0]
+    return np.asarray(
+        session.programs_for(rules).needs_anchor(asked.runs, rules, asked.round, summary)
+    )
+
+
+def _rules(session: Session, asked: Asked) -> Rules:
+    return session.rules_for(session.groups[0], asked.round.request.points.shape[1])
+
+
+def _narrowed(session: Session, asked: Asked, summary: Summary) -> tuple[Any, Any, Any]:
+    stage, is_iteration = (
+        np.asarray(asked.runs.stage),
+        np.asarray(asked.round.plan.replications) > 0,
+    )
+    return units.narrowed(
+        summary, session.groups[0].units, session.setup.rules, stage, is_iteration
+    )

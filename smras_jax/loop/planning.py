@@ -1,0 +1,165 @@
+"""Plan and propose: move a seed on to its next round, and say what that round observes.
+
+Every change of stage up to the estimate happens here, so `updating` only takes in observations.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import counts, limits, search
+from smras_jax.answer import contest
+from smras_jax.control import select, when
+from smras_jax.loop.state import Run, Stage
+from smras_jax.randomness.streams import Purpose, label
+from smras_jax.simulation.request import HALVES, MOST_BATCHES, Request
+from smras_jax.tuning import pacing, plateau, restarts, schedules, shares, stopping
+from smras_jax.tuning.rules import Rules
+from smras_jax.tuning.stopping import Stop
+
+
+class Orders(NamedTuple):
+    """What the host says to the loop. Waiting changes no result."""
+
+    schedules: schedules.Schedules
+    until: Any  # a seed waits once it has made this many iterations
+    halt: Any  # a `Stop` with which every search is to end now, or zero
+
+
+class Plan(NamedTuple):
+    replications: jax.Array  # of an iteration; zero if the round is none
+    mixing: jax.Array
+    smoothing: jax.Array | None
+
+
+class Round(NamedTuple):
+    """All that was asked of a seed, so that the answer to it has one meaning."""
+
+    plan: Plan
+    proposal: search.Proposal
+    request: Request
+
+
+def ask(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Round]:
+    run, planned = plan(run, rules, orders)
+    return run, propose(run, rules, planned)
+
+
+def plan(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Plan]:
+    run = _leave_contest(run, rules)
+    done, is_searching = run.search.iteration, run.is_at(Stage.SEARCH)
+    scheduled, mixing, smoothing = schedules.look_up(orders.schedules, done)
+    state = run.search
+    if rules.refine:
+        first_size = jnp.asarray(rules.settings.sample_size).astype(np.int32)
+        state = state._replace(
+            sample_size=jnp.where(run.restarts.is_due, first_size, state.sample_size)
+        )
+    left = shares.left_for_search(
+        run.ledger.left, kept_back(run, rules, counts.as_float(rules.budget))
+    )
+    size, replications = pacing.pace(rules, run.noise, state, scheduled, left)
+
+    is_ready = done < jnp.minimum(orders.until, orders.schedules.end)
+    stop = jnp.where(is_ready, jnp.where(replications > 0, orders.halt, Stop.BUDGET.code), 0)
+    stop = jnp.where(done >= rules.max_iterations, Stop.ITERATIONS.code, stop)
+    stop = jnp.where(is_searching & (run.stop == 0), stop, run.stop)
+    stage = jnp.where(is_searching & (stop != 0), Stage.CHOOSE.code, run.stage)
+    run = run._replace(stage=stage, stop=stop)
+
+    if plateau.applies(rules):
+        cost = (size + 1).astype(float) * replications.astype(float)
+        may_scan = run.is_at(Stage.SEARCH) & is_ready & ~run.restarts.is_due
+        run = _scan_if_due(run, rules, may_scan, counts.as_float(left) - cost)
+    iterates = run.is_at(Stage.SEARCH) & is_ready
+    if rules.refine:
+        run = select(iterates & run.restarts.is_due, restarted(run, rules), run)
+    state = run.search._replace(sample_size=jnp.where(iterates, size, run.search.sample_size))
+    return run._replace(search=state), Plan(jnp.where(iterates, replications, 0), mixing, smoothing)
+
+
+def propose(run: Run, rules: Rules, plan: Plan) -> Round:
+    """Step 1; or else the points of a contest, or the answer. A seed that waits asks nothing."""
+    state, index = run.search, jnp.arange(rules.size, dtype=np.int32)
+    proposal = search.propose(state, rules.space, settings_for(rules, plan), rules.size)
+    points, wanted, size = proposal.points, proposal.wanted, state.sample_size
+    if rules.settings.threshold_rises:
+        # A spare lane costs less than a second request, so the point that step 3c may need
+        # follows every sample. It is charged, and looked at, only if that step is taken.
+        points = jnp.where((index == size)[:, None], state.anchor[None], points)
+        wanted |= (index == size) & jnp.isfinite(state.threshold)
+        size += 1
+    observing = np.int32(HALVES), np.int32(Purpose.OBSERVE)
+    sample = contest.Heat(points, size, plan.replications, *observing)
+
+    estimating = np.int32(MOST_BATCHES), np.int32(Purpose.ESTIMATE)
+    heat = contest.Heat(run.contest.points, np.int32(1), run.closing.replications, *estimating)
+    if rules.refine:
+        heat = select(run.is_at(Stage.ESTIMATE), heat, contest.next_heat(run.contest))
+    heat = heat._replace(points=jnp.pad(heat.points, ((0, rules.size - contest.ENTRANTS), (0, 0))))
+    is_heat = run.is_at(Stage.SCAN) | run.is_at(Stage.SELECT) | run.is_at(Stage.ESTIMATE)
+    points, size, replications, batches, purpose = select(is_heat, heat, sample)
+    wanted = jnp.where(is_heat, index < size, wanted) & (replications > 0)
+    stream = label(purpose, state.iteration)
+    return Round(
+        plan, proposal, Request(state.seed, stream, points, wanted, size, replications, batches)
+    )
+
+
+def settings_for(rules: Rules, plan: Plan) -> search.Settings:
+    settings = copy.copy(rules.settings)
+    settings.mixing, settings.smoothing = plan.mixing, plan.smoothing  # type: ignore[assignment]
+    return settings
+
+
+def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
+    has_rivals = (run.restarts.count > 0) | run.restarts.is_due | run.ledger.failed.any()
+    return shares.share_out(rules, total, run.noise.is_absent, has_rivals)
+
+
+def restarted(run: Run, rules: Rules) -> Run:
+    fresh = search.init(run.search.seed, rules.space, rules.settings)
+    return run._replace(
+        search=fresh._replace(iteration=run.search.iteration, seed=run.search.seed),
+        watch=stopping.restarted(run.watch),
+        restarts=restarts.take(run.restarts, run.latest.mean, run.latest.best),
+        trail=run.trail._replace(length=jnp.zeros((), np.int32)),
+    )
+
+
+def _leave_contest(run: Run, rules: Rules) -> Run:
+    """After a scan the search goes on from its winner, and after the finals that is valued."""
+    is_over = contest.is_over(run.contest)
+    if plateau.applies(rules):
+        shift, shrink = plateau.jump(run.scans, run.contest, run.latest.mean, run.latest.spread)
+        state = run.search._replace(smoothed=rules.space._moved(run.search.smoothed, shift, shrink))
+        after_scan = run._replace(stage=Stage.SEARCH.code, search=state)
+        run = select(run.is_at(Stage.SCAN) & is_over, after_scan, run)
+
+    replications = run.closing.replications
+    if rules.final_observations is None:
+        rest = jnp.minimum(counts.clipped(run.ledger.left), limits.REPLICATIONS)
+        replications = jnp.where(run.stop == Stop.BUDGET.code, rest, replications)
+    closing = run.closing._replace(replications=jnp.where(run.closing.is_allowed, replications, 0))
+    after_finals = run._replace(stage=Stage.ESTIMATE.code, closing=closing)
+    return select(run.is_at(Stage.SELECT) & is_over, after_finals, run)
+
+
+def _scan_if_due(run: Run, rules: Rules, may_scan: jax.Array, spare: jax.Array) -> Run:
+    is_due = may_scan & plateau.is_due(run.scans, rules, run.ledger.spent)
+    widths = run.latest.spread, run.watch.first_spread
+    allowance = plateau.allowance(rules, *widths, spare)
+    begins = is_due & (allowance > 0)
+    begun, step = when(
+        begins,
+        lambda _: plateau.begin(rules, run.trail, run.latest.mean, *widths, allowance),
+        (run.contest, run.scans.step),
+    )
+    return run._replace(
+        stage=jnp.where(begins, Stage.SCAN.code, run.stage),
+        scans=plateau.Scans(run.scans.count + is_due.astype(np.int32), step),
+        contest=begun,
+    )

@@ -1,0 +1,100 @@
+"""The loop for one seed and a JAX simulator, with no host at all."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import checks, counts, limits, objectives
+from smras_jax.config import SCHEDULES, Config
+from smras_jax.control import as_batch, as_single
+from smras_jax.loop import choosing, planning, rounds, state, updating
+from smras_jax.loop.state import Run, Stage
+from smras_jax.problem import Problem
+from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
+from smras_jax.tuning import schedules
+from smras_jax.tuning.rules import Rules, load_of
+from smras_jax.tuning.stopping import Stop
+
+
+class Task(NamedTuple):
+    """A problem and a config as a pytree."""
+
+    rules: Rules
+    simulator: Simulator
+    orders: planning.Orders
+    sign: Any  # that turns a score into the objective
+
+    @classmethod
+    def of(cls, problem: Problem, config: Config) -> Self:
+        """Shapes must be fixed, so N may not grow, and a schedule needs `max_iterations`."""
+        checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+        if problem._backend != "jax":
+            raise TypeError("problem has a Python simulator, which JAX cannot trace. Use run.")
+        rules = Rules(config, problem.space, problem.constraints is not None, seeds=1)
+        for name in ("sample_growth", "min_improvement", "max_seconds"):
+            if getattr(config, name):
+                raise ValueError(f"config sets {name}, which needs the host. Unset it, or use run.")
+        has_schedule = any(callable(getattr(config, name)) for name in SCHEDULES)
+        if has_schedule and config.max_iterations is None:
+            raise ValueError("config has a schedule, whose table needs an end. Set max_iterations.")
+        length = config.max_iterations if has_schedule and config.max_iterations else 1
+        table = schedules.tabulate(config, 0, length)
+        if table.end < length:
+            schedules.tabulate(config, int(table.end), 1)  # raises, if that is why it ended
+        simulator = Simulator.of(problem, load_of(config, rules, 1), jax.default_backend())
+        orders = planning.Orders(table, np.int32(limits.ITERATIONS + 1), np.int32(0))
+        return cls(rules, simulator, orders, 1.0 if problem.maximize else -1.0)
+
+
+class Answer(NamedTuple):
+    x: Any
+    value: (
+        jax.Array
+    )  # the mean of fresh observations at x; NaN if none was made, or none was finite
+    observations: jax.Array  # a float, since a count may pass int32
+    ok: jax.Array  # whether the answer can be used
+
+
+def init(key: Any, task: Task) -> Run:
+    """The run before its first iteration."""
+    return state.init(key, task.rules)
+
+
+@jax.jit
+def step(run: Run, task: Task) -> Run:
+    """Plan, propose, observe and update. `run.latest` is the last iteration's entry."""
+    run, asked = planning.ask(run, task.rules, task.orders)
+    summary = as_single(task.simulator.observe(as_batch(asked.request)))
+    return updating.update(run, task.rules, asked, summary)
+
+
+def is_searching(run: Run) -> jax.Array:
+    return rounds.is_searching(run)
+
+
+@jax.jit
+def finish(run: Run, task: Task) -> Answer:
+    """End the search if it has not ended, choose the answer, and estimate its value."""
+    table = task.orders.schedules._replace(end=task.orders.until)
+    task = task._replace(orders=planning.Orders(table, task.orders.until, Stop.STOPPED.code))
+    run = jax.lax.while_loop(is_searching, lambda run: step(run, task), run)
+    listed = choosing.shortlist(run, task.rules)
+    violations = as_single(task.simulator.violations(choosing.points_of(listed).points[None]))
+    stage, contest, closing = choosing.enter(run, task.rules, listed, violations)
+    run = run._replace(stage=stage, contest=contest, closing=closing)
+    run = jax.lax.while_loop(lambda run: ~run.is_at(Stage.DONE), lambda run: step(run, task), run)
+
+    closing, replications = run.closing, run.closing.replications
+    summary = Summary(closing.means, closing.failures, closing.worst, None, None)
+    means, failures = objectives.batch_means(summary, replications, 1, MOST_BATCHES)
+    shares = batch_sizes(replications, MOST_BATCHES).astype(float) / replications.astype(float)
+    score = means[0, 0] + jnp.sum(shares * (means[0] - means[0, 0]))
+    return Answer(
+        x=task.rules.space.decode(run.contest.points[0]),
+        value=jnp.where(failures[0] < replications, task.sign * score, jnp.nan),
+        observations=counts.as_float(run.ledger.spent),
+        ok=(choosing.status(run) <= Stop.CONVERGED.code) & (run.search.iteration > 0),
+    )

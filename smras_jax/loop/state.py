@@ -1,0 +1,118 @@
+"""The one pytree that holds a seed's run."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import search
+from smras_jax.answer import contest, evidence, trail
+from smras_jax.simulation.request import MOST_BATCHES
+from smras_jax.tuning import ledger, pacing, plateau, restarts, stopping
+from smras_jax.tuning.rules import Rules
+
+# Correlations are kept for this many leading coordinates.
+CORRELATED = 4
+
+
+class Stage(enum.IntEnum):
+    """What a seed's next round is for. Files hold these numbers, so they stay."""
+
+    SEARCH = 0  # an iteration
+    SCAN = 1  # a heat of a contest along a plateau
+    CHOOSE = 2  # none: the search has stopped, and its finalists are not listed yet
+    SELECT = 3  # a heat of the contest among the finalists
+    ESTIMATE = 4  # the value of the answer
+    DONE = 5
+
+    @property
+    def code(self) -> np.int32:
+        return np.int32(self)
+
+
+class Entry(NamedTuple):
+    """One iteration, with the fields of `History`.
+
+    Thresholds are scores, `step` is an index, and `observations` and `failures` are counts.
+    """
+
+    iteration: jax.Array
+    observations: jax.Array
+    failures: jax.Array
+    threshold: jax.Array
+    best: jax.Array
+    elite_fraction: jax.Array
+    sample_size: jax.Array
+    replications: jax.Array
+    step: jax.Array
+    effective_size: jax.Array
+    reliability: jax.Array
+    restarts: jax.Array
+    mean: jax.Array
+    spread: jax.Array
+    correlation: jax.Array
+
+
+class Closing(NamedTuple):
+    """What follows the search. The answer itself is the winner of the run's contest."""
+
+    before: ledger.Ledger  # as the search left it, so that a paused run can go on unchanged
+    is_allowed: jax.Array  # whether any finalist meets the constraints
+    replications: jax.Array  # of the estimate
+    means: jax.Array  # its summary
+    failures: jax.Array
+    worst: jax.Array
+
+
+class Run(NamedTuple):
+    stage: jax.Array  # a `Stage`
+    stop: jax.Array  # a `Stop`: why the search ended
+    search: search.State
+    latest: Entry
+    ledger: ledger.Ledger
+    noise: pacing.Noise
+    watch: stopping.Watch
+    restarts: restarts.Restarts
+    scans: plateau.Scans
+    trail: trail.Trail
+    evidence: evidence.Evidence
+    contest: contest.Contest
+    closing: Closing
+
+    def is_at(self, stage: Stage) -> jax.Array:
+        return self.stage == stage.code
+
+
+def init(key: Any, rules: Rules) -> Run:
+    """The run before its first iteration."""
+    dimension, zero = rules.space.dimension, jnp.zeros((), np.int32)
+    accounts, watch = ledger.init(rules.budget), stopping.init(rules)
+    shown, nothing = min(dimension, CORRELATED), jnp.zeros(())
+    latest = Entry(
+        **dict.fromkeys(("iteration", "sample_size", "replications", "step", "restarts"), zero),
+        **dict.fromkeys(("threshold", "best", "elite_fraction", "effective_size"), nothing),
+        observations=accounts.spent,
+        failures=accounts.failed,
+        reliability=jnp.ones(()),
+        mean=watch.first_mode,
+        spread=watch.first_spread,
+        correlation=jnp.eye(shown),
+    )
+    cells = jnp.zeros(MOST_BATCHES), jnp.zeros(MOST_BATCHES, np.int32)
+    return Run(
+        stage=zero + Stage.SEARCH.code,
+        stop=zero,
+        search=search.init(key, rules.space, rules.settings),
+        latest=latest,
+        ledger=accounts,
+        noise=pacing.init(),
+        watch=watch,
+        restarts=restarts.init(dimension),
+        scans=plateau.init(),
+        trail=trail.init(dimension),
+        evidence=evidence.init(rules.slots, rules.kept * rules.keeps_evidence, dimension),
+        contest=contest.init(dimension),
+        closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing),
+    )

@@ -1,0 +1,145 @@
+"""Update: take in the summary of a round."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import objectives, search
+from smras_jax.answer import contest, evidence, trail
+from smras_jax.control import select, when
+from smras_jax.loop.planning import Round, settings_for
+from smras_jax.loop.state import CORRELATED, Entry, Run, Stage
+from smras_jax.search.ranking import usable_scores
+from smras_jax.search.state import STEPS
+from smras_jax.search.step import update_with_ranks
+from smras_jax.simulation.request import HALVES, MOST_BATCHES, Summary, cells_for
+from smras_jax.tuning import ledger, pacing, restarts, stopping
+from smras_jax.tuning.rules import Rules
+
+
+def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
+    """A round that was an iteration leaves its entry in `run.latest`."""
+    chex.assert_shape(asked.request.points, (rules.size, rules.space.dimension))
+    chex.assert_shape([summary.means, summary.failures], (cells_for(rules.size),))
+    run = _after_iteration(run, rules, asked, summary)
+    if rules.refine:
+        run = run._replace(
+            contest=when(
+                run.is_at(Stage.SCAN) | run.is_at(Stage.SELECT),
+                lambda before: contest.update(before, summary, asked.request.replications),
+                run.contest,
+            )
+        )
+    closing = run.closing._replace(
+        means=summary.means[:MOST_BATCHES],
+        failures=summary.failures[:MOST_BATCHES],
+        worst=summary.worst,
+    )
+    return select(
+        run.is_at(Stage.ESTIMATE), run._replace(stage=Stage.DONE.code, closing=closing), run
+    )
+
+
+def needs_anchor(run: Run, rules: Rules, asked: Round, summary: Summary) -> jax.Array:
+    """Whether this round will take step 3c, and so needs the last point of its request."""
+    sample, _, _ = _scored(run, rules, asked, summary)
+    needed = search.needs_recheck(run.search, rules.settings, asked.proposal, sample)
+    return needed & (asked.plan.replications > 0)
+
+
+def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple:
+    """The sample as the search ranks it, as it was observed, and the failures of each point."""
+    replications = asked.request.replications
+    plain, failures = objectives.observed(summary, replications, rules.size)
+    if rules.settings.threshold_rises:
+        plain = plain._replace(recheck=plain.scores[run.search.sample_size])
+        failures = jnp.where(asked.proposal.counted, failures, 0)
+    return objectives.demoted(plain, failures, replications, asked.proposal), plain, failures
+
+
+def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
+    """Steps 2 to 5 and the tuning rules, if the round was an iteration. Any round is paid for."""
+    (plan, proposal, request), space = asked, rules.space
+    is_iteration, replications = plan.replications > 0, request.replications
+    sample, plain, failures = _scored(run, rules, asked, summary)
+    settings = settings_for(rules, plan)
+    state, record, ranks = update_with_ranks(run.search, space, settings, proposal, sample)
+
+    is_charged, failed_cells = request.wanted, summary.failures
+    if summary.violations is not None:
+        is_charged &= summary.violations <= 0
+    if rules.settings.threshold_rises:
+        skips_anchor = is_iteration & (record.step != STEPS.index("3c"))
+        unpaid = jnp.where(skips_anchor, run.search.sample_size, -1)
+        is_charged &= np.arange(len(is_charged), dtype=np.int32) != unpaid
+        is_paid = np.arange(len(failed_cells), dtype=np.int32) // HALVES != unpaid
+        failed_cells = jnp.where(is_paid, failed_cells, 0)
+    charged = is_charged.sum(dtype=np.int32)
+    run = run._replace(ledger=ledger.charge(run.ledger, charged, replications, failed_cells))
+
+    assert plain.halves is not None
+    differ = jnp.any(is_charged & (jnp.abs(plain.halves[:, 0] - plain.halves[:, 1]) > 0))
+    is_flaky = jnp.any((failures > 0) & (failures < replications))
+    noise = pacing.update(
+        run.noise, rules, run.search, replications, record.agreement, differ, is_flaky
+    )
+    watch = stopping.update(run.watch, rules, state, record, run.latest.mean, charged)
+    has_converged = stopping.has_converged(watch, rules, state, record)
+    again = restarts.update(run.restarts, rules, has_converged)
+    overflowed = summary.is_huge & failures.any()
+    stop = stopping.verdict(watch, rules, state, record, has_converged & ~again.is_due, overflowed)
+    latest = _entry(run, rules, state, record, replications)
+    after = run._replace(
+        stop=stop, search=state, latest=latest, noise=noise, watch=watch, restarts=again
+    )
+
+    # The large buffers are written in place, which choosing between two whole runs would prevent.
+    run = select(is_iteration, after, run)
+    if rules.refine and space.continuous.any():
+        run = run._replace(
+            trail=with_entry(run.trail, latest, run.watch.first_spread, is_iteration)
+        )
+    if rules.keeps_evidence:
+        scores = jnp.where(proposal.wanted, usable_scores(proposal, plain), -jnp.inf)
+        tags = evidence.tags_of(
+            ranks.better, proposal.counted.sum(dtype=np.int32), proposal.explores
+        )
+        new = evidence.Evidence(
+            state.iteration, replications, space.snap(proposal.points), scores, tags
+        )
+        run = run._replace(
+            evidence=evidence.record(run.evidence, new, is_iteration, rules.may_overflow)
+        )
+    return run
+
+
+def with_entry(
+    path: trail.Trail, entry: Entry, first_spread: jax.Array, is_new: jax.Array
+) -> trail.Trail:
+    effort = entry.sample_size.astype(float) * entry.replications.astype(float)
+    step = trail.Stretch(effort, entry.mean, jnp.zeros_like(entry.mean), entry.spread)
+    return trail.record(path, step, first_spread, is_new)
+
+
+def _entry(
+    run: Run, rules: Rules, state: search.State, record: search.Record, replications: jax.Array
+) -> Entry:
+    shown = min(rules.space.dimension, CORRELATED)
+    return Entry(
+        iteration=state.iteration,
+        observations=run.ledger.spent,
+        failures=run.ledger.failed,
+        threshold=state.threshold,
+        best=record.best,
+        elite_fraction=state.elite_fraction,
+        sample_size=run.search.sample_size,
+        replications=replications,
+        step=record.step.astype(np.int32),
+        effective_size=record.effective_size,
+        reliability=state.reliability,
+        restarts=run.restarts.count,
+        mean=record.mode.astype(float),
+        spread=record.spread.astype(float),
+        correlation=rules.space.correlation(state.smoothed, shown).astype(float),
+    )

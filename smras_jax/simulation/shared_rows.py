@@ -1,0 +1,77 @@
+"""One request at a time, with its rows shared among host threads or devices.
+
+The rows are merged after they are gathered, so the summary does not depend on the workers.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from smras_jax import compiling, threads
+from smras_jax.simulation import sharding
+from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.request import Load, Request, Summary
+
+# Below this many operations, waking a thread costs more than it saves.
+WORK_FOR_A_THREAD = 2**22
+
+
+class SharedRows:
+    def __init__(self, simulator: Simulator, load: Load, devices: Sequence[Any]) -> None:
+        self._mesh, platform = sharding.mesh_of(devices), devices[0].platform
+        self._threads = compiling.cores() if self._mesh is None and platform == "cpu" else 1
+        self._operations = simulator.operations
+        self._simulator = simulator.tiled_for(load, platform, len(devices))
+        is_small = load.seeds * load.observations * self._operations <= compiling.LITTLE_WORK
+        self._simulate, self._summarise = _compiled(platform, self._mesh, is_small)
+
+    def __call__(self, request: Request) -> Summary:
+        simulator = self._simulator
+        if self._mesh is not None:
+            shared = sharding.replicate((simulator, request), self._mesh)
+            return self._summarise(
+                simulator, request, [sharding.local_copy(self._simulate(*shared))]
+            )
+
+        sizes, replications = jax.device_get((request.size, request.replications))
+        work = sizes.astype(float) @ replications * self._operations
+        workers = np.int32(np.clip(work // WORK_FOR_A_THREAD, 1, self._threads))
+
+        def simulate(worker: np.int32) -> tuple:
+            return jax.block_until_ready(self._simulate(simulator, request, worker, workers))
+
+        shares = threads.map_over(simulate, list(np.arange(workers, dtype=np.int32)), int(workers))
+        return self._summarise(simulator, request, shares)
+
+
+@functools.cache
+def _compiled(platform: str, mesh: Mesh | None, is_small: bool) -> tuple[Callable, Callable]:
+    simulate: Callable = Simulator.simulate_share
+    if mesh is not None:
+        whole = PartitionSpec()
+        simulate = jax.shard_map(
+            _own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
+    return (
+        jax.jit(simulate, compiler_options=compiling.for_simulation(platform, is_small)),
+        jax.jit(_summarise, compiler_options=compiling.for_search(platform, is_small)),
+    )
+
+
+def _own_share(simulator: Simulator, request: Request) -> tuple:
+    worker, workers = jax.lax.axis_index(sharding.AXIS), jax.lax.axis_size(sharding.AXIS)
+    rows, worst, violations = simulator.simulate_share(request, worker, np.int32(workers))
+    return jax.lax.psum(rows, sharding.AXIS), jax.lax.pmin(worst, sharding.AXIS), violations
+
+
+def _summarise(simulator: Simulator, request: Request, shares: list) -> Summary:
+    """Each row is zero in all shares but one, so adding them is exact."""
+    rows, worsts, violations = zip(*shares, strict=True)
+    joined = jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *rows)
+    worst = functools.reduce(jnp.minimum, worsts)
+    return simulator.summarise(request, joined, worst, violations[0])

@@ -1,0 +1,165 @@
+"""A batch of runs as named arrays, and back. The names here are the format: never change one.
+
+A run is read into a blank one. So a rule that is added later starts from its first state, and the
+arrays of a rule that is gone are passed over.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from smras_jax import search
+from smras_jax.answer.evidence import Evidence
+from smras_jax.loop.planning import Plan, Round
+from smras_jax.loop.state import Run
+from smras_jax.simulation.request import Request
+from smras_jax.storage import descriptions
+from smras_jax.storage.archive import group, ungroup
+
+# For each folder of the file: the path to a part of a `Run`, and the fields of it that are stored.
+# A field that is renamed in the code keeps its stored name, as "stored=field".
+RUN = {
+    "run": ("", "stage stop"),
+    "latest": (
+        "latest",
+        "iteration observations failures threshold best elite_fraction sample_size replications "
+        "step effective_size reliability restarts mean spread correlation",
+    ),
+    "ledger": ("ledger", "spent failed left"),
+    "noise": ("noise", "log_replications last_repeat is_seen is_flaky"),
+    "watch": ("watch", "first_mode first_spread saw_order unchanged infeasible"),
+    "restarts": ("restarts", "is_due count ends scores"),
+    "scans": ("scans", "count step"),
+    "trail": ("trail", "length"),
+    "stretches": ("trail.stretches", "effort mean variance spread"),
+    "evidence": ("evidence", "iteration replications points scores tags"),
+    "contest": (
+        "contest",
+        "points count means replications turn race_allowance must_duel incumbent duel_allowance "
+        "margin",
+    ),
+    "closing": ("closing", "is_allowed replications means failures worst"),
+    "before_closing": ("closing.before", "spent failed left"),
+}
+OUTCOME = (
+    "points", "value", "interval", "final_observations", "final_failures", "observations",
+    "failures", "iterations", "status",
+)  # fmt: skip
+
+
+class Units(NamedTuple):
+    """For each seed, a score is `level + unit * number`. The estimate has its own."""
+
+    level: np.ndarray
+    unit: np.ndarray
+    final_level: np.ndarray
+    final_unit: np.ndarray
+
+    @classmethod
+    def plain(cls, seeds: int) -> Self:
+        return cls(np.zeros(seeds), np.ones(seeds), np.zeros(seeds), np.ones(seeds))
+
+    def widened(self, numbers: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self.level + self.unit * numbers
+
+
+class Snapshot(NamedTuple):
+    """In NumPy, with a leading axis of seeds."""
+
+    runs: Run
+    columns: dict[str, np.ndarray]  # of the history
+    units: Units
+    seconds: float
+    halt: int
+    outcome: Any  # the fields of `OUTCOME`, once every run is done
+
+
+def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    arrays = group("state", descriptions.state_arrays(snapshot.runs.search))
+    for name, path in _paths().items():
+        arrays[name] = _get(snapshot.runs, path)
+    arrays |= group("history", snapshot.columns) | group("units", snapshot.units._asdict())
+    if snapshot.outcome is not None:
+        arrays |= group("outcome", dict(zip(OUTCOME, snapshot.outcome, strict=True)))
+    return {"seconds": snapshot.seconds, "halt": snapshot.halt}, arrays
+
+
+def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], blank: Run) -> Snapshot:
+    state = descriptions.rebuild_state(ungroup("state", arrays), blank.search.theta)
+    runs = blank._replace(search=state)
+    for name, path in _paths().items():
+        if name in arrays:
+            runs = _set(runs, path, arrays[name])
+    runs = runs._replace(evidence=resized(runs.evidence, blank.evidence))
+    stored = ungroup("outcome", arrays)
+    outcome = tuple(stored[name] for name in OUTCOME) if stored else None
+    units = Units(**ungroup("units", arrays))
+    return Snapshot(
+        runs, ungroup("history", arrays), units, header["seconds"], header["halt"], outcome
+    )
+
+
+def pack_round(asked: Round) -> dict[str, np.ndarray]:
+    parts = {name: part for name, part in asked.plan._asdict().items() if part is not None}
+    arrays = group("plan", parts) | group("proposal", asked.proposal._asdict())
+    return jax.device_get(arrays | group("request", asked.request._asdict()))
+
+
+def unpack_round(arrays: dict[str, Any]) -> Round | None:
+    plan, proposal, request = (ungroup(name, arrays) for name in Round._fields)
+    if not request:
+        return None
+    return Round(
+        Plan(**({"smoothing": None} | plan)), search.Proposal(**proposal), Request(**request)
+    )
+
+
+def resized(seen: Evidence, blank: Evidence) -> Evidence:
+    """The evidence of a batch in the shape of `blank`: its latest samples, and their best points."""
+    (seeds, slots, kept), stored = blank.scores.shape, seen.scores.shape[2]
+    if seen.scores.shape == blank.scores.shape and _is_in_place(seen):
+        return seen
+    rows = [seen.points, seen.scores, seen.tags]
+    if stored > kept:
+        best = np.argsort(-seen.scores, axis=2, kind="stable")[..., :kept]
+        rows = [
+            np.take_along_axis(part, best.reshape(*best.shape, *[1] * (part.ndim - 3)), 2)
+            for part in rows
+        ]
+    oldest = np.maximum(np.max(seen.iteration, axis=1, keepdims=True, initial=0) - slots, 0)
+    seed, slot = np.nonzero(seen.iteration > oldest)
+    place = (seen.iteration[seed, slot] - 1) % slots
+    fresh: Any = jax.tree.map(np.array, blank)
+    for ring, part in zip(fresh[:2], seen[:2], strict=True):
+        ring[seed, place] = part[seed, slot]
+    for ring, part in zip(fresh[2:], rows, strict=True):
+        ring[seed, place, :stored] = part[seed, slot]
+    return fresh
+
+
+def _is_in_place(seen: Evidence) -> bool:
+    slots = seen.iteration.shape[1]
+    return bool(np.all((seen.iteration == 0) | ((seen.iteration - 1) % slots == np.arange(slots))))
+
+
+def _paths() -> dict[str, list[str]]:
+    """The path through a `Run` for each stored name."""
+    return {
+        f"{folder}/{field.partition('=')[0]}": f"{part}.{field.rpartition('=')[2]}".strip(
+            "."
+        ).split(".")
+        for folder, (part, fields) in RUN.items()
+        for field in fields.split()
+    }
+
+
+def _get(tree: Any, path: list[str]) -> Any:
+    return _get(getattr(tree, path[0]), path[1:]) if path else tree
+
+
+def _set(tree: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    return tree._replace(**{path[0]: _set(getattr(tree, path[0]), path[1:], value)})

@@ -1,0 +1,62 @@
+"""Host threads. One XLA call keeps only one CPU core busy, and so does one compilation."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+SCOPES: tuple[Any, ...] = (
+    jax.enable_x64, jax.default_device, jax.threefry_partitionable, jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion, jax.default_matmul_precision,
+)  # fmt: skip
+
+
+def submit(function: Callable[[], Any]) -> Future:
+    """Call `function` on a helper thread, under this thread's JAX settings."""
+    settings = [(scope, scope.value) for scope in SCOPES]
+
+    def as_here() -> Any:
+        with contextlib.ExitStack() as stack:
+            for scope, value in settings:
+                if scope.value != value:
+                    stack.enter_context(scope(value))
+            return function()
+
+    return _helpers().submit(as_here)
+
+
+def map_over(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> list:
+    """`function` of each item, on this thread and `workers - 1` helpers."""
+    results: list = [None] * len(items)
+    waiting = list(reversed(range(len(items))))
+
+    def work() -> None:
+        try:
+            while (index := _take(waiting)) is not None:
+                results[index] = function(items[index])
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, nobody starts another item
+
+    helpers = [submit(work) for _ in range(min(workers, len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def _take(waiting: list[int]) -> int | None:
+    try:
+        return waiting.pop()
+    except IndexError:
+        return None
+
+
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    # Beside one for each core, some may be compiling or waiting for an accelerator.
+    return ThreadPoolExecutor((os.cpu_count() or 1) + 16, thread_name_prefix="smras_jax")

@@ -1,0 +1,113 @@
+"""What a `Config` and a space fix for a whole run."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from smras_jax import checks, counts, limits
+from smras_jax.answer import evidence
+from smras_jax.config import Config
+from smras_jax.pytrees import Pytree
+from smras_jax.search import Settings
+from smras_jax.search.sampling import most_draws
+from smras_jax.search.settings import least_sample_size
+from smras_jax.simulation.request import Load
+from smras_jax.spaces import Space
+
+LARGEST_TUNED_SIZE = 512
+# With common random numbers, a larger N does not reduce the noise.
+LARGEST_COMMON_SIZE = 128
+# Up to this many seeds, padding costs less than compiling again for another budget.
+FEW_SEEDS = 4
+TIGHT_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
+# A growing M spends most of the budget in this many last iterations.
+COSTLY_ITERATIONS = 8
+
+
+class Rules(Pytree):
+    """A `Config` as the loop sees it. Numbers are traced, so new values compile nothing.
+
+    Attributes:
+        size: the padded size of a sample.
+        planned: how many iterations share the budget.
+        effort: the observations that each of them may spend.
+    """
+
+    def __init__(self, config: Config, space: Space, is_constrained: bool, seeds: int) -> None:
+        checks.instance("config", config, Config, "Config(budget=10_000)")
+        self.space, self.settings = space, Settings(config, space)
+        self.common, self.refine = config.common_random_numbers, config.refine
+        self.is_constrained = is_constrained
+        self.tunes_size = config.sample_size is None and not self.settings.threshold_rises
+        self.tunes_replications = config.replications is None
+
+        self.budget = counts.from_numpy(config.budget)
+        self.planned = planned_iterations(space)
+        self.effort = config.budget / self.planned
+        self.max_iterations = np.array(config.max_iterations or limits.ITERATIONS, np.int32)
+        self.tolerance = config.tolerance
+        final = config.final_observations
+        self.final_observations = None if final is None else np.array(final, np.int32)
+
+        least = least_sample_size(config, space)
+        largest = int(self.settings.sample_size)
+        if self.tunes_size:
+            # An iteration with M = 1 could afford twice the points. It makes two iterations instead.
+            most = max(self.effort / 2, min(self.effort, 2 * least))
+            most = min(most, LARGEST_COMMON_SIZE if self.common else LARGEST_TUNED_SIZE)
+            largest = max(int(most), least)
+        self.least_size, self.largest_size = float(least), float(largest)
+        self.is_tight = seeds > FEW_SEEDS
+        self.size = self.padded(largest)
+
+        room = evidence.MOST_POINTS if self.size_grows else self._bucket(largest)
+        slots, self.kept = evidence.shape_for(space.dimension, self.planned, room)
+        self.slots = slots if self.refine else 1
+        self.may_overflow = self.size_grows or self._bucket(largest) > self.kept
+
+    @property
+    def size_grows(self) -> bool:
+        """Whether step 3c can raise N, so that a run may need a larger `size`."""
+        return self.settings.threshold_rises
+
+    @property
+    def prefers_sample(self) -> bool:
+        """Division by the density keeps a discrete distribution flat, so its mode says little."""
+        return self.settings.density_power is not None and not self.space.continuous.any()
+
+    @property
+    def keeps_evidence(self) -> bool:
+        return self.refine or self.is_constrained or self.prefers_sample
+
+    def padded(self, sample_size: int) -> int:
+        """Room for a sample of this size, its free repeats, and the point of step 3c."""
+        if self.settings.skips_repeats:
+            sample_size = int(most_draws(np.array(sample_size)))
+        return self._bucket(sample_size + self.size_grows)
+
+    def with_size(self, size: int) -> Self:
+        rules = copy.copy(self)
+        rules.size = size
+        return rules
+
+    def _bucket(self, needed: int) -> int:
+        if self.is_tight and not self.size_grows and needed <= TIGHT_SIZES[-1]:
+            return min(size for size in TIGHT_SIZES if size >= needed)
+        size = 32 if self.is_tight else 128
+        while size < needed:
+            size *= 4
+        return size
+
+
+def load_of(config: Config, rules: Rules, seeds: int) -> Load:
+    """What a round of so many seeds will usually ask."""
+    iterations = COSTLY_ITERATIONS if callable(config.replications) else rules.planned
+    points = int(rules.settings.sample_size)
+    fixed = points * config.replications if isinstance(config.replications, int) else points
+    return Load(seeds, max(config.budget // iterations, fixed), rules.common, points)
+
+
+def planned_iterations(space: Space) -> int:
+    """Enough to travel, to learn a covariance and then to average, all of which grow with d."""
+    return 100 + 15 * space.dimension if space.continuous.any() else 20 + 10 * space.dimension
