@@ -15,14 +15,23 @@ def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
 def when(condition: jax.Array, change: Callable[[Any], Any], value: Any) -> Any:
     """`change(value)` if the condition holds, and otherwise `value`.
 
-    Under `vmap`, `lax.cond` always computes both sides. A loop of at most one turn computes nothing
-    unless some seed needs it.
+    Under `vmap`, `lax.cond` computes both sides. This computes nothing unless some seed needs it.
     """
 
-    def once(carry: tuple) -> tuple:
-        return jnp.zeros((), bool), change(carry[1])
+    def changed(value: Any) -> Any:
+        return select(condition, change(value), value)
 
-    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+    return jax.lax.cond(_anywhere(condition), changed, lambda value: value, value)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_in_a_batch(size: int, is_batched: Any, conditions: jax.Array) -> tuple:
+    return _anywhere(conditions.any()), False
 
 
 def each_seed(function: Callable, *arguments: Any) -> Any:

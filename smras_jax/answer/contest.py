@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import limits, objectives
+from smras_jax import limits
 from smras_jax.control import select
 from smras_jax.randomness.streams import Purpose
+from smras_jax.search import Observed
 from smras_jax.simulation.request import HALVES, Summary, batch_sizes
 
 ENTRANTS = 32
@@ -87,26 +88,24 @@ def next_heat(contest: Contest) -> Heat:
     )
 
 
-def update(contest: Contest, summary: Summary, replications: jax.Array) -> Contest:
-    """Take the summary of `next_heat`."""
-    halved, duelled = (step(contest, summary, replications) for step in (_halve, _duel))
-    return select(_is_racing(contest), halved, duelled)
+def update(contest: Contest, summary: Summary, observed: Observed, replications: jax.Array) -> Contest:
+    """Take the summary of `next_heat`. In a race, `observed` has the scores of its points."""
+    halved = _halve(contest, observed, replications)
+    return select(_is_racing(contest), halved, _duel(contest, summary, replications))
 
 
 def _is_racing(contest: Contest) -> jax.Array:
     return (contest.count > 1) & (contest.race_allowance >= contest.count)
 
 
-def _halve(contest: Contest, summary: Summary, replications: jax.Array) -> Contest:
-    observed, _ = objectives.observed(summary, replications, ENTRANTS)
-    has_value = jnp.isfinite(observed.scores) & (
-        np.arange(ENTRANTS, dtype=np.int32) < contest.count
-    )
+def _halve(contest: Contest, observed: Observed, replications: jax.Array) -> Contest:
+    scores = observed.scores[:ENTRANTS]
+    has_value = jnp.isfinite(scores) & (np.arange(ENTRANTS, dtype=np.int32) < contest.count)
     if observed.violations is not None:
-        has_value &= observed.violations <= 0
+        has_value &= observed.violations[:ENTRANTS] <= 0
     total = contest.replications + replications
     share = replications.astype(float) / total.astype(float)
-    means = (1 - share) * contest.means + share * observed.scores
+    means = (1 - share) * contest.means + share * scores
     means, order = jax.lax.top_k(
         jnp.where(has_value & ~jnp.isnan(means), means, -jnp.inf), ENTRANTS
     )
@@ -122,7 +121,9 @@ def _halve(contest: Contest, summary: Summary, replications: jax.Array) -> Conte
 
 
 def _duel(contest: Contest, summary: Summary, replications: jax.Array) -> Contest:
-    means, failures = objectives.batch_means(summary, replications, 2, DUEL_BATCHES)
+    """The point with fewer failures wins. Otherwise a paired test on the batches decides."""
+    means, failures = (part[: 2 * DUEL_BATCHES].reshape(2, -1) for part in summary[:2])
+    failures = failures.sum(axis=1, dtype=np.int32)
     if summary.violations is not None:
         failures = jnp.where(summary.violations[:2] > 0, replications + 1, failures)
     is_used = batch_sizes(replications, DUEL_BATCHES) > 0
@@ -131,8 +132,8 @@ def _duel(contest: Contest, summary: Summary, replications: jax.Array) -> Contes
     leads /= jnp.maximum(jnp.abs(leads).max(), jnp.finfo(leads.dtype).tiny)
     lead = leads.sum() / count
     variance = jnp.sum(jnp.where(is_used, leads - lead, 0) ** 2) / jnp.maximum(count - 1, 1)
-    has_won = (lead > contest.margin * jnp.sqrt(variance / count)) | (failures[1] > failures[0])
-    has_won &= failures[0] <= replications
+    is_better = lead > contest.margin * jnp.sqrt(variance / count)
+    has_won = jnp.where(failures[0] == failures[1], is_better, failures[0] < failures[1])
     is_replaced = ~has_won & (np.arange(ENTRANTS) == 0)
     return contest._replace(
         points=jnp.where(is_replaced[:, None], contest.incumbent[None], contest.points),

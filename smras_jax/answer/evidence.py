@@ -1,6 +1,6 @@
 """The late samples of a search, in a ring of fixed size."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import chex
 import jax
@@ -18,10 +18,12 @@ MODEL_NUMBERS, POINT_NUMBERS = 2**23, 2**20
 ELITE_ONE_IN = 4
 # The bits of a point's tags.
 ELITE, EXPLORES = 1, 2
+# The rows of a slot that follow the points' coordinates.
+SCORES, TAGS, REPLICATIONS = -3, -2, -1
 
 
 class Evidence(NamedTuple):
-    """Iteration k, counted from 1, is in slot (k - 1) mod the number of slots."""
+    """A ring, unpacked. Iteration k, counted from 1, is in slot (k - 1) mod the number of slots."""
 
     iteration: jax.Array  # (slots,): zero if the slot is empty
     replications: jax.Array  # (slots,)
@@ -53,10 +55,27 @@ def shape_for(dimension: int, iterations: int, sample_size: int) -> tuple[int, i
     return min(iterations, MODEL_NUMBERS // (kept * monomials.ends(dimension)[-1])), kept
 
 
-def init(slots: int, kept: int, dimension: int) -> Evidence:
-    none = jnp.zeros(slots, np.int32)
-    scores, tags = jnp.full((slots, kept), -np.inf, float), jnp.zeros((slots, kept), np.int8)
-    return Evidence(none, none, jnp.zeros((slots, kept, dimension)), scores, tags)
+def init(slots: int, kept: int, dimension: int) -> jax.Array:
+    """An empty ring. It is one array, so that a sample costs one write."""
+    return jnp.zeros((slots, dimension + 3, kept))
+
+
+def packed(sample: Evidence) -> Any:
+    """As slots of a ring."""
+    xp, scores = sample.scores.__array_namespace__(), sample.scores
+    replications = xp.broadcast_to(sample.replications[..., None], scores.shape)
+    rows = (part.astype(scores.dtype)[..., None, :] for part in (scores, sample.tags, replications))
+    return xp.concatenate([sample.points.swapaxes(-1, -2), *rows], axis=-2)
+
+
+def unpacked(ring: Any, latest: Any) -> Evidence:
+    """After the iteration `latest`. Takes NumPy arrays with a leading axis of seeds too."""
+    xp, slots = ring.__array_namespace__(), ring.shape[-3]
+    numbers = np.arange(1, slots + 1, dtype=np.int32).reshape(*[1] * latest.ndim, -1)
+    iteration = xp.maximum(latest[..., None] - (latest[..., None] - numbers) % slots, 0)
+    scores = xp.where(iteration[..., None] > 0, ring[..., SCORES, :], -np.inf)
+    tags, replications = ring[..., TAGS, :].astype(np.int8), ring[..., REPLICATIONS, 0].astype(np.int32)
+    return Evidence(iteration, replications, ring[..., :SCORES, :].swapaxes(-1, -2), scores, tags)
 
 
 def tags_of(better: jax.Array, count: jax.Array, explores: jax.Array) -> jax.Array:
@@ -65,26 +84,17 @@ def tags_of(better: jax.Array, count: jax.Array, explores: jax.Array) -> jax.Arr
     return (jnp.where(is_elite, ELITE, 0) | jnp.where(explores, EXPLORES, 0)).astype(np.int8)
 
 
-def record(evidence: Evidence, sample: Evidence, is_new: jax.Array, may_overflow: bool) -> Evidence:
+def record(ring: jax.Array, sample: Evidence, is_new: jax.Array, may_overflow: bool) -> jax.Array:
     """Add one `sample`, whose fields have no axis of slots, if there `is_new` one.
 
     If it `may_overflow` its slot, its best points are kept.
     """
     chex.assert_equal_shape_prefix([sample.points, sample.scores, sample.tags], 1)
-    slots, kept = evidence.scores.shape
-    rows = [sample.points, sample.scores, sample.tags]
-    if len(sample.scores) < kept:
-        spare = kept - len(sample.scores)
-        rows = [
-            jnp.concatenate([part, jnp.full((spare, *part.shape[1:]), fill, part.dtype)])
-            for part, fill in zip(rows, (0, -np.inf, 0), strict=True)
-        ]
-    elif len(sample.scores) > kept:
-        best = jax.lax.top_k(sample.scores, kept)[1] if may_overflow else slice(kept)
-        rows = [part[best] for part in rows]
+    (slots, rows, kept), new = ring.shape, packed(sample)
+    if new.shape[1] < kept:
+        padding = jnp.where(np.arange(rows) == rows + SCORES, -jnp.inf, new[:, 0])
+        new = jnp.hstack([new, jnp.tile(padding[:, None], (1, kept - new.shape[1]))])
+    elif new.shape[1] > kept:
+        new = new[:, jax.lax.top_k(sample.scores, kept)[1] if may_overflow else slice(kept)]
     slot = jnp.where(is_new, jax.lax.rem(sample.iteration - 1, np.int32(slots)), slots)
-    return jax.tree.map(
-        lambda ring, new: ring.at[slot].set(new, mode="drop"),
-        evidence,
-        Evidence(*sample[:2], *rows),
-    )
+    return ring.at[slot].set(new, mode="drop", wrap_negative_indices=False)

@@ -5,7 +5,6 @@ lopsided or the noise skewed. Least squares has neither bias, but is noisier. So
 move the answer only by the share of its correction that its own standard error does not explain.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ import numpy as np
 from smras_jax.answer import monomials
 from smras_jax.answer.evidence import Evidence
 from smras_jax.spaces.base import matmul
-from smras_jax.spaces.whitening import inverse
+from smras_jax.spaces.triangular import cholesky_and_inverse
 
 # How far from the centre, in standard deviations of the evidence, a fit is believed.
 TRUSTED = 3
@@ -26,8 +25,6 @@ POINTS_FOR_A_TERM = 5
 # In roundings, on a unit diagonal: enough to keep a Cholesky factor real.
 RIDGE = 64
 NEWTON_STEPS, NEWTON_TOLERANCE, LONGEST_STEP = 20, 1e-3, 0.5
-# A direction is flat if its curvature is below this share of the greatest.
-FLAT = 1e-6
 UPHILL_STEPS = 64
 
 
@@ -75,7 +72,7 @@ def regress(
     gram = matmul(table, table.T)
     sizes = jnp.sqrt(jnp.diag(gram))
     scales = jnp.where(sizes > 0, 1 / sizes, 0)
-    root = inverse(_factor(gram * scales[None] * scales[:, None])) * scales[None]
+    root = _factored(gram * scales[None] * scales[:, None])[1] * scales[None]
     unknowns = jnp.cumsum((sizes > 0).astype(float))
     frame = jnp.zeros_like(frame).at[order].set(frame)
     return Fit(frame, is_free[order], table, scores, root, matmul(table, scores), unknowns, count)
@@ -87,9 +84,9 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
     def refine(answer: jax.Array, terms: jax.Array) -> tuple[jax.Array, None]:
         root = _leading(fit, terms)
         coefficients = matmul(matmul(root, fit.moments), root)
-        point, sizes, axes, is_peak = _peak(coefficients, answer, fit.is_free)
-        slopes = jnp.where(fit.is_free[:, None], jax.jacfwd(monomials.values)(point).T, 0)
-        levers = matmul(matmul(matmul(axes.T, slopes), root.T), root)
+        point, curvature, flatness, is_peak = _peak(coefficients, answer, fit.is_free)
+        slopes = jnp.where(fit.is_free[:, None], monomials.slopes(point), 0)
+        levers = matmul(matmul(matmul(flatness, slopes), root.T), root)
         # The slope's variance from the residuals, since the noise may vary with x.
         combined = matmul(jnp.vstack([coefficients, levers]), fit.table)
         influence = (fit.scores - combined[0])[None] * combined[1:]
@@ -97,8 +94,8 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
             influence = influence.reshape(len(point), slots, -1).sum(axis=2)
         freedom = jnp.maximum(fit.count - fit.unknowns[terms - 1], 1)
         # Both in units of the objective.
-        noise = jnp.sum(jnp.sum(influence**2, axis=1) / sizes) * fit.count / freedom
-        signal = jnp.sum(sizes * matmul(point - answer, axes) ** 2)
+        noise = jnp.sum(influence**2) * fit.count / freedom
+        signal = jnp.sum(matmul(point - answer, curvature) ** 2)
         is_believed = is_peak & _has_enough(fit, terms) & (signal > noise)
         moved = answer + (1 - noise / signal) * (point - answer)
         return jnp.where(is_believed, moved, answer), None
@@ -133,13 +130,11 @@ def _has_enough(fit: Fit, terms: jax.Array | int) -> jax.Array:
     return fit.is_free.any() & (fit.count >= POINTS_FOR_A_TERM * fit.unknowns[terms - 1])
 
 
-def _factor(correlations: jax.Array) -> jax.Array:
-    """Cholesky's, with a unit diagonal in the place of any row of zeros."""
+def _factored(correlations: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Cholesky's factor and its inverse, with a unit diagonal in the place of any row of zeros."""
     diagonal = 1 + RIDGE * jnp.finfo(correlations.dtype).eps
-    is_diagonal = jnp.eye(len(correlations), dtype=bool)
-    return jax.lax.linalg.cholesky(
-        jnp.where(is_diagonal, diagonal, correlations), symmetrize_input=False
-    )
+    is_diagonal = np.eye(len(correlations), dtype=bool)
+    return cholesky_and_inverse(jnp.where(is_diagonal, diagonal, correlations))
 
 
 def _standard(gaps: jax.Array, is_near: jax.Array, dimension: jax.Array) -> tuple:
@@ -154,8 +149,8 @@ def _standard(gaps: jax.Array, is_near: jax.Array, dimension: jax.Array) -> tupl
         covariance = matmul(points, points.T) / count
         sizes = jnp.sqrt(jnp.diag(covariance))
         sizes = jnp.where(sizes > 0, sizes, 1)
-        factor = sizes[:, None] * _factor(covariance / sizes[None] / sizes[:, None])
-        points = matmul(inverse(factor), points)
+        factor, inverse = _factored(covariance / sizes[None] / sizes[:, None])
+        factor, points = sizes[:, None] * factor, matmul(inverse / sizes[None], points)
         is_near &= jnp.sum(points**2, axis=0) < (jnp.sqrt(dimension) + margin) ** 2
         return (matmul(frame, factor), jnp.where(is_near[None], points, 0), is_near), None
 
@@ -181,37 +176,31 @@ def _within_slots(values: jax.Array, is_near: jax.Array) -> jax.Array:
 
 
 def _peak(coefficients: jax.Array, start: jax.Array, is_free: jax.Array) -> tuple:
-    """Newton's method: its last point, the curvatures and their axes, and whether it is a peak."""
+    """Newton's last point; a factor of the curvature there, and its inverse; and if it is a peak.
 
-    def slope(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = jnp.where(is_free, matmul(coefficients, jax.jacfwd(monomials.values)(point)), 0)
-        return gradient, gradient
+    Where the polynomial is not concave, the step is simply uphill.
+    """
+    slopes, bends = monomials.derivatives(coefficients, len(start))
+    is_both_free, is_diagonal = is_free[None] & is_free[:, None], np.eye(len(start), dtype=bool)
 
     def step(carry: tuple) -> tuple:
-        turn, point, _, _, _ = carry
-        hessian, gradient = jax.jacfwd(slope, has_aux=True)(point)
-        curvature = jnp.where(is_free[None], -hessian, 0)
-        # A held coordinate has no slope, and borrows a curvature that spoils no ratio.
-        curvature += jnp.diag(jnp.where(is_free, 0, jnp.diag(curvature).max()))
-        sizes, axes = jnp.linalg.eigh(curvature, symmetrize_input=False)
-        move = matmul(axes, matmul(gradient, axes) / jnp.maximum(abs(sizes), FLAT * sizes[-1]))
+        turn, point, *_ = carry
+        terms = monomials.values(point)
+        slope = jnp.where(is_free, matmul(slopes, terms), 0)
+        # A held coordinate has no slope, so any curvature will do for it.
+        curvature = jnp.where(is_both_free, -matmul(bends, terms), is_diagonal.astype(terms.dtype))
+        factor, inverse = cholesky_and_inverse(curvature)
+        newton = matmul(matmul(inverse, slope), inverse)
+        is_concave = jnp.isfinite(newton).all()
+        move = jnp.where(is_concave, newton, slope)
         length = jnp.linalg.norm(move)
-        return turn + 1, point + move / jnp.maximum(length / LONGEST_STEP, 1), sizes, axes, length
-
-    def is_sound(point: jax.Array, sizes: jax.Array) -> jax.Array:
-        return (sizes[-1] > 0) & (jnp.linalg.norm(point) <= TRUSTED)
+        point += move * jnp.where(is_concave & (length < LONGEST_STEP), 1, LONGEST_STEP / length)
+        return turn + 1, point, factor, inverse, is_concave & (length < NEWTON_TOLERANCE)
 
     def goes_on(carry: tuple) -> jax.Array:
-        turn, point, sizes, _, length = carry
-        return (turn < NEWTON_STEPS) & (length >= NEWTON_TOLERANCE) & is_sound(point, sizes)
+        turn, point, *_, has_arrived = carry
+        return (turn < NEWTON_STEPS) & ~has_arrived & (jnp.linalg.norm(point) <= TRUSTED)
 
-    first = (
-        np.int32(0),
-        start,
-        jnp.ones_like(start),
-        jnp.eye(len(start)),
-        jnp.array(math.inf, float),
-    )
-    _, point, sizes, axes, length = jax.lax.while_loop(goes_on, step, first)
-    is_peak = (length < NEWTON_TOLERANCE) & is_sound(point, sizes) & (sizes[0] > FLAT * sizes[-1])
-    return point, sizes, axes, is_peak
+    identity = jnp.eye(len(start))
+    first = np.int32(0), start, identity, identity, jnp.zeros((), bool)
+    return jax.lax.while_loop(goes_on, step, first)[1:]

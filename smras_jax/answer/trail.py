@@ -25,7 +25,7 @@ FAR = 1e12
 class Stretch(NamedTuple):
     """Averages over some iterations, each weighing as much as the observations that moved it."""
 
-    effort: jax.Array
+    effort: jax.Array  # the same for each coordinate
     mean: jax.Array
     variance: jax.Array  # of the means, in units of the first spread
     spread: jax.Array
@@ -33,12 +33,15 @@ class Stretch(NamedTuple):
 
 class Trail(NamedTuple):
     length: jax.Array  # iterations since the last restart
-    stretches: Stretch  # with a leading axis; those that `length` has not reached are stale
+    stretches: jax.Array  # (STRETCHES, the fields of `Stretch`, dimension); stale beyond `length`
+
+    @property
+    def fields(self) -> Stretch:
+        return Stretch(*jnp.unstack(self.stretches, axis=1))
 
 
 def init(dimension: int) -> Trail:
-    table = jnp.zeros((STRETCHES, dimension))
-    return Trail(jnp.zeros((), np.int32), Stretch(jnp.zeros(STRETCHES), table, table, table))
+    return Trail(jnp.zeros((), np.int32), jnp.zeros((STRETCHES, len(Stretch._fields), dimension)))
 
 
 def index_of(iteration: jax.Array) -> jax.Array:
@@ -49,7 +52,7 @@ def index_of(iteration: jax.Array) -> jax.Array:
 def record(trail: Trail, step: Stretch, first_spread: jax.Array, is_new: jax.Array) -> Trail:
     """Add one iteration, if there `is_new` one."""
     index = index_of(trail.length)
-    old = jax.tree.map(lambda part: part.at[index].get(mode="promise_in_bounds"), trail.stretches)
+    old = Stretch(*trail.stretches.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
     is_first = jnp.any(trail.length == STARTS)
     old = jax.tree.map(lambda new, kept: jnp.where(is_first, new, kept), step, old)
     effort = jnp.where(is_first, step.effort, old.effort + step.effort)
@@ -62,9 +65,7 @@ def record(trail: Trail, step: Stretch, first_spread: jax.Array, is_new: jax.Arr
         old.spread + share * (step.spread - old.spread),
     )
     place = jnp.where(is_new, index, STRETCHES)
-    stretches = jax.tree.map(
-        lambda table, new: table.at[place].set(new, mode="drop"), trail.stretches, merged
-    )
+    stretches = trail.stretches.at[place].set(jnp.stack(merged), mode="drop", wrap_negative_indices=False)
     return Trail(trail.length + is_new.astype(np.int32), stretches)
 
 
@@ -74,8 +75,8 @@ def settled(trail: Trail, last: jax.Array, first_spread: jax.Array) -> tuple[jax
     By the marginal standard error rule (White, 1997): it is the tail whose average has the least
     squared error, taking any drift for error. On a path that still moves, that is its `last` mean.
     """
-    stretches, is_used = trail.stretches, trail.length > STARTS
-    efforts = jnp.where(is_used, stretches.effort, 0)
+    stretches, is_used = trail.fields, trail.length > STARTS
+    efforts = jnp.where(is_used, stretches.effort[:, 0], 0)
     efforts /= jnp.maximum(efforts.max(), 1)
     is_recent = np.append(STARTS[1:], np.int32(2**30)) > trail.length >> 1
     recent = jnp.where(is_recent, efforts, 0)

@@ -19,7 +19,7 @@ from smras_jax.tuning.rules import load_of
 
 # Operations of one seed's round, some milliseconds, from which waking the host for each round costs
 # less than leaving cores or devices idle.
-HEAVY_ROUND = 2**25
+HEAVY_ROUND = 2**29
 
 # Moves the session on for a while, but no seed past the given iteration.
 Engine = Callable[[int], None]

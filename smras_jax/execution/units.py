@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.answer import evidence
 from smras_jax.loop.state import Run, Stage
 from smras_jax.simulation.request import Summary
 from smras_jax.storage.snapshots import Units
@@ -70,9 +71,9 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
         return jnp.where(jnp.isfinite(scores), moved, scores)
 
     # Under common random numbers a sample's level is luck, and would only crowd out its digits.
-    scores = convert(runs.evidence.scores, change.shift * (0.0 if common else 1.0))
+    scores = convert(runs.evidence[:, :, evidence.SCORES], change.shift * (0.0 if common else 1.0))
     return runs._replace(
-        evidence=runs.evidence._replace(scores=scores),
+        evidence=runs.evidence.at[:, :, evidence.SCORES].set(scores),
         restarts=runs.restarts._replace(scores=convert(runs.restarts.scores, change.shift)),
     )
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts
-from smras_jax.answer import contest, finalists, trail
+from smras_jax.answer import contest, evidence, finalists, trail
 from smras_jax.answer.finalists import Shortlist
 from smras_jax.control import select
 from smras_jax.loop.planning import kept_back
@@ -25,7 +25,7 @@ MODEL_MARGIN = 1.28
 
 def shortlist(run: Run, rules: Rules) -> Shortlist:
     """The finalists. Nothing is simulated, and the constraints are not yet checked."""
-    space, mode, seen = rules.space, run.latest.mean, run.evidence
+    space, mode, seen = rules.space, run.latest.mean, evidence.unpacked(run.evidence, run.search.iteration)
     if not rules.refine:
         kept = seen if rules.keeps_evidence else None
         listed = finalists.as_in_the_paper(mode, kept, rules.prefers_sample)

@@ -77,7 +77,7 @@ class Run(NamedTuple):
     restarts: restarts.Restarts
     scans: plateau.Scans
     trail: trail.Trail
-    evidence: evidence.Evidence
+    evidence: jax.Array  # a ring: see `evidence.unpacked`
     contest: contest.Contest
     closing: Closing
 
@@ -112,7 +112,7 @@ def init(key: Any, rules: Rules) -> Run:
         restarts=restarts.init(dimension),
         scans=plateau.init(),
         trail=trail.init(dimension),
-        evidence=evidence.init(rules.slots, rules.kept * rules.keeps_evidence, dimension),
+        evidence=evidence.init(rules.slots, rules.kept if rules.keeps_evidence else 1, dimension),
         contest=contest.init(dimension),
         closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing),
     )

@@ -22,12 +22,13 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
     """A round that was an iteration leaves its entry in `run.latest`."""
     chex.assert_shape(asked.request.points, (rules.size, rules.space.dimension))
     chex.assert_shape([summary.means, summary.failures], (cells_for(rules.size),))
-    run = _after_iteration(run, rules, asked, summary)
+    scored = _scored(run, rules, asked, summary)
+    run = _after_iteration(run, rules, asked, summary, scored)
     if rules.refine:
         run = run._replace(
             contest=when(
                 run.is_at(Stage.SCAN) | run.is_at(Stage.SELECT),
-                lambda before: contest.update(before, summary, asked.request.replications),
+                lambda before: contest.update(before, summary, scored[1], asked.request.replications),
                 run.contest,
             )
         )
@@ -58,11 +59,11 @@ def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple:
     return objectives.demoted(plain, failures, replications, asked.proposal), plain, failures
 
 
-def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
+def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, scored: tuple) -> Run:
     """Steps 2 to 5 and the tuning rules, if the round was an iteration. Any round is paid for."""
     (plan, proposal, request), space = asked, rules.space
     is_iteration, replications = plan.replications > 0, request.replications
-    sample, plain, failures = _scored(run, rules, asked, summary)
+    sample, plain, failures = scored
     settings = settings_for(rules, plan)
     state, record, ranks = update_with_ranks(run.search, space, settings, proposal, sample)
 
@@ -118,7 +119,7 @@ def with_entry(
     path: trail.Trail, entry: Entry, first_spread: jax.Array, is_new: jax.Array
 ) -> trail.Trail:
     effort = entry.sample_size.astype(float) * entry.replications.astype(float)
-    step = trail.Stretch(effort, entry.mean, jnp.zeros_like(entry.mean), entry.spread)
+    step = trail.Stretch(jnp.full_like(entry.mean, effort), entry.mean, jnp.zeros_like(entry.mean), entry.spread)
     return trail.record(path, step, first_spread, is_new)
 
 

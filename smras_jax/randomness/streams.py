@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.random import threefry_2x32
 
 from smras_jax import limits
+from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
 
 
@@ -36,7 +36,7 @@ def as_key(words: jax.Array) -> jax.Array:
 
 def stream(high: jax.Array, low: jax.Array, name: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The words of a stream's key from those of its seed, as `jax.random.fold_in` gives them."""
-    return threefry(high, low, np.uint32(0), name)
+    return stored_together(*threefry(high, low, np.uint32(0), name))
 
 
 def sampling_draws(seed: jax.Array, iteration: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
@@ -44,10 +44,11 @@ def sampling_draws(seed: jax.Array, iteration: jax.Array, size: int) -> tuple[ja
 
     Its counters start at (1, label), and a stream's key is that of (0, label), so none is shared.
     """
-    numbers = jax.numpy.arange(1, 2 * size + 1, dtype=np.uint32)
-    names = jax.numpy.full_like(numbers, label(Purpose.SAMPLE, iteration))
-    words = threefry_2x32((seed[0], seed[1]), jax.numpy.stack([numbers, names])).T
-    return as_key(words[::2]), (words[1::2, 0] >> np.uint32(8)).astype(float) / 2**24
+    numbers = np.arange(1, 2 * size + 1, dtype=np.uint32).reshape(size, 2).T
+    name = label(Purpose.SAMPLE, iteration)
+    high, low = stored_together(*threefry(seed[0], seed[1], numbers, name))
+    keys = as_key(jax.numpy.stack([high[0], low[0]], axis=-1))
+    return keys, (high[1] >> np.uint32(8)).astype(float) / 2**24
 
 
 def seed_words(key: Any) -> Any:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 # With fewer observations, an interval would rest wholly on the noise being normal.
 LEAST_FOR_INTERVAL = 5
@@ -35,8 +34,24 @@ def mean_and_interval(means: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray,
         variance = np.sum(sizes * gaps**2, axis=-1) / (batches - 1)
         skewness = np.sum((sizes * gaps) ** 2 * gaps, axis=-1) / batches / variance**1.5
         bend = np.nan_to_num(skewness / np.sqrt(count))[..., None] / 3
-        quantiles = stdtrit(batches - 1, 0.975)[..., None] * np.array([1, -1]) - bend / 2
+        quantiles = student_quantile(batches - 1)[..., None] * np.array([1, -1]) - bend / 2
         root = np.cbrt(1 + 3 * bend * quantiles)
         bent = 3 * quantiles / (root**2 + root + 1)
         interval = mean[..., None] - (unit * np.sqrt(variance / count))[..., None] * bent
     return mean, np.where(count[..., None] >= LEAST_FOR_INTERVAL, interval, [-np.inf, np.inf])
+
+
+def student_quantile(freedom: np.ndarray) -> np.ndarray:
+    """The 97.5% point of Student's t, within 0.04% from 4 degrees of freedom on.
+
+    It is formula 26.7.5 of Abramowitz and Stegun. SciPy's would add a tenth to a first run's time.
+    """
+    z = 1.959963984540054
+    terms = (
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    )
+    return np.polyval(terms[::-1], 1 / freedom)

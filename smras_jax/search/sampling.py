@@ -22,18 +22,20 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
     count towards the size: only `proposal.wanted` must be scored.
     """
     index = jnp.arange(size, dtype=np.int32)
-    is_twin = (index % 2 == 1) & (settings.smoothing is None)
-    partner = jnp.where(is_twin, index - 1, index)
     keys, coins = streams.sampling_draws(state.seed, state.iteration, size)
-    explores = coins[partner] < settings.mixing
-
-    # The same numbers either way. Only a large sample repays the time that it takes to compile.
-    sample = functools.partial(fast_keys.call, space.sample) if size >= 512 else space.sample
+    sample = jax.vmap(functools.partial(fast_keys.call, space.sample), (None, 0))
+    is_mirrored = settings.smoothing is None
+    explores = (_in_pairs(coins[::2], coins[::2], size) if is_mirrored else coins) < settings.mixing
 
     def draw(theta: Any) -> jax.Array:
-        own = jax.vmap(sample, (None, 0))(theta, keys)
-        twins = jax.vmap(space.mirror, (None, 0, 0))(theta, own[partner], own)
-        return jnp.where(is_twin[:, None], twins, own)
+        if not is_mirrored:
+            return sample(theta, keys)
+        if space._has_twins:
+            partners = own = sample(theta, keys[::2])
+        else:
+            points = sample(theta, keys)
+            partners, own = points[::2], jnp.roll(points, -1, axis=0)[::2]
+        return _in_pairs(partners, jax.vmap(space.mirror, (None, 0, 0))(theta, partners, own), size)
 
     # Mapped over the two sources, the sampler is compiled, and its random numbers drawn, once.
     sources = jax.tree.map(lambda *both: jnp.stack(both), space.initial(), state.smoothed)
@@ -45,6 +47,10 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
         if settings.skips_repeats
         else proposal
     )
+
+
+def _in_pairs(first: jax.Array, second: jax.Array, size: int) -> jax.Array:
+    return jnp.stack([first, second], axis=1).reshape(-1, *first.shape[1:])[:size]
 
 
 def most_draws(sample_size: Any) -> Any:

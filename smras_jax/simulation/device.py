@@ -62,21 +62,19 @@ class Simulator:
         return jax.lax.optimization_barrier(summary)
 
     def simulate_share(self, request: Request, worker: Any, workers: Any) -> tuple:
-        """One worker's rows, each seed's worst score in them, and the violations."""
+        """One worker's rows, and the violations."""
         violations = self.violations(request.points)
         if violations is not None:
             request = request._replace(wanted=request.wanted & (violations <= 0))
         layout = tiling.lay_out(request, self.tile)
         each = jax.lax.div(layout.rows + workers - 1, workers)
         span = [jax.lax.min(edge * each, layout.rows) for edge in (worker, worker + 1)]
-        rows, worst = kernel.simulate_rows(
-            self.program, self.tile, self.inputs, request, layout, tuple(span)
-        )
-        return rows, worst, violations
+        rows = kernel.simulate_rows(self.program, self.tile, self.inputs, request, layout, tuple(span))
+        return rows, violations
 
     def summarise(
-        self, request: Request, rows: kernel.Rows, worst: jax.Array, violations: jax.Array | None
+        self, request: Request, rows: kernel.Rows, violations: jax.Array | None
     ) -> Summary:
         layout = tiling.lay_out(request, self.tile)
-        summary = kernel.summarise(rows, worst, self.tile, request, layout)
+        summary = kernel.summarise(rows, self.tile, request, layout)
         return summary._replace(violations=violations)

@@ -6,6 +6,7 @@ Each row has its own place in a buffer, and rows are merged in a fixed order. So
 how a device schedules its work.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +21,10 @@ from smras_jax.simulation.request import HEADROOM, Request, Summary, cells_for
 from smras_jax.simulation.tiling import Layout, Tile, rows_of_a_seed
 from smras_jax.simulation.tracing import Program
 
-# Up to this many seeds, comparing each row with each seed is quicker than a search or a scatter.
+# Up to this many seeds, comparing each row with each seed is quicker than a binary search.
 FEW_SEEDS = 256
+# Merging goes through the rows that are in use, a span of this many at a time.
+MERGED_AT_ONCE = 512
 
 
 class Rows(NamedTuple):
@@ -30,15 +33,16 @@ class Rows(NamedTuple):
     means: jax.Array  # (width, rows): of the finite replications
     failures: jax.Array  # (width, rows)
     replications: jax.Array
-    following: jax.Array  # how many later rows belong to the same batch
+    following: Any  # how many later rows belong to the same batch
+    worst: jax.Array  # the lowest finite score
 
 
 def simulate_rows(
     program: Program, tile: Tile, inputs: Any, request: Request, layout: Layout, span: tuple
-) -> tuple[Rows, jax.Array]:
-    """The rows from `span[0]` up to `span[1]`, and each seed's lowest finite score in them."""
+) -> Rows:
+    """The rows from `span[0]` up to `span[1]`."""
     (seeds, capacity, _), (begin, end) = request.points.shape, span
-    stream_high, stream_low = _stored(streams.stream(*request.seed.T, request.stream))
+    stream_high, stream_low = streams.stream(*request.seed.T, request.stream)
     strides = layout.batches * layout.pieces
     in_each = jax.lax.div(request.replications, strides)
     columns = request.size, layout.batches, layout.pieces
@@ -48,7 +52,7 @@ def simulate_rows(
     wanted, points = request.wanted.ravel(), request.points.reshape(seeds * capacity, -1)
     spare = jnp.max(jnp.where(wanted, jnp.arange(wanted.size, dtype=np.int32), 0))
 
-    def add_tile(index: jax.Array, totals: tuple) -> tuple:
+    def add_tile(index: jax.Array, rows: Rows) -> Rows:
         start = begin + index * tile.lanes
         row = start + jnp.arange(tile.lanes, dtype=np.int32)
         seed, first_row = _locate(row, layout.first_row)
@@ -80,28 +84,20 @@ def simulate_rows(
             jnp.where(is_real, count[None] - finite, 0),
             count,
             jnp.where(row < end, pieces - 1 - piece, 0),
+            jnp.where(row < end, jnp.where(is_real, worst, jnp.inf).min(axis=0), 0),
         )
-        rows = jax.tree.map(
-            lambda old, part: jax.lax.dynamic_update_slice_in_dim(
-                old, part, start, -1, allow_negative_indices=False
-            ),
-            totals[0],
-            new,
-        )
-        return rows, _lower(totals[1], seed, jnp.where(is_real, worst, jnp.inf).min(axis=0))
+        return _written(rows, new, start)
 
-    shape = tile.width, seeds * rows_of_a_seed(tile, capacity) + tile.lanes
+    shape = tile.width, seeds * rows_of_a_seed(tile, capacity) + max(tile.lanes, MERGED_AT_ONCE)
     none = jnp.zeros(shape[1], np.int32)
-    empty = Rows(jnp.zeros(shape), jnp.zeros(shape, np.int32), none, none)
+    empty = Rows(jnp.zeros(shape), jnp.zeros(shape, np.int32), none, none, jnp.zeros(shape[1]))
     tiles = jax.lax.div(end - begin + tile.lanes - 1, np.int32(tile.lanes))
-    return jax.lax.fori_loop(np.int32(0), tiles, add_tile, (empty, jnp.full(seeds, np.inf, float)))
+    return jax.lax.fori_loop(np.int32(0), tiles, add_tile, empty)
 
 
-def summarise(
-    rows: Rows, worst: jax.Array, tile: Tile, request: Request, layout: Layout
-) -> Summary:
+def summarise(rows: Rows, tile: Tile, request: Request, layout: Layout) -> Summary:
     """Merge the pieces of each batch, and put the batches into their cells."""
-    rows = _merge_pieces(rows, layout.pieces.max())
+    rows = _merge_pieces(rows, layout)
     cell = jnp.arange(cells_for(request.wanted.shape[1]), dtype=np.int32)[None]
     candidate = cell >> (31 - jax.lax.clz(request.batches))[:, None]
     batch = cell & (request.batches - 1)[:, None]
@@ -113,32 +109,42 @@ def summarise(
     length = rows.means.shape[1]
     place = _stored(jnp.where(is_real, within * length + row, length - 1))
     means, failures = (_take(part.ravel(), place) for part in rows[:2])
+    worst = jnp.where(is_real, _take(rows.worst, jnp.where(is_real, row, 0)), jnp.inf).min(axis=1)
     is_huge = means.max(axis=1) > jnp.finfo(means.dtype).max / HEADROOM
     return Summary(means, failures, worst, is_huge, None)
 
 
-def _merge_pieces(rows: Rows, most: jax.Array) -> Rows:
+def _merge_pieces(rows: Rows, layout: Layout) -> Rows:
     """In pairs, then pairs of pairs, until the first row of each batch holds all of it."""
+    spans = jax.lax.div(layout.rows + (MERGED_AT_ONCE - 1), np.int32(MERGED_AT_ONCE))
+    passes = 32 - jax.lax.clz(layout.pieces.max() - 1)
 
-    def merge(carry: tuple) -> tuple:
-        reach, rows = carry
-        is_paired = rows.following >= reach
-        later = jax.tree.map(lambda part: _shifted(part, reach, is_paired), rows[:3])
-        means, failures, replications = rows.means, rows.failures + later[1], later[2]
-        replications += rows.replications
+    def merge(turn: jax.Array, rows: Rows) -> Rows:
+        reach, start = 1 << jax.lax.div(turn, spans), jax.lax.rem(turn, spans) * MERGED_AT_ONCE
+        own, later = _read(rows, start), _read(rows, start + reach)
+        is_paired = own.following >= reach
+        count = jnp.where(is_paired, later.replications, 0)
+        failed = jnp.where(is_paired[None], later.failures, 0)
+        replications, failures = own.replications + count, own.failures + failed
         finite = jnp.maximum(replications[None] - failures, 1).astype(float)
-        share = (later[2][None] - later[1]).astype(float) / finite
-        means += share * later[0] - share * means
-        return 2 * reach, Rows(means, failures, replications, rows.following)
+        share = (count[None] - failed).astype(float) / finite
+        means = own.means + (share * later.means - share * own.means)
+        worst = jnp.where(is_paired, jnp.minimum(own.worst, later.worst), own.worst)
+        new = _stored(Rows(means, failures, replications, None, worst))
+        return _written(rows._replace(following=None), new, start)._replace(following=rows.following)
 
-    return jax.lax.while_loop(lambda carry: carry[0] < most, merge, (np.int32(1), rows))[1]
+    return jax.lax.fori_loop(np.int32(0), passes * spans, merge, rows)
 
 
-def _shifted(part: jax.Array, reach: jax.Array, keep: jax.Array) -> jax.Array:
-    length = part.shape[-1]
-    padded = jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, length)])
-    later = jax.lax.dynamic_slice_in_dim(padded, reach, length, -1, allow_negative_indices=False)
-    return jnp.where(jnp.broadcast_to(keep, part.shape), later, 0)
+def _read(rows: Rows, start: jax.Array) -> Rows:
+    options: dict[str, Any] = {"axis": -1, "allow_negative_indices": False}
+    return Rows(*(jax.lax.dynamic_slice_in_dim(part, start, MERGED_AT_ONCE, **options) for part in rows))
+
+
+def _written(rows: Rows, new: Rows, start: jax.Array) -> Rows:
+    options: dict[str, Any] = {"axis": -1, "allow_negative_indices": False}
+    write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, **options)
+    return jax.tree.map(write, rows, new)
 
 
 def _locate(row: jax.Array, first_rows: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -156,14 +162,6 @@ def _locate(row: jax.Array, first_rows: jax.Array) -> tuple[jax.Array, jax.Array
         (1,),
     )
     return begun - 1, first_row
-
-
-def _lower(lowest: jax.Array, seed: jax.Array, scores: jax.Array) -> jax.Array:
-    """Each seed's `lowest`, after the `scores` of its rows. A minimum is the same in any order."""
-    if len(lowest) > FEW_SEEDS:
-        return lowest.at[seed].min(scores)
-    is_own = seed[None] == jnp.arange(len(lowest), dtype=np.int32)[:, None]
-    return jnp.minimum(lowest, jnp.where(is_own, scores[None], jnp.inf).min(axis=1))
 
 
 def _take(array: jax.Array, index: jax.Array) -> jax.Array:

@@ -65,13 +65,12 @@ def _compiled(platform: str, mesh: Mesh | None, is_small: bool) -> tuple[Callabl
 
 def _own_share(simulator: Simulator, request: Request) -> tuple:
     worker, workers = jax.lax.axis_index(sharding.AXIS), jax.lax.axis_size(sharding.AXIS)
-    rows, worst, violations = simulator.simulate_share(request, worker, np.int32(workers))
-    return jax.lax.psum(rows, sharding.AXIS), jax.lax.pmin(worst, sharding.AXIS), violations
+    rows, violations = simulator.simulate_share(request, worker, np.int32(workers))
+    return jax.lax.psum(rows, sharding.AXIS), violations
 
 
 def _summarise(simulator: Simulator, request: Request, shares: list) -> Summary:
     """Each row is zero in all shares but one, so adding them is exact."""
-    rows, worsts, violations = zip(*shares, strict=True)
+    rows, violations = zip(*shares, strict=True)
     joined = jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *rows)
-    worst = functools.reduce(jnp.minimum, worsts)
-    return simulator.summarise(request, joined, worst, violations[0])
+    return simulator.summarise(request, joined, violations[0])

@@ -48,12 +48,12 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
     width = width if room >= 4 * width else 1
     choices: tuple[int, ...] = (2**12, 2**15, 2**18)
     if platform == "cpu":
-        choices = (16, 128, 1024 if width == 1 else 4096 // width)
+        choices = (16, 128, *((512, 1024) if width == 1 else (4096 // width,)))
         choices += (4096,) * (width * largest_array <= 16 and width == 1)
     usual_work = load.seeds * load.observations // (1 if platform == "cpu" else workers)
     # A step of a loop costs as much as a hundred lanes, so a small tile may as well be half empty.
     # A large one on a CPU must be filled a few times, or cores and lanes would stand idle.
-    fills = {size: 4 if platform == "cpu" and size > 128 else 1 for size in choices}
+    fills = {size: 4 if platform == "cpu" and size > 128 else 0.5 for size in choices}
     filled = [size for size in choices if fills[size] * size * width <= usual_work]
     lanes = min(max(filled, default=choices[0]), 1 << (room // width).bit_length() - 1)
 

@@ -87,6 +87,11 @@ class Space(Pytree, abc.ABC):
         """An antithetic twin of `partner` with the same distribution, or else the `own` draw."""
         return own
 
+    @property
+    def _has_twins(self) -> bool:
+        """Whether `mirror` never needs the `own` draw, which then is not made."""
+        return False
+
     def _moved(self, theta: Any, shift: jax.Array, shrink: jax.Array) -> Any:
         """`theta` with each real coordinate shifted, and its spread multiplied."""
         return theta

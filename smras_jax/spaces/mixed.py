@@ -48,6 +48,10 @@ class Mixed(Space):
         parts = _split(partner, self.blocks), _split(own, self.blocks)
         return jnp.concatenate(self._each("mirror", theta, *parts))
 
+    @property
+    def _has_twins(self) -> bool:
+        return all(block._has_twins for block in self.blocks)
+
     def log_density(self, theta: tuple, point: jax.Array) -> jax.Array:
         return jnp.stack(self._each("log_density", theta, _split(point, self.blocks))).sum()
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax.spaces import normal_rates
 from smras_jax.spaces.base import Feedback, Space, matmul
-from smras_jax.spaces.whitening import whiten
+from smras_jax.spaces.triangular import whiten
 
 
 class Moments(NamedTuple):
@@ -51,6 +51,10 @@ class Normal(Space):
 
     def mirror(self, theta: Moments, partner: jax.Array, own: jax.Array) -> jax.Array:
         return theta.mean - (partner - theta.mean)
+
+    @property
+    def _has_twins(self) -> bool:
+        return type(self).mirror is Normal.mirror
 
     def log_density(self, theta: Moments, point: jax.Array) -> jax.Array:
         white = whiten(theta.factor, point - theta.mean)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from smras_jax.spaces.base import Feedback, matmul
-from smras_jax.spaces.whitening import whiten
+from smras_jax.spaces.triangular import cholesky, stretched_along, whiten
 
 
 def advance(
@@ -47,8 +47,8 @@ def advance(
     # sample is too small to learn the shape again quickly.
     along = jnp.minimum(4 * _full_rate(size, dimension), 0.75) * jnp.maximum(growth, 0)
     heading = size_path / jnp.maximum(length * usual_length, 1e-6)
-    lengthen = jnp.eye(dimension) + jnp.expm1(2 * along) * jnp.outer(heading, heading)
-    reshape, growth = matmul(reshape, jnp.linalg.cholesky(lengthen)), growth - along
+    reshape = matmul(reshape, stretched_along(heading, jnp.expm1(2 * along)))
+    growth -= along
     shape_path = whiten(reshape, shape_path)
     return (
         mean + matmul(factor, step),
@@ -94,6 +94,6 @@ def _shape_change(
 
     # I + A + A^2 / 2 follows exp(A), and is positive definite for any symmetric A.
     change /= jnp.maximum(jnp.linalg.norm(change) / math.sqrt(dimension), 1)
-    reshape = jnp.linalg.cholesky(identity + change + matmul(change, change) / 2)
+    reshape = cholesky(identity + change + matmul(change, change) / 2)
     reshape /= jnp.exp(jnp.mean(jnp.log(jnp.diag(reshape))))
     return reshape, full_rate * (matmul(feedback.weights, squares) / dimension - 1)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from smras_jax import search
+from smras_jax.answer import evidence
 from smras_jax.answer.evidence import Evidence
 from smras_jax.loop.planning import Plan, Round
 from smras_jax.loop.state import Run
@@ -31,9 +32,7 @@ RUN = {
     "watch": ("watch", "first_mode first_spread saw_order unchanged infeasible"),
     "restarts": ("restarts", "is_due count ends scores"),
     "scans": ("scans", "count step"),
-    "trail": ("trail", "length"),
-    "stretches": ("trail.stretches", "effort mean variance spread"),
-    "evidence": ("evidence", "iteration replications points scores tags"),
+    "trail": ("trail", "length stretches"),
     "contest": (
         "contest",
         "points count means replications turn race_allowance must_duel incumbent duel_allowance "
@@ -42,6 +41,7 @@ RUN = {
     "closing": ("closing", "is_allowed replications means failures worst"),
     "before_closing": ("closing.before", "spent failed left"),
 }
+EVIDENCE = ("iteration", "replications", "points", "scores", "tags")
 OUTCOME = (
     "points", "value", "interval", "final_observations", "final_failures", "observations",
     "failures", "iterations", "status",
@@ -80,6 +80,8 @@ def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = group("state", descriptions.state_arrays(snapshot.runs.search))
     for name, path in _paths().items():
         arrays[name] = _get(snapshot.runs, path)
+    seen = evidence.unpacked(snapshot.runs.evidence, snapshot.runs.search.iteration)
+    arrays |= group("evidence", dict(zip(EVIDENCE, seen, strict=True)))
     arrays |= group("history", snapshot.columns) | group("units", snapshot.units._asdict())
     if snapshot.outcome is not None:
         arrays |= group("outcome", dict(zip(OUTCOME, snapshot.outcome, strict=True)))
@@ -92,7 +94,8 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], blank: Run) ->
     for name, path in _paths().items():
         if name in arrays:
             runs = _set(runs, path, arrays[name])
-    runs = runs._replace(evidence=resized(runs.evidence, blank.evidence))
+    seen = Evidence(*(arrays[f"evidence/{name}"] for name in EVIDENCE))  # type: ignore[arg-type]
+    runs = runs._replace(evidence=as_ring(seen, blank.evidence))
     stored = ungroup("outcome", arrays)
     outcome = tuple(stored[name] for name in OUTCOME) if stored else None
     units = Units(**ungroup("units", arrays))
@@ -116,32 +119,19 @@ def unpack_round(arrays: dict[str, Any]) -> Round | None:
     )
 
 
-def resized(seen: Evidence, blank: Evidence) -> Evidence:
-    """The evidence of a batch in the shape of `blank`: its latest samples, and their best points."""
-    (seeds, slots, kept), stored = blank.scores.shape, seen.scores.shape[2]
-    if seen.scores.shape == blank.scores.shape and _is_in_place(seen):
-        return seen
-    rows = [seen.points, seen.scores, seen.tags]
-    if stored > kept:
-        best = np.argsort(-seen.scores, axis=2, kind="stable")[..., :kept]
-        rows = [
-            np.take_along_axis(part, best.reshape(*best.shape, *[1] * (part.ndim - 3)), 2)
-            for part in rows
-        ]
-    oldest = np.maximum(np.max(seen.iteration, axis=1, keepdims=True, initial=0) - slots, 0)
+def as_ring(seen: Evidence, blank: Any) -> np.ndarray:
+    """A batch's samples in a ring like `blank`: the latest of them, and their best points."""
+    (_, slots, _, kept), samples = blank.shape, evidence.packed(seen)
+    if samples.shape[3] > kept:
+        best = np.argsort(-seen.scores, axis=2, kind="stable")[:, :, None, :kept]
+        samples = np.take_along_axis(samples, best, axis=3)
+    oldest = np.maximum(seen.iteration.max(axis=1, keepdims=True) - slots, 0)
     seed, slot = np.nonzero(seen.iteration > oldest)
-    place = (seen.iteration[seed, slot] - 1) % slots
-    fresh: Any = jax.tree.map(np.array, blank)
-    for ring, part in zip(fresh[:2], seen[:2], strict=True):
-        ring[seed, place] = part[seed, slot]
-    for ring, part in zip(fresh[2:], rows, strict=True):
-        ring[seed, place, :stored] = part[seed, slot]
-    return fresh
-
-
-def _is_in_place(seen: Evidence) -> bool:
-    slots = seen.iteration.shape[1]
-    return bool(np.all((seen.iteration == 0) | ((seen.iteration - 1) % slots == np.arange(slots))))
+    ring = np.zeros_like(blank)
+    ring[:, :, evidence.SCORES] = -np.inf
+    with np.errstate(over="ignore"):
+        ring[seed, (seen.iteration[seed, slot] - 1) % slots, :, : samples.shape[3]] = samples[seed, slot]
+    return ring
 
 
 def _paths() -> dict[str, list[str]]:

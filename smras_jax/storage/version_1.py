@@ -236,9 +236,9 @@ def _trails(runs: Run, entries: Entry, is_current: jax.Array) -> Any:
     return each_seed(one, runs, entries, is_current)
 
 
-def _evidence(samples: Arrays, blank: Evidence, rules: Rules) -> tuple[Evidence, Units]:
+def _evidence(samples: Arrays, blank: Any, rules: Rules) -> tuple[Any, Units]:
     """Each sample had a level and a unit of its own. All are put into those of the last."""
-    seeds = np.arange(len(blank.iteration))
+    seeds = np.arange(len(blank))
     if not samples:
         return blank, Units.plain(len(seeds))
     iteration, replications, level, unit = (
@@ -257,6 +257,6 @@ def _evidence(samples: Arrays, blank: Evidence, rules: Rules) -> tuple[Evidence,
     with np.errstate(over="ignore"):
         scores = (shift[..., None] + unit[..., None] * scores) / units.unit[:, None, None]
         points, tags = np.asarray(rules.space.snap(points)), is_elite * evidence.ELITE
-        return snapshots.resized(
+        return snapshots.as_ring(
             Evidence(iteration, replications, points, scores, tags), blank
         ), units  # type: ignore[arg-type]

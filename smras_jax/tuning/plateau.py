@@ -109,9 +109,7 @@ def _visited(path: trail.Trail, coordinate: jax.Array, shares: jax.Array) -> jax
     powers = (jnp.arange(LOOKS_BACK, dtype=float) + 0.5) / LOOKS_BACK
     iterations = ((2 * path.length.astype(float) + 1) ** powers - 1) / 2
     places = jax.vmap(trail.index_of)(iterations.astype(np.int32))
-    means, spreads = (
-        part[places, coordinate] for part in (path.stretches.mean, path.stretches.spread)
-    )
+    _, means, _, spreads = path.stretches[places, :, coordinate].T
     lows, widths = means - REACH * spreads, 2 * REACH * spreads
 
     def bisect(_: jax.Array, carry: tuple) -> tuple:
