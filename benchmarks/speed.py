@@ -9,20 +9,15 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import baselines
 import common
 import jax
 import numpy as np
-from common import seconds
-from smras_jax.driver import preparing
-from smras_jax.driver.session import Session
+from common import in_turns, seconds
 
 import smras_jax as sm
 from smras_jax import reference
-from smras_jax.simulation.device import DeviceBackend
-from smras_jax.simulation.request import Load
 
 RATIO = ["ours, s", "theirs, s", "times as fast"]
 
@@ -34,11 +29,6 @@ def whole_run(problem: sm.Problem, config: sm.Config, seeds: int) -> Callable[[]
 def reference_runs(name: str, arguments: tuple, seeds: int) -> Callable:
     task = getattr(reference, name)(*arguments)
     return lambda: [reference.run(seed, *task) for seed in range(seeds)]
-
-
-def in_turns(first: Callable, second: Callable, repeats: int) -> np.ndarray:
-    """The least seconds of each, run in turns so that both meet the same spells of noise."""
-    return np.min([(seconds(first, 1), seconds(second, 1)) for _ in range(repeats)], axis=0)
 
 
 def versus(label: str, ours: Callable, theirs: Callable, repeats: int = 2) -> list:
@@ -94,8 +84,7 @@ def process_seconds(code: str, repeats: int = 3) -> float:
 
 
 def cold() -> Iterator[list]:
-    readme = (Path(__file__).parent.parent / "README.md").read_text()
-    example = readme.split("```python\n")[1].split("```")[0]
+    example = common.readme_example()
     yield ["importing JAX", process_seconds("import jax; jax.devices()"), ""]
     yield ["the README's example", process_seconds(example), ""]
     with tempfile.TemporaryDirectory() as folder:
@@ -116,13 +105,10 @@ def cold() -> Iterator[list]:
 
 
 def bare_simulation(problem: sm.Problem, config: sm.Config, seeds: int) -> Callable:
-    """The budget's observations as one request, with no search or padding."""
-    setup = preparing.prepare_problem(common.seeds(seeds), problem, config)
-    load = Load(seeds, config.budget, config.common_random_numbers, config.sample_size)
-    backend = DeviceBackend(problem, load, jax.local_devices()[:1])
-    request = Session(setup, preparing.first_progress(setup)).request()
-    replications = np.full(seeds, config.budget // request.sizes[0], np.int32)
-    return functools.partial(backend, request._replace(replications=replications))
+    """The budget's observations at one point, with no search or padding."""
+    return functools.partial(
+        sm.evaluate, common.seeds(seeds), problem, problem.space.start, config.budget
+    )
 
 
 def scaling() -> Iterator[list]:

@@ -40,7 +40,7 @@ class Chunks:
         self, session: Session, simulator: Simulator, work: float, devices: Sequence[Any]
     ) -> None:
         """`work` is the operations of one seed's simulations in a round."""
-        self._session, self._work = session, work * session.size
+        self._session, self._work = session, work * len(session.setup.seeds)
         self._spans_hosts = sharding.spans_hosts(devices)
         owners = [devices[index % len(devices)] for index in range(len(session.groups))]
         self._own = [
@@ -51,7 +51,7 @@ class Chunks:
         self._workers = max(compiling.cores() if session.platform == "cpu" else len(used), 1)
         dimension = session.setup.space.dimension
         searching = session.size * dimension**2 * (dimension + session.setup.rules.size)
-        self._round_seconds = (self._work + searching) / OPERATIONS_A_SECOND
+        self._round_seconds = (work * session.size + searching) / OPERATIONS_A_SECOND
         if session.setup.config.max_seconds:
             self._round_seconds = math.inf
         self._is_compiled = False

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import compiling, counts, threads
+from smras_jax.compiling import Effort
 from smras_jax.control import as_batch, as_single, each_seed
 from smras_jax.execution import units
 from smras_jax.loop import choosing, planning, rounds, state, updating
@@ -33,17 +34,15 @@ class Programs(NamedTuple):
 
 def programs_for(platform: str, rules: Rules, seeds: int, work: float = 0) -> Programs:
     """`work` is the operations of a round's simulations, if they are part of `advance`."""
-    is_small = (
-        seeds <= FEW_SEEDS and rules.size * seeds * (rules.space.dimension + 1) <= SMALL_SEARCH
-    )
-    return Programs(
-        _advance(platform, is_small and work <= compiling.LITTLE_WORK), *_steps(platform, is_small)
-    )
+    numbers = rules.size * seeds * (rules.space.dimension + 1)
+    effort = Effort.NONE if seeds <= FEW_SEEDS and numbers <= SMALL_SEARCH else Effort.LIGHT
+    with_simulator = max(effort, compiling.effort_for(work))
+    return Programs(_advance(platform, with_simulator), *_steps(platform, effort))
 
 
 @functools.cache
 def begin(platform: str) -> Callable:
-    return jax.jit(_begin, compiler_options=compiling.for_search(platform, is_small=True))
+    return jax.jit(_begin, compiler_options=compiling.options(platform, Effort.NONE))
 
 
 def compile_closing_meanwhile(programs: Programs, runs: Run, rules: Rules) -> None:
@@ -72,16 +71,16 @@ def _compile_closing(programs: Programs, runs: Run, rules: Rules) -> None:
 
 
 @functools.cache
-def _advance(platform: str, is_small: bool) -> Callable:
+def _advance(platform: str, effort: Effort) -> Callable:
     def advance(*arguments: Any) -> tuple:
         runs, log, count = rounds.advance(*arguments)
         return runs, (rounds.glance_at(runs), log, count)
 
-    return jax.jit(advance, compiler_options=compiling.for_loop(platform, is_small))
+    return jax.jit(advance, compiler_options=compiling.options(platform, effort))
 
 
 @functools.cache
-def _steps(platform: str, is_small: bool) -> list[Callable]:
+def _steps(platform: str, effort: Effort) -> list[Callable]:
     def shortlist(runs: Run, rules: Rules) -> tuple:
         def one(run: Run) -> tuple:
             listed = choosing.shortlist(run, rules)
@@ -91,9 +90,11 @@ def _steps(platform: str, is_small: bool) -> list[Callable]:
             return as_batch(one(as_single(runs)))
         return jax.lax.map(one, runs, batch_size=None if platform == "cpu" else MODELS_AT_ONCE)
 
-    steps = rounds.ask_all, _needs_anchor, _update, shortlist, _enter
-    options = compiling.for_search(platform, is_small)
-    return [jax.jit(step, compiler_options=options) for step in steps]
+    steps = rounds.ask_all, _needs_anchor, _update, shortlist
+    return [
+        *(jax.jit(step, compiler_options=compiling.options(platform, effort)) for step in steps),
+        jax.jit(_enter, compiler_options=compiling.options(platform, Effort.NONE)),
+    ]
 
 
 def _begin(seeds: jax.Array, rules: Rules, table: schedules.Schedules) -> tuple[Run, jax.Array]:

@@ -1,5 +1,7 @@
 """Update: take in the summary of a round."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,14 +9,16 @@ import numpy as np
 
 from smras_jax import objectives, search
 from smras_jax.answer import contest, evidence, trail
+from smras_jax.answer.contest import Contest
 from smras_jax.control import select, when
 from smras_jax.loop.planning import Round, settings_for
 from smras_jax.loop.state import CORRELATED, Entry, Run, Stage
+from smras_jax.search import Observed
 from smras_jax.search.ranking import usable_scores
 from smras_jax.search.state import STEPS
 from smras_jax.search.step import update_with_ranks
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Summary, cells_for
-from smras_jax.tuning import ledger, pacing, restarts, stopping
+from smras_jax.tuning import ledger, pacing, plateau, restarts, stopping
 from smras_jax.tuning.rules import Rules
 
 
@@ -25,13 +29,9 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
     scored = _scored(run, rules, asked, summary)
     run = _after_iteration(run, rules, asked, summary, scored)
     if rules.refine:
-        run = run._replace(
-            contest=when(
-                run.is_at(Stage.SCAN) | run.is_at(Stage.SELECT),
-                lambda before: contest.update(before, summary, scored[1], asked.request.replications),
-                run.contest,
-            )
-        )
+        is_heat = run.is_at(Stage.SCAN) | run.is_at(Stage.SELECT)
+        after_heat = functools.partial(_after_heat, run, rules, asked, summary, scored[1])
+        run = run._replace(contest=when(is_heat, after_heat, run.contest))
     closing = run.closing._replace(
         means=summary.means[:MOST_BATCHES],
         failures=summary.failures[:MOST_BATCHES],
@@ -57,6 +57,15 @@ def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple:
         plain = plain._replace(recheck=plain.scores[run.search.sample_size])
         failures = jnp.where(asked.proposal.counted, failures, 0)
     return objectives.demoted(plain, failures, replications, asked.proposal), plain, failures
+
+
+def _after_heat(
+    run: Run, rules: Rules, asked: Round, summary: Summary, plain: Observed, before: Contest
+) -> Contest:
+    after = contest.update(before, summary, plain, asked.request.replications)
+    if not plateau.applies(rules):
+        return after
+    return select(run.is_at(Stage.SCAN), plateau.zoomed(before, after, plain.scores), after)
 
 
 def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, scored: tuple) -> Run:

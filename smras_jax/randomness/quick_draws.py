@@ -1,7 +1,8 @@
 """Random numbers for a model whose steps cost less than `jax.random` takes to draw one.
 
-They come from Threefry-2x32 with 13 rounds, the fewest for which its authors know no statistical
-flaw. Both words of the cipher are used, where `jax.random` makes one of the two.
+A key is encrypted by Threefry-2x32 with 13 rounds, the fewest for which its authors know no
+statistical flaw. Its two words give one normal, or else seed a series from xoroshiro64* (Blackman
+and Vigna, 2021), whose draws cost a quarter as much as the cipher's.
 """
 
 import math
@@ -14,9 +15,10 @@ import numpy as np
 
 from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.streams import seed_words
-from smras_jax.randomness.threefry import threefry
+from smras_jax.randomness.threefry import rotated, threefry
 
 ROUNDS = 13
+SCRAMBLER = np.uint32(0x9E3779BB)
 ROOT_OF_HALF = np.float32(math.sqrt(0.5)).view(np.int32)
 MANTISSA_BITS = np.int32(23)
 
@@ -26,17 +28,23 @@ def fold_exponentials(step: Callable, carry: Any, key: jax.Array, stream: int, c
 
     A key has a separate series for each `stream`.
     """
-    key_high, key_low = jax.lax.optimization_barrier(tuple(seed_words(key)))
+    high, low = threefry(*seed_words(key), np.uint32(stream), np.uint32(0), rounds=ROUNDS)
+    state = stored_together(high, low | np.uint32(1))  # a state of zeros would never change
 
-    def twice(number: jax.Array, carry: Any) -> Any:
-        first, second = _pair(key_high, key_low, np.uint32(stream), number)
-        return step(step(carry, first), second)
+    def once(_: jax.Array, both: tuple) -> tuple:
+        carry, state = both
+        word, state = xoroshiro(*state)
+        draw = jax.lax.optimization_barrier(minus_log_share(_odd(word)))
+        return step(carry, draw.astype(float)), state
 
-    pairs = np.uint32(count // 2)
-    carry = jax.lax.fori_loop(np.uint32(0), pairs, twice, carry)
-    if count % 2:
-        carry = step(carry, _pair(key_high, key_low, np.uint32(stream), pairs)[0])
-    return carry
+    return jax.lax.fori_loop(np.uint32(0), np.uint32(count), once, (carry, state))[0]
+
+
+def xoroshiro(first: jax.Array, second: jax.Array) -> tuple[jax.Array, tuple]:
+    """A word of xoroshiro64*, and its next state. The high bits are the best ones."""
+    mixed = first ^ second
+    state = rotated(first, 26) ^ mixed ^ (mixed << np.uint32(9)), rotated(mixed, 13)
+    return first * SCRAMBLER, state
 
 
 @jax.jit
@@ -47,20 +55,12 @@ def normal(key: jax.Array) -> jax.Array:
     return (jnp.sqrt(2 * minus_log_share(_odd(first))) * sine_of_share(signed)).astype(float)
 
 
-@jax.jit
-def _pair(
-    key_high: jax.Array, key_low: jax.Array, stream: jax.Array, number: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    words = threefry(key_high, key_low, stream, number, rounds=ROUNDS)
-    first, second = stored_together(*map(minus_log_share, stored_together(*map(_odd, words))))
-    return first.astype(float), second.astype(float)
-
-
 def _odd(word: jax.Array) -> jax.Array:
     """An odd number between 0 and 2^31, as a float32."""
     return ((word >> np.uint32(1)) | np.uint32(1)).astype(np.int32).astype(np.float32)
 
 
+@jax.jit
 def minus_log_share(number: jax.Array) -> jax.Array:
     """-log(number / 2^31) for a float32 from 1 to 2^31, in half the time of `jnp.log`."""
     # number = mantissa * 2^power, with the mantissa within a factor of root 2 of 1.
@@ -80,8 +80,10 @@ def sine_of_share(number: jax.Array) -> jax.Array:
 
 
 def _interpolated(function: Callable, degree: int, ends: tuple, at: jax.Array) -> jax.Array:
+    """By Estrin's scheme, whose products need not wait for each other as Horner's do."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, ends)
-    value = jnp.zeros_like(at)
-    for coefficient in series.convert(kind=np.polynomial.Polynomial).coef[::-1]:
-        value = value * at + float(coefficient)
-    return value
+    terms = series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    while len(terms) > 1:
+        pairs = [low + high * at for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, at = pairs + terms[2 * len(pairs) :], at * at
+    return terms[0]

@@ -22,11 +22,14 @@ def threefry(
     schedule = (key_high, key_low, key_high ^ key_low ^ PARITY)
     high, low = high + key_high, low + key_low
     for done in range(1, rounds + 1):
-        bits = ROTATIONS[(done - 1) % 8]
         high += low
-        low = ((low << np.uint32(bits)) | (low >> np.uint32(32 - bits))) ^ high
+        low = rotated(low, ROTATIONS[(done - 1) % 8]) ^ high
         if done % 4 == 0:
             group = done // 4
             high += schedule[group % 3]
             low += schedule[(group + 1) % 3] + np.uint32(group)
     return high, low
+
+
+def rotated(word: jax.Array, bits: int) -> jax.Array:
+    return (word << np.uint32(bits)) | (word >> np.uint32(32 - bits))

@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from smras_jax import compiling, threads
+from smras_jax.compiling import Effort
 from smras_jax.simulation import sharding
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import Load, Request, Summary
@@ -27,8 +28,8 @@ class SharedRows:
         self._threads = compiling.cores() if self._mesh is None and platform == "cpu" else 1
         self._operations = simulator.operations
         self._simulator = simulator.tiled_for(load, platform, len(devices))
-        is_small = load.seeds * load.observations * self._operations <= compiling.LITTLE_WORK
-        self._simulate, self._summarise = _compiled(platform, self._mesh, is_small)
+        effort = compiling.effort_for(load.seeds * load.observations * self._operations)
+        self._simulate, self._summarise = _compiled(platform, self._mesh, effort)
 
     def __call__(self, request: Request) -> Summary:
         simulator = self._simulator
@@ -50,17 +51,15 @@ class SharedRows:
 
 
 @functools.cache
-def _compiled(platform: str, mesh: Mesh | None, is_small: bool) -> tuple[Callable, Callable]:
+def _compiled(platform: str, mesh: Mesh | None, effort: Effort) -> tuple[Callable, Callable]:
     simulate: Callable = Simulator.simulate_share
     if mesh is not None:
         whole = PartitionSpec()
         simulate = jax.shard_map(
             _own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    return (
-        jax.jit(simulate, compiler_options=compiling.for_simulation(platform, is_small)),
-        jax.jit(_summarise, compiler_options=compiling.for_search(platform, is_small)),
-    )
+    jit = functools.partial(jax.jit, compiler_options=compiling.options(platform, effort))
+    return jit(simulate), jit(_summarise)
 
 
 def _own_share(simulator: Simulator, request: Request) -> tuple:

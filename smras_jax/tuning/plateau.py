@@ -13,6 +13,7 @@ import numpy as np
 from smras_jax import counts
 from smras_jax.answer import contest, trail
 from smras_jax.answer.contest import ENTRANTS, LEAST_EACH, Contest
+from smras_jax.control import select
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.shares import whole
 
@@ -86,6 +87,27 @@ def begin(
     return contest.begin(
         points, count, for_race, jnp.asarray(index > 0), centre, for_duel, MARGIN
     ), step
+
+
+def zoomed(first: Contest, halved: Contest, scores: jax.Array) -> Contest:
+    """The contest after a scan's `first` heat, which had these `scores`.
+
+    Points that tie with the mode lie on its plateau, and the better ground may be narrower than
+    the scan's step. So the race starts again between the neighbours of the best other point.
+    """
+    index, scores = np.arange(ENTRANTS, dtype=np.int32), scores[:ENTRANTS]
+    is_scanned = (index > 0) & (index < first.count) & jnp.isfinite(scores)
+    is_tied, is_other = is_scanned & (scores == scores[0]), is_scanned & (scores != scores[0])
+    best = jnp.argmax(jnp.where(is_other, scores, -jnp.inf)).astype(np.int32)
+    low, high = first.points[jnp.clip(best + np.int32([-1, 1]), 1, first.count - 1)]
+    shares = jnp.minimum((jnp.asarray(index, float) + 0.5) / halved.count.astype(float), 1)
+    finer = halved._replace(
+        points=low[None] + shares[:, None] * (high - low)[None],
+        means=first.means,
+        replications=first.replications,
+        must_duel=jnp.ones(ENTRANTS, bool),
+    )
+    return select((first.turn == 0) & is_tied.any() & is_other.any(), finer, halved)
 
 
 def jump(
