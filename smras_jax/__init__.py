@@ -32,8 +32,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Allocation", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted", "Optimizer",
     "Permutation", "Problem", "Real", "Result", "SimulationError", "Status", "Study", "compare",
-    "evaluate", "interop", "loop", "paper", "plot", "problems", "reference", "run", "search", "spaces",
-    "study",
+    "evaluate", "interop", "loop", "paper", "plot", "problems", "reference", "run", "search",
+    "spaces", "study",
 ]  # fmt: skip
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.

@@ -16,6 +16,10 @@ SKIPPED_PASSES = (
     "dot-library-rewriter",  # hands short sums to a library that is made for long ones
     "tree_reduction_rewriter",  # makes several kernels of one short sum
 )
+# They save less than they take, if a loop is to run for only a moment.
+LOOP_PASSES = (
+    "simplify-while-loops", "while-loop-invariant-code-motion", "while-loop-constant-sinking",
+)  # fmt: skip
 # Later releases have dropped this generator, whose code is slower but is compiled in half the time.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <= (0, 10, 2) else {}
 
@@ -36,9 +40,10 @@ def effort_for(operations: float) -> Effort:
 def options(platform: str, effort: Effort) -> dict[str, Any] | None:
     if platform != "cpu":
         return None
+    is_hasty = effort == Effort.NONE
     shared = {
-        "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES),
-        "xla_cpu_parallel_codegen_split_count": cores(),
+        "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES + LOOP_PASSES * is_hasty),
+        "xla_cpu_parallel_codegen_split_count": 1 if is_hasty else cores(),
         "xla_cpu_multi_thread_eigen": False,  # the cores are shared out among the seeds
         # XLA leaves half of an AVX-512 register unused unless told; narrower CPUs ignore this.
         "xla_cpu_prefer_vector_width": 512,

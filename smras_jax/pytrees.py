@@ -5,6 +5,9 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+# A field of a state: a JAX array inside `jit`, and a NumPy one on the host.
+Array = Any
+
 
 class Pytree:
     """Arrays, floats and nested `Pytree`s among the attributes are traced; the rest is static.

@@ -11,6 +11,7 @@ import numpy as np
 
 from smras_jax import limits
 from smras_jax.control import select
+from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose
 from smras_jax.search import Observed
 from smras_jax.simulation.request import HALVES, Summary, batch_sizes
@@ -22,26 +23,26 @@ DUEL_BATCHES = 32
 
 
 class Contest(NamedTuple):
-    points: jax.Array  # (ENTRANTS, dimension), the leader first
-    count: jax.Array  # of those that are still in the race
-    means: jax.Array  # their mean scores so far
-    replications: jax.Array  # behind each of those means
-    turn: jax.Array
-    race_allowance: jax.Array  # observations left
-    must_duel: jax.Array  # for each point: whether it has to face the incumbent if it wins
-    incumbent: jax.Array
-    duel_allowance: jax.Array
-    margin: jax.Array  # in standard errors
+    points: Array  # (ENTRANTS, dimension), the leader first
+    entrants: Array  # how many of them are still in the race
+    means: Array  # their mean scores so far
+    replications: Array  # behind each of those means
+    turn: Array
+    race_allowance: Array  # observations left
+    must_duel: Array  # for each point: whether it has to face the incumbent if it wins
+    incumbent: Array
+    duel_allowance: Array
+    margin: Array  # in standard errors
 
 
 class Heat(NamedTuple):
     """What a contest wants observed next."""
 
-    points: jax.Array
-    size: jax.Array
-    replications: jax.Array
-    batches: jax.Array
-    purpose: jax.Array
+    points: Array
+    size: Array
+    replications: Array
+    batches: Array
+    purpose: Array
 
 
 def begin(
@@ -55,10 +56,8 @@ def begin(
 ) -> Contest:
     """The first `count` points enter, or as many as the allowance admits."""
     count = jnp.clip(jax.lax.div(race_allowance, np.int32(LEAST_EACH)), 1, jnp.maximum(count, 1))
-    zero, must_duel = (
-        jnp.zeros((), np.int32),
-        must_duel & jnp.any(points != incumbent[None], axis=1),
-    )
+    must_duel &= jnp.any(points != incumbent[None], axis=1)
+    zero = jnp.zeros((), np.int32)
     race = points, count, jnp.zeros(ENTRANTS), zero, zero, race_allowance
     return Contest(*race, must_duel, incumbent, duel_allowance, jnp.array(margin, float))
 
@@ -75,7 +74,7 @@ def is_over(contest: Contest) -> jax.Array:
 
 
 def next_heat(contest: Contest) -> Heat:
-    count, is_racing = contest.count, _is_racing(contest)
+    count, is_racing = contest.entrants, _is_racing(contest)
     turns_left = jnp.maximum(32 - jax.lax.clz(count - 1), 1)
     each = jnp.maximum(jax.lax.div(contest.race_allowance, turns_left * count), 1)
     is_incumbent = ~is_racing & (np.arange(ENTRANTS) == 1)
@@ -88,19 +87,21 @@ def next_heat(contest: Contest) -> Heat:
     )
 
 
-def update(contest: Contest, summary: Summary, observed: Observed, replications: jax.Array) -> Contest:
+def update(
+    contest: Contest, summary: Summary, observed: Observed, replications: jax.Array
+) -> Contest:
     """Take the summary of `next_heat`. In a race, `observed` has the scores of its points."""
     halved = _halve(contest, observed, replications)
     return select(_is_racing(contest), halved, _duel(contest, summary, replications))
 
 
 def _is_racing(contest: Contest) -> jax.Array:
-    return (contest.count > 1) & (contest.race_allowance >= contest.count)
+    return (contest.entrants > 1) & (contest.race_allowance >= contest.entrants)
 
 
 def _halve(contest: Contest, observed: Observed, replications: jax.Array) -> Contest:
     scores = observed.scores[:ENTRANTS]
-    has_value = jnp.isfinite(scores) & (np.arange(ENTRANTS, dtype=np.int32) < contest.count)
+    has_value = jnp.isfinite(scores) & (np.arange(ENTRANTS, dtype=np.int32) < contest.entrants)
     if observed.violations is not None:
         has_value &= observed.violations[:ENTRANTS] <= 0
     total = contest.replications + replications
@@ -111,11 +112,11 @@ def _halve(contest: Contest, observed: Observed, replications: jax.Array) -> Con
     )
     return contest._replace(
         points=contest.points[order],
-        count=(contest.count + 1) >> 1,
+        entrants=(contest.entrants + 1) >> 1,
         means=means,
         replications=total,
         turn=contest.turn + 1,
-        race_allowance=contest.race_allowance - contest.count * replications,
+        race_allowance=contest.race_allowance - contest.entrants * replications,
         must_duel=contest.must_duel[order],
     )
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer import monomials
+from smras_jax.pytrees import Array
 
 # Up to this dimension whole samples are kept, for a model; above it, only their best points.
 MODELLED = 16
@@ -25,11 +26,11 @@ SCORES, TAGS, REPLICATIONS = -3, -2, -1
 class Evidence(NamedTuple):
     """A ring, unpacked. Iteration k, counted from 1, is in slot (k - 1) mod the number of slots."""
 
-    iteration: jax.Array  # (slots,): zero if the slot is empty
-    replications: jax.Array  # (slots,)
-    points: jax.Array  # (slots, kept, dimension), snapped
-    scores: jax.Array  # (slots, kept): -inf where there is no usable one
-    tags: jax.Array  # (slots, kept)
+    iteration: Array  # (slots,): zero if the slot is empty
+    replications: Array  # (slots,)
+    points: Array  # (slots, kept, dimension), snapped
+    scores: Array  # (slots, kept): -inf where there is no usable one
+    tags: Array  # (slots, kept)
 
     @property
     def is_usable(self) -> jax.Array:
@@ -74,7 +75,8 @@ def unpacked(ring: Any, latest: Any) -> Evidence:
     numbers = np.arange(1, slots + 1, dtype=np.int32).reshape(*[1] * latest.ndim, -1)
     iteration = xp.maximum(latest[..., None] - (latest[..., None] - numbers) % slots, 0)
     scores = xp.where(iteration[..., None] > 0, ring[..., SCORES, :], -np.inf)
-    tags, replications = ring[..., TAGS, :].astype(np.int8), ring[..., REPLICATIONS, 0].astype(np.int32)
+    tags = ring[..., TAGS, :].astype(np.int8)
+    replications = ring[..., REPLICATIONS, 0].astype(np.int32)
     return Evidence(iteration, replications, ring[..., :SCORES, :].swapaxes(-1, -2), scores, tags)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from smras_jax.answer import additive_model, local_model, pooling
 from smras_jax.answer.contest import ENTRANTS
 from smras_jax.answer.evidence import ELITE, EXPLORES, MODELLED, Evidence
+from smras_jax.pytrees import Array
 from smras_jax.spaces import Space
 from smras_jax.spaces.base import matmul
 
@@ -22,8 +23,8 @@ HELD_SHARE, IGNORED_SHARE = 0.3, 0.85
 
 
 class Entries(NamedTuple):
-    points: jax.Array
-    is_listed: jax.Array  # false for padding, and for points that the constraints forbid
+    points: Array
+    is_listed: Array  # false for padding, and for points that the constraints forbid
 
 
 class Shortlist(NamedTuple):
@@ -134,9 +135,8 @@ def _modelled(
     moves = jnp.where(is_free[None], jnp.vstack([correction, local_model.uphill(fit)]), 0)
     points = average[None] + jnp.zeros((len(moves), space.dimension)).at[:, real].set(moves)
     has_moved = jnp.any(moves != 0, axis=1)
-    return Entries(points[:1], has_moved[:1]), Entries(
-        points[1:], jnp.repeat(has_moved[-1], len(moves) - 1)
-    )
+    uphill = Entries(points[1:], jnp.repeat(has_moved[-1], len(moves) - 1))
+    return Entries(points[:1], has_moved[:1]), uphill
 
 
 def _centres_of_each_setting(space: Space, late: Evidence) -> Entries:

@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     root: jax.Array  # root' @ root inverts the normal equations; so do its leading blocks, theirs
     moments: jax.Array
     unknowns: jax.Array  # how many of the terms up to each one vary
-    count: jax.Array  # of observations, less the levels that were taken out
+    observations: jax.Array  # less the levels that were taken out
 
 
 def regress(
@@ -92,21 +92,21 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
         influence = (fit.scores - combined[0])[None] * combined[1:]
         if common:
             influence = influence.reshape(len(point), slots, -1).sum(axis=2)
-        freedom = jnp.maximum(fit.count - fit.unknowns[terms - 1], 1)
+        freedom = jnp.maximum(fit.observations - fit.unknowns[terms - 1], 1)
         # Both in units of the objective.
-        noise = jnp.sum(influence**2) * fit.count / freedom
+        noise = jnp.sum(influence**2) * fit.observations / freedom
         signal = jnp.sum(matmul(point - answer, curvature) ** 2)
         is_believed = is_peak & _has_enough(fit, terms) & (signal > noise)
         moved = answer + (1 - noise / signal) * (point - answer)
         return jnp.where(is_believed, moved, answer), None
 
     dimension = len(fit.frame)
-    ends = np.array(monomials.ends(dimension), np.int32)
+    ends = jnp.array(monomials.ends(dimension), np.int32)
     return matmul(fit.frame, jax.lax.scan(refine, jnp.zeros(dimension), ends)[0])
 
 
 def uphill(fit: Fit) -> jax.Array:
-    """Ever longer moves up the quadratic's slope at the centre, which stop where it stops rising."""
+    """Ever longer moves up the quadratic's slope at the centre, as far as it rises."""
     dimension = len(fit.frame)
     terms = monomials.ends(dimension)[0]
     root = _leading(fit, terms)
@@ -127,7 +127,7 @@ def _leading(fit: Fit, terms: jax.Array | int) -> jax.Array:
 
 
 def _has_enough(fit: Fit, terms: jax.Array | int) -> jax.Array:
-    return fit.is_free.any() & (fit.count >= POINTS_FOR_A_TERM * fit.unknowns[terms - 1])
+    return fit.is_free.any() & (fit.observations >= POINTS_FOR_A_TERM * fit.unknowns[terms - 1])
 
 
 def _factored(correlations: jax.Array) -> tuple[jax.Array, jax.Array]:

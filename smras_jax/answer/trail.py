@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.pytrees import Array
 from smras_jax.spaces.base import matmul
 
 # A stretch is a 24th as long as the path before it: well below the shortest tail that is averaged.
@@ -25,15 +26,15 @@ FAR = 1e12
 class Stretch(NamedTuple):
     """Averages over some iterations, each weighing as much as the observations that moved it."""
 
-    effort: jax.Array  # the same for each coordinate
-    mean: jax.Array
-    variance: jax.Array  # of the means, in units of the first spread
-    spread: jax.Array
+    effort: Array  # the same for each coordinate
+    mean: Array
+    variance: Array  # of the means, in units of the first spread
+    spread: Array
 
 
 class Trail(NamedTuple):
-    length: jax.Array  # iterations since the last restart
-    stretches: jax.Array  # (STRETCHES, the fields of `Stretch`, dimension); stale beyond `length`
+    length: Array  # iterations since the last restart
+    stretches: Array  # (STRETCHES, the fields of `Stretch`, dimension); stale beyond `length`
 
     @property
     def fields(self) -> Stretch:
@@ -52,7 +53,9 @@ def index_of(iteration: jax.Array) -> jax.Array:
 def record(trail: Trail, step: Stretch, first_spread: jax.Array, is_new: jax.Array) -> Trail:
     """Add one iteration, if there `is_new` one."""
     index = index_of(trail.length)
-    old = Stretch(*trail.stretches.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    old = Stretch(
+        *trail.stretches.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
     is_first = jnp.any(trail.length == STARTS)
     old = jax.tree.map(lambda new, kept: jnp.where(is_first, new, kept), step, old)
     effort = jnp.where(is_first, step.effort, old.effort + step.effort)
@@ -65,7 +68,9 @@ def record(trail: Trail, step: Stretch, first_spread: jax.Array, is_new: jax.Arr
         old.spread + share * (step.spread - old.spread),
     )
     place = jnp.where(is_new, index, STRETCHES)
-    stretches = trail.stretches.at[place].set(jnp.stack(merged), mode="drop", wrap_negative_indices=False)
+    stretches = trail.stretches.at[place].set(
+        jnp.stack(merged), mode="drop", wrap_negative_indices=False
+    )
     return Trail(trail.length + is_new.astype(np.int32), stretches)
 
 

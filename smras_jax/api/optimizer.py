@@ -158,10 +158,8 @@ class Optimizer:
             rules = session.setup.rules
             snapshot, asked = version_1.optimizer(path, header, arrays, blank, rules, config)
         else:
-            snapshot, asked = (
-                snapshots.unpack(header, arrays, blank),
-                snapshots.unpack_round(arrays),
-            )
+            snapshot = snapshots.unpack(header, arrays, blank)
+            asked = snapshots.unpack_round(arrays)
         session.restore(snapshot)
         self._asked = header["asked"]
         self._is_stray = bool(self._asked) and asked is None

@@ -115,9 +115,10 @@ class Chunks:
                 arrays[index] = jax.device_get(jax.tree.leaves((groups[index].runs, logs)))
         for index, leaves in sharding.from_all_hosts(arrays).items():
             if index not in self._own:
-                group, structure = groups[index], jax.tree.structure(groups[index].runs)
-                runs = jax.tree.unflatten(structure, leaves[: structure.num_leaves])
-                parts = leaves[structure.num_leaves :]
+                group = groups[index]
+                like, structure = jax.tree.flatten(group.runs)
+                runs = jax.tree.unflatten(structure, leaves[: len(like)])
+                parts = leaves[len(like) :]
                 logs = (*group.logs, *map(Log, parts[::2], parts[1::2]))
                 placed = jax.device_put(runs, group.device)
                 groups[index] = group._replace(

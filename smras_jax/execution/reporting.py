@@ -20,7 +20,7 @@ STATUSES = np.array([Status[stop.name].value for stop in Stop])
 def reported(runs: Run) -> Run:
     """Without the large parts that no result needs."""
     unneeded = dict.fromkeys(("noise", "watch", "restarts", "scans", "trail", "evidence"))
-    winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))  # type: ignore[arg-type]
+    winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
     return runs._replace(contest=winners, **unneeded)  # type: ignore[arg-type]
 
 

@@ -155,7 +155,7 @@ class Session:
         self._place(self._split(snapshot.runs), rounds.glance_at(snapshot.runs), snapshot.units)
 
     def result(self) -> Result:
-        """Once it `is_done`; or else the result so far, which simulates nothing and has no value."""
+        """Until it `is_done`, this is the answer so far, which has no value."""
         runs, columns, *_, outcome = self.snapshot(with_evidence=False)
         if outcome is None:
             outcome = reporting.unfinished(

@@ -49,7 +49,7 @@ def tell(session: Session, asked: Asked, summary: Summary) -> None:
     log = Log(log.integers, log.floats.astype(np.float64))
     entry = rounds.unpacked(log, runs.latest)
     for scores in (entry.threshold, entry.best):
-        scores[0] = group.units.widened(scores[0])  # type: ignore[index]
+        scores[0] = group.units.widened(scores[0])
     session.groups[0] = group._replace(runs=runs, glance=glance, logs=(*group.logs, log))
 
 
@@ -65,10 +65,8 @@ def _rules(session: Session, asked: Asked) -> Rules:
 
 
 def _narrowed(session: Session, asked: Asked, summary: Summary) -> tuple[Any, Any, Any]:
-    stage, is_iteration = (
-        np.asarray(asked.runs.stage),
-        np.asarray(asked.round.plan.replications) > 0,
-    )
+    stage = np.asarray(asked.runs.stage)
+    is_iteration = np.asarray(asked.round.plan.replications) > 0
     return units.narrowed(
         summary, session.groups[0].units, session.setup.rules, stage, is_iteration
     )

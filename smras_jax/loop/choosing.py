@@ -25,7 +25,8 @@ MODEL_MARGIN = 1.28
 
 def shortlist(run: Run, rules: Rules) -> Shortlist:
     """The finalists. Nothing is simulated, and the constraints are not yet checked."""
-    space, mode, seen = rules.space, run.latest.mean, evidence.unpacked(run.evidence, run.search.iteration)
+    space, mode = rules.space, run.latest.mean
+    seen = evidence.unpacked(run.evidence, run.search.iteration)
     if not rules.refine:
         kept = seen if rules.keeps_evidence else None
         listed = finalists.as_in_the_paper(mode, kept, rules.prefers_sample)
@@ -37,10 +38,8 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         average = space.snap(jnp.where(space.continuous, average, mode))
         latest = (LATEST_MODELLED_START * run.trail.length.astype(float)).astype(np.int32)
         first = run.search.iteration - run.trail.length + jnp.minimum(settled, latest)
-        late, earlier = (
-            seen.where((seen.iteration > first)[:, None]),
-            restarts.best_first(run.restarts),
-        )
+        late = seen.where((seen.iteration > first)[:, None])
+        earlier = restarts.best_first(run.restarts)
         facts = run.ledger.failed.any(), rules.common, rules.is_constrained
         listed = finalists.about_average(space, average, earlier, seen, late, *facts)
 

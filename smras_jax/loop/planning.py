@@ -14,6 +14,7 @@ from smras_jax import counts, limits, search
 from smras_jax.answer import contest
 from smras_jax.control import select, when
 from smras_jax.loop.state import Run, Stage
+from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Request
 from smras_jax.tuning import pacing, plateau, restarts, schedules, shares, stopping
@@ -30,9 +31,9 @@ class Orders(NamedTuple):
 
 
 class Plan(NamedTuple):
-    replications: jax.Array  # of an iteration; zero if the round is none
-    mixing: jax.Array
-    smoothing: jax.Array | None
+    replications: Array  # of an iteration; zero if the round is none
+    mixing: Array
+    smoothing: Array | None
 
 
 class Round(NamedTuple):
@@ -111,12 +112,12 @@ def propose(run: Run, rules: Rules, plan: Plan) -> Round:
 
 def settings_for(rules: Rules, plan: Plan) -> search.Settings:
     settings = copy.copy(rules.settings)
-    settings.mixing, settings.smoothing = plan.mixing, plan.smoothing  # type: ignore[assignment]
+    settings.mixing, settings.smoothing = plan.mixing, plan.smoothing
     return settings
 
 
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
-    has_rivals = (run.restarts.count > 0) | run.restarts.is_due | run.ledger.failed.any()
+    has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
     return shares.share_out(rules, total, run.noise.is_absent, has_rivals)
 
 
@@ -160,6 +161,6 @@ def _scan_if_due(run: Run, rules: Rules, may_scan: jax.Array, spare: jax.Array) 
     )
     return run._replace(
         stage=jnp.where(begins, Stage.SCAN.code, run.stage),
-        scans=plateau.Scans(run.scans.count + is_due.astype(np.int32), step),
+        scans=plateau.Scans(run.scans.done + is_due.astype(np.int32), step),
         contest=begun,
     )

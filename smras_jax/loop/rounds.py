@@ -59,7 +59,7 @@ def update_all(runs: Run, rules: Rules, asked: Round, summary: Summary) -> tuple
 
 def advance(
     runs: Run, rules: Rules, simulator: Simulator, orders: Orders, most: jax.Array
-) -> tuple[Run, Log, jax.Array]:
+) -> tuple[Run, Log, Any]:
     """At most `most` rounds, until the host is needed; their log; and how many they were."""
 
     def goes_on(carry: tuple) -> jax.Array:

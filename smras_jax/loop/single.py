@@ -51,9 +51,7 @@ class Task(NamedTuple):
 
 class Answer(NamedTuple):
     x: Any
-    value: (
-        jax.Array
-    )  # the mean of fresh observations at x; NaN if none was made, or none was finite
+    value: jax.Array  # the mean of fresh observations at x; NaN if there is no finite one
     observations: jax.Array  # a float, since a count may pass int32
     ok: jax.Array  # whether the answer can be used
 

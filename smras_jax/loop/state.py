@@ -9,6 +9,7 @@ import numpy as np
 
 from smras_jax import search
 from smras_jax.answer import contest, evidence, trail
+from smras_jax.pytrees import Array
 from smras_jax.simulation.request import MOST_BATCHES
 from smras_jax.tuning import ledger, pacing, plateau, restarts, stopping
 from smras_jax.tuning.rules import Rules
@@ -38,37 +39,37 @@ class Entry(NamedTuple):
     Thresholds are scores, `step` is an index, and `observations` and `failures` are counts.
     """
 
-    iteration: jax.Array
-    observations: jax.Array
-    failures: jax.Array
-    threshold: jax.Array
-    best: jax.Array
-    elite_fraction: jax.Array
-    sample_size: jax.Array
-    replications: jax.Array
-    step: jax.Array
-    effective_size: jax.Array
-    reliability: jax.Array
-    restarts: jax.Array
-    mean: jax.Array
-    spread: jax.Array
-    correlation: jax.Array
+    iteration: Array
+    observations: Array
+    failures: Array
+    threshold: Array
+    best: Array
+    elite_fraction: Array
+    sample_size: Array
+    replications: Array
+    step: Array
+    effective_size: Array
+    reliability: Array
+    restarts: Array
+    mean: Array
+    spread: Array
+    correlation: Array
 
 
 class Closing(NamedTuple):
     """What follows the search. The answer itself is the winner of the run's contest."""
 
     before: ledger.Ledger  # as the search left it, so that a paused run can go on unchanged
-    is_allowed: jax.Array  # whether any finalist meets the constraints
-    replications: jax.Array  # of the estimate
-    means: jax.Array  # its summary
-    failures: jax.Array
-    worst: jax.Array
+    is_allowed: Array  # whether any finalist meets the constraints
+    replications: Array  # of the estimate
+    means: Array  # its summary
+    failures: Array
+    worst: Array
 
 
 class Run(NamedTuple):
-    stage: jax.Array  # a `Stage`
-    stop: jax.Array  # a `Stop`: why the search ended
+    stage: Array  # a `Stage`
+    stop: Array  # a `Stop`: why the search ended
     search: search.State
     latest: Entry
     ledger: ledger.Ledger
@@ -77,7 +78,7 @@ class Run(NamedTuple):
     restarts: restarts.Restarts
     scans: plateau.Scans
     trail: trail.Trail
-    evidence: jax.Array  # a ring: see `evidence.unpacked`
+    evidence: Array  # a ring: see `evidence.unpacked`
     contest: contest.Contest
     closing: Closing
 

@@ -15,8 +15,8 @@ from smras_jax.loop.planning import Round, settings_for
 from smras_jax.loop.state import CORRELATED, Entry, Run, Stage
 from smras_jax.search import Observed
 from smras_jax.search.ranking import usable_scores
-from smras_jax.search.state import STEPS
 from smras_jax.search.step import update_with_ranks
+from smras_jax.search.threshold import STEP_3C
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Summary, cells_for
 from smras_jax.tuning import ledger, pacing, plateau, restarts, stopping
 from smras_jax.tuning.rules import Rules
@@ -80,7 +80,7 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     if summary.violations is not None:
         is_charged &= summary.violations <= 0
     if rules.settings.threshold_rises:
-        skips_anchor = is_iteration & (record.step != STEPS.index("3c"))
+        skips_anchor = is_iteration & (record.step != STEP_3C)
         unpaid = jnp.where(skips_anchor, run.search.sample_size, -1)
         is_charged &= np.arange(len(is_charged), dtype=np.int32) != unpaid
         is_paid = np.arange(len(failed_cells), dtype=np.int32) // HALVES != unpaid
@@ -128,7 +128,9 @@ def with_entry(
     path: trail.Trail, entry: Entry, first_spread: jax.Array, is_new: jax.Array
 ) -> trail.Trail:
     effort = entry.sample_size.astype(float) * entry.replications.astype(float)
-    step = trail.Stretch(jnp.full_like(entry.mean, effort), entry.mean, jnp.zeros_like(entry.mean), entry.spread)
+    step = trail.Stretch(
+        jnp.full_like(entry.mean, effort), entry.mean, jnp.zeros_like(entry.mean), entry.spread
+    )
     return trail.record(path, step, first_spread, is_new)
 
 
@@ -148,7 +150,7 @@ def _entry(
         step=record.step.astype(np.int32),
         effective_size=record.effective_size,
         reliability=state.reliability,
-        restarts=run.restarts.count,
+        restarts=run.restarts.done,
         mean=record.mode.astype(float),
         spread=record.spread.astype(float),
         correlation=rules.space.correlation(state.smoothed, shown).astype(float),

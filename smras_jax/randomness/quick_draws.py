@@ -82,7 +82,7 @@ def sine_of_share(number: jax.Array) -> jax.Array:
 def _interpolated(function: Callable, degree: int, ends: tuple, at: jax.Array) -> jax.Array:
     """By Estrin's scheme, whose products need not wait for each other as Horner's do."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, ends)
-    terms = series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    terms: list = series.convert(kind=np.polynomial.Polynomial).coef.tolist()
     while len(terms) > 1:
         pairs = [low + high * at for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, at = pairs + terms[2 * len(pairs) :], at * at

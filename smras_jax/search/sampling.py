@@ -12,6 +12,10 @@ from smras_jax.search.settings import Settings
 from smras_jax.search.state import Proposal, State
 from smras_jax.spaces import Space
 
+# Where repeats are free, a sample may take this many draws for each distinct point. Finding the
+# repeats compares all pairs, so spare draws are made only while they are cheap.
+DRAWS_A_POINT, CHEAP_DRAWS = 4, 128
+
 
 @functools.partial(jax.jit, static_argnames="size")
 def propose(state: State, space: Space, settings: Settings, size: int) -> Proposal:
@@ -55,7 +59,7 @@ def _in_pairs(first: jax.Array, second: jax.Array, size: int) -> jax.Array:
 
 def most_draws(sample_size: Any) -> Any:
     """Where repeats are free, how many draws may be made to find `sample_size` distinct points."""
-    return (4 * sample_size).clip(max=sample_size.clip(min=128))
+    return (DRAWS_A_POINT * sample_size).clip(max=sample_size.clip(min=CHEAP_DRAWS))
 
 
 def _with_free_repeats(proposal: Proposal, space: Space, sample_size: jax.Array) -> Proposal:

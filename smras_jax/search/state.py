@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.pytrees import Array
 from smras_jax.randomness import streams
 from smras_jax.search.settings import Settings
 from smras_jax.spaces import Space
@@ -14,23 +15,23 @@ from smras_jax.spaces import Space
 class State(NamedTuple):
     theta: Any  # the last fit
     smoothed: Any  # theta-hat, which is what is sampled
-    threshold: jax.Array  # gamma-bar, as a score: higher is better
-    elite_fraction: jax.Array  # rho
-    sample_size: jax.Array  # N
-    anchor: jax.Array  # X-dagger, the point that set the threshold
-    reliability: jax.Array  # running rank correlation between two halves of the replications
-    blind: jax.Array  # iterations in a row whose points all ranked the same
-    iteration: jax.Array  # k
-    seed: jax.Array  # the two words of the key
+    threshold: Array  # gamma-bar, as a score: higher is better
+    elite_fraction: Array  # rho
+    sample_size: Array  # N
+    anchor: Array  # X-dagger, the point that set the threshold
+    reliability: Array  # running rank correlation between two halves of the replications
+    blind: Array  # iterations in a row whose points all ranked the same
+    iteration: Array  # k
+    seed: Array  # the two words of the key
 
 
 class Proposal(NamedTuple):
     """A sample, padded to a fixed size."""
 
-    points: jax.Array  # (size, dimension); `space.decode` turns one into x
-    counted: jax.Array  # false for padding
-    explores: jax.Array  # drawn from theta_0
-    original: jax.Array  # the first point with the same x, which alone need be observed
+    points: Array  # (size, dimension); `space.decode` turns one into x
+    counted: Array  # false for padding
+    explores: Array  # drawn from theta_0
+    original: Array  # the first point with the same x, which alone need be observed
 
     @property
     def wanted(self) -> jax.Array:
@@ -41,19 +42,19 @@ class Proposal(NamedTuple):
 class Observed(NamedTuple):
     """Sample means, higher being better. One that is not finite counts as a failed point."""
 
-    scores: jax.Array  # (size,)
-    recheck: jax.Array | None = None  # a new score of `state.anchor`, if `needs_recheck`
-    halves: jax.Array | None = None  # (size, 2): the means of two halves of the replications
-    violations: jax.Array | None = None  # (size,): above zero where constraints are broken
+    scores: Array  # (size,)
+    recheck: Array | None = None  # a new score of `state.anchor`, if `needs_recheck`
+    halves: Array | None = None  # (size, 2): the means of two halves of the replications
+    violations: Array | None = None  # (size,): above zero where constraints are broken
 
 
 class Record(NamedTuple):
-    step: jax.Array  # an index into STEPS
-    effective_size: jax.Array  # of the weights; zero if no point qualified
-    best: jax.Array  # the highest score
-    agreement: jax.Array  # this iteration's rank correlation between halves; NaN if unmeasured
-    mode: jax.Array
-    spread: jax.Array
+    step: Array  # an index into STEPS
+    effective_size: Array  # of the weights; zero if no point qualified
+    best: Array  # the highest score
+    agreement: Array  # this iteration's rank correlation between halves; NaN if unmeasured
+    mode: Array
+    spread: Array
 
 
 STEPS = ("3a", "3b", "3c", "none")

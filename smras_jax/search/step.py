@@ -1,5 +1,6 @@
 """Steps 2 to 5: from a scored sample to the next state."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,17 @@ from smras_jax.search.settings import Settings
 from smras_jax.search.state import Observed, Proposal, Record, State
 from smras_jax.search.threshold import advance_threshold, round_up
 from smras_jax.spaces import Feedback, Space
+
+# A sample of this many points moves the running reliability half of the way to its own agreement.
+RELIABILITY_MEMORY = 30
+# The floor is the standard error of a rank correlation, 1 / root(N), but no higher than this.
+HIGHEST_FLOOR = 0.3
+# A very large sample keeps more in hand: staying wide costs it little, and it travels faster.
+LARGE_SAMPLE_SLOPE, LARGE_SAMPLE_FLOOR = 1 / 120, 0.2
+# Narrowing is wholly free at this many floors above the floor, or at most this far above it.
+RAMP_FLOORS, LONGEST_RAMP = 2.3, 0.35
+# The log of the widening, for each unit by which the reliability is below the floor.
+WIDENING = 0.1
 
 
 @jax.jit
@@ -29,6 +41,8 @@ def update_with_ranks(
             f"observed.scores has shape {np.shape(observed.scores)}, but the proposal has "
             f"{len(proposal.counted)} points. Give one score for each, padding included."
         )
+    chex.assert_shape(proposal.points, (len(proposal.counted), space.dimension))
+    # Steps 2 and 3: order the sample, and move the threshold.
     scores = ranking.usable_scores(proposal, observed)
     ranks = ranking.rank_sample(proposal, observed)
     state, step = advance_threshold(state, settings, proposal, observed, ranks)
@@ -36,6 +50,7 @@ def update_with_ranks(
     is_blind = ~jnp.any(proposal.counted & (ranks.better > 0))
     state = state._replace(blind=jnp.where(is_blind, state.blind + 1, 0))
 
+    # Step 4: fit theta to the weighted sample by equation (2), and smooth it.
     shares = _weigh(state, space, settings, proposal, scores, ranks)
     qualified = shares.sum() > 0
     # Padding may hold anything, and even a weight of zero does not cancel an infinity.
@@ -61,6 +76,7 @@ def update_with_ranks(
         mode=space.mode(smoothed),
         spread=jnp.where(is_sound, space.spread(smoothed), jnp.inf),
     )
+    # Step 5: k = k + 1.
     state = state._replace(theta=theta, smoothed=smoothed, iteration=state.iteration + 1)
     return state, record, ranks
 
@@ -69,7 +85,8 @@ def _track_noise(state: State, proposal: Proposal, observed: Observed) -> tuple[
     if observed.halves is None:
         return state, jnp.array(np.nan, float)
     agreement, count = ranking.agreement(proposal, observed)
-    moved = state.reliability + count / (count + 30) * (agreement - state.reliability)
+    rate = count / (count + RELIABILITY_MEMORY)
+    moved = state.reliability + rate * (agreement - state.reliability)
     reliability = jnp.where(jnp.isnan(agreement), state.reliability, moved)
     return state._replace(reliability=reliability), agreement
 
@@ -112,11 +129,11 @@ def _feedback(
     # A sample that told nothing was too narrow or too wide: try each in turn, ever further.
     turn = jnp.where(state.blind % 2 == 1, state.blind, -state.blind).astype(float) / 2
     is_blind = state.blind > 0
-    # The standard error of a rank correlation: below it, the order of a sample is mostly noise.
-    # A very large sample keeps more in hand: staying wide costs it little, and it travels faster.
+    # Below the floor, the order of a sample is mostly noise.
     root = jnp.sqrt(count.astype(float))
-    floor = jnp.maximum(jnp.minimum(1 / root, 0.3), jnp.minimum(root / 120, 0.2))
-    ramp = jnp.minimum(2.3 * floor, 0.35)
+    in_hand = jnp.minimum(LARGE_SAMPLE_SLOPE * root, LARGE_SAMPLE_FLOOR)
+    floor = jnp.maximum(jnp.minimum(1 / root, HIGHEST_FLOOR), in_hand)
+    ramp = jnp.minimum(RAMP_FLOORS * floor, LONGEST_RAMP)
     return Feedback(
         points=proposal.points,
         weights=jnp.where(is_blind, rejected, shares),
@@ -124,5 +141,5 @@ def _feedback(
         sample_size=count.astype(float),
         reliability=jnp.where(is_blind, 0, state.reliability),
         narrowing=jnp.where(is_blind, 0, jnp.clip((state.reliability - floor) / ramp, 0, 1)),
-        stretch=jnp.where(is_blind, turn, 0.1 * jnp.maximum(floor - state.reliability, 0)),
+        stretch=jnp.where(is_blind, turn, WIDENING * jnp.maximum(floor - state.reliability, 0)),
     )

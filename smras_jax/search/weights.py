@@ -1,4 +1,4 @@
-"""The weights of equation (2), in log space."""
+"""Step 4: the weights of equation (2), in log space."""
 
 import jax
 import jax.numpy as jnp

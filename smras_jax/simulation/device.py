@@ -36,9 +36,9 @@ class Simulator:
     @classmethod
     def of(cls, problem: Problem, load: Load, platform: str) -> Self:
         program, inputs = trace_simulator(problem)
-        constraints = trace_constraints(problem) if problem.constraints else (None, None)
+        check, check_inputs = trace_constraints(problem) if problem.constraints else (None, None)
         tile = tiling.choose_tile(platform, load, 1, program.largest_array)
-        return cls(program, inputs, *constraints, tile)
+        return cls(program, inputs, check, check_inputs, tile)
 
     def tiled_for(self, load: Load, platform: str, workers: int) -> Self:
         tile = tiling.choose_tile(platform, load, workers, self.program.largest_array)
@@ -69,7 +69,9 @@ class Simulator:
         layout = tiling.lay_out(request, self.tile)
         each = jax.lax.div(layout.rows + workers - 1, workers)
         span = [jax.lax.min(edge * each, layout.rows) for edge in (worker, worker + 1)]
-        rows = kernel.simulate_rows(self.program, self.tile, self.inputs, request, layout, tuple(span))
+        rows = kernel.simulate_rows(
+            self.program, self.tile, self.inputs, request, layout, tuple(span)
+        )
         return rows, violations
 
     def summarise(

@@ -42,7 +42,8 @@ def simulate_rows(
 ) -> Rows:
     """The rows from `span[0]` up to `span[1]`."""
     (seeds, capacity, _), (begin, end) = request.points.shape, span
-    stream_high, stream_low = streams.stream(*request.seed.T, request.stream)
+    seed_high, seed_low = request.seed.T
+    stream_high, stream_low = streams.stream(seed_high, seed_low, request.stream)
     strides = layout.batches * layout.pieces
     in_each = jax.lax.div(request.replications, strides)
     columns = request.size, layout.batches, layout.pieces
@@ -131,14 +132,18 @@ def _merge_pieces(rows: Rows, layout: Layout) -> Rows:
         means = own.means + (share * later.means - share * own.means)
         worst = jnp.where(is_paired, jnp.minimum(own.worst, later.worst), own.worst)
         new = _stored(Rows(means, failures, replications, None, worst))
-        return _written(rows._replace(following=None), new, start)._replace(following=rows.following)
+        return _written(rows._replace(following=None), new, start)._replace(
+            following=rows.following
+        )
 
     return jax.lax.fori_loop(np.int32(0), passes * spans, merge, rows)
 
 
 def _read(rows: Rows, start: jax.Array) -> Rows:
     options: dict[str, Any] = {"axis": -1, "allow_negative_indices": False}
-    return Rows(*(jax.lax.dynamic_slice_in_dim(part, start, MERGED_AT_ONCE, **options) for part in rows))
+    return Rows(
+        *(jax.lax.dynamic_slice_in_dim(part, start, MERGED_AT_ONCE, **options) for part in rows)
+    )
 
 
 def _written(rows: Rows, new: Rows, start: jax.Array) -> Rows:

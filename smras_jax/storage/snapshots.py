@@ -19,7 +19,6 @@ from smras_jax.storage import descriptions
 from smras_jax.storage.archive import group, ungroup
 
 # For each folder of the file: the path to a part of a `Run`, and the fields of it that are stored.
-# A field that is renamed in the code keeps its stored name, as "stored=field".
 RUN = {
     "run": ("", "stage stop"),
     "latest": (
@@ -30,16 +29,16 @@ RUN = {
     "ledger": ("ledger", "spent failed left"),
     "noise": ("noise", "log_replications last_repeat is_seen is_flaky"),
     "watch": ("watch", "first_mode first_spread saw_order unchanged infeasible"),
-    "restarts": ("restarts", "is_due count ends scores"),
-    "scans": ("scans", "count step"),
+    "restarts": ("restarts", "is_due done ends scores"),
+    "scans": ("scans", "done step"),
     "trail": ("trail", "length stretches"),
     "contest": (
         "contest",
-        "points count means replications turn race_allowance must_duel incumbent duel_allowance "
-        "margin",
+        "points entrants means replications turn race_allowance must_duel incumbent "
+        "duel_allowance margin",
     ),
     "closing": ("closing", "is_allowed replications means failures worst"),
-    "before_closing": ("closing.before", "spent failed left"),
+    "before_closing": ("closing before", "spent failed left"),
 }
 EVIDENCE = ("iteration", "replications", "points", "scores", "tags")
 OUTCOME = (
@@ -94,7 +93,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], blank: Run) ->
     for name, path in _paths().items():
         if name in arrays:
             runs = _set(runs, path, arrays[name])
-    seen = Evidence(*(arrays[f"evidence/{name}"] for name in EVIDENCE))  # type: ignore[arg-type]
+    seen = Evidence(*(arrays[f"evidence/{name}"] for name in EVIDENCE))
     runs = runs._replace(evidence=as_ring(seen, blank.evidence))
     stored = ungroup("outcome", arrays)
     outcome = tuple(stored[name] for name in OUTCOME) if stored else None
@@ -129,17 +128,16 @@ def as_ring(seen: Evidence, blank: Any) -> np.ndarray:
     seed, slot = np.nonzero(seen.iteration > oldest)
     ring = np.zeros_like(blank)
     ring[:, :, evidence.SCORES] = -np.inf
+    place = (seen.iteration[seed, slot] - 1) % slots
     with np.errstate(over="ignore"):
-        ring[seed, (seen.iteration[seed, slot] - 1) % slots, :, : samples.shape[3]] = samples[seed, slot]
+        ring[seed, place, :, : samples.shape[3]] = samples[seed, slot]
     return ring
 
 
 def _paths() -> dict[str, list[str]]:
     """The path through a `Run` for each stored name."""
     return {
-        f"{folder}/{field.partition('=')[0]}": f"{part}.{field.rpartition('=')[2]}".strip(
-            "."
-        ).split(".")
+        f"{folder}/{field}": f"{part} {field}".split()
         for folder, (part, fields) in RUN.items()
         for field in fields.split()
     }

@@ -45,8 +45,8 @@ def checkpoint(
     if any(before[name] != getattr(config, name) for name in ("max_iterations", "max_seconds")):
         return saved
     warnings.warn(
-        f"{path} is a finished run of format version 1, which holds no answer. The answer is chosen "
-        "and valued again, on fresh observations beyond the budget.",
+        f"{path} is a finished run of format version 1, which holds no answer. The answer is "
+        "chosen and valued again, on fresh observations beyond the budget.",
         stacklevel=4,
     )
     is_live = version_1_rules.plan(arrays, rules, config).replications > 0
@@ -57,15 +57,12 @@ def optimizer(
     path: Any, header: dict[str, Any], arrays: Arrays, blank: Run, rules: Rules, config: Config
 ) -> tuple[Snapshot, Round | None]:
     """The runs, and the round that was being answered if it is known."""
-    saved, plan = (
-        _snapshot(header, arrays, blank, rules),
-        version_1_rules.plan(arrays, rules, config),
-    )
+    saved = _snapshot(header, arrays, blank, rules)
+    plan = version_1_rules.plan(arrays, rules, config)
     is_live = plan.replications > 0
     is_closing = bool(header["halted"]) or not is_live.any()
-    if not is_closing and not version_1_rules.scans(
-        arrays, rules, config, plan, blank.watch.first_spread
-    ):
+    is_scanning = version_1_rules.scans(arrays, rules, config, plan, blank.watch.first_spread)
+    if not is_closing and not is_scanning:
         rules = rules.with_size(max(rules.size, rules.padded(int(plan.size[is_live].max()))))
         runs, asked = jax.device_get(_ask(saved.runs, rules, plan))
         return saved._replace(runs=runs), asked
@@ -96,10 +93,8 @@ def told_values(
     point, replication = sample.locate(0, len(sample))
     seed, half = sample.seeds[point], replication % HALVES
     cell = seed, HALVES * sample.candidates[point] + half
-    in_half, failures = (
-        (sample.request.replications[seed] + 1 - half) // HALVES,
-        arrays["journal/0/failures"][cell],
-    )
+    in_half = (sample.request.replications[seed] + 1 - half) // HALVES
+    failures = arrays["journal/0/failures"][cell]
     scores = arrays["journal/0/means"][cell] * (in_half / np.maximum(in_half - failures, 1))
     values = np.where(replication // HALVES < failures, np.nan, scores if maximize else -scores)
     return np.concatenate([values, arrays["told"]])
@@ -117,10 +112,8 @@ def _journal(header: dict[str, Any], arrays: Arrays) -> tuple[Any, Any]:
     spent = failed = 0
     for index in range(header["replies"]):
         means, failures = arrays[f"journal/{index}/means"], arrays[f"journal/{index}/failures"]
-        spent, failed = (
-            spent + np.sum((means != 0) + failures, axis=1),
-            failed + failures.sum(axis=1),
-        )
+        spent += np.sum((means != 0) + failures, axis=1)
+        failed += failures.sum(axis=1)
     return spent, failed
 
 
@@ -132,10 +125,9 @@ def _charged(saved: Snapshot, spent: Any, failed: Any, is_budgeted: bool) -> Sna
 
 def _stopped(saved: Snapshot, is_live: np.ndarray, rules: Rules) -> Snapshot:
     runs = saved.runs
-    reasons = [runs.stop != 0, runs.search.iteration >= rules.max_iterations, is_live]
-    stop = np.select(reasons, [runs.stop, Stop.ITERATIONS, saved.halt], Stop.BUDGET).astype(
-        np.int32
-    )
+    stop = np.where(is_live, saved.halt, Stop.BUDGET)
+    stop = np.where(runs.search.iteration >= rules.max_iterations, Stop.ITERATIONS, stop)
+    stop = np.where(runs.stop != 0, runs.stop, stop).astype(np.int32)
     return saved._replace(runs=runs._replace(stop=stop, stage=np.full_like(stop, Stage.CHOOSE)))
 
 
@@ -175,14 +167,14 @@ def _snapshot(header: dict[str, Any], arrays: Arrays, blank: Run, rules: Rules) 
             infeasible=gauges["unpaid"],
         ),
         restarts=_restarts(blank.restarts, columns, units)._replace(is_due=gauges["restart"]),
-        scans=blank.scans._replace(count=gauges["scans"]),
+        scans=blank.scans._replace(done=gauges["scans"]),
         evidence=seen,
     )
     with np.errstate(over="ignore"):
         runs = jax.tree.map(lambda part, like: np.asarray(part, like.dtype), runs, blank)
     if columns["iteration"].size:
         is_current = (columns["iteration"] > 0) & (columns["restarts"] == last["restarts"][:, None])
-        entries = _entries(columns, Units.plain(1))._replace(threshold=None, best=None)  # type: ignore[arg-type]
+        entries = _entries(columns, Units.plain(1))._replace(threshold=None, best=None)
         runs = runs._replace(trail=jax.device_get(_trails(runs, entries, is_current)))
     else:
         runs = runs._replace(latest=blank.latest)
@@ -208,21 +200,16 @@ def _columns(last: Arrays, rows: Arrays) -> Arrays:
 def _entries(columns: Arrays, units: Units) -> Entry:
     changed = {name: counts.from_numpy(columns[name]) for name in ("observations", "failures")}
     changed |= {name: (columns[name] - units.level) / units.unit for name in ("threshold", "best")}
-    return Entry(**(columns | changed))  # type: ignore[arg-type]
+    return Entry(**(columns | changed))
 
 
 def _restarts(blank: Any, columns: Arrays, units: Units) -> Any:
     seed, before = np.nonzero(np.diff(columns["restarts"], axis=1) > 0)
-    place, ends, scores = (
-        columns["restarts"][seed, before],
-        blank.ends.copy(),
-        blank.scores.astype(float),
-    )
+    place = columns["restarts"][seed, before]
+    ends, scores = blank.ends.copy(), blank.scores.astype(float)
     ends[seed, place] = columns["mean"][seed, before]
     scores[seed, place] = (columns["best"][seed, before] - units.level[seed]) / units.unit[seed]
-    return blank._replace(
-        count=columns["restarts"].max(axis=1, initial=0), ends=ends, scores=scores
-    )
+    return blank._replace(done=columns["restarts"].max(axis=1, initial=0), ends=ends, scores=scores)
 
 
 @jax.jit
@@ -256,7 +243,6 @@ def _evidence(samples: Arrays, blank: Any, rules: Rules) -> tuple[Any, Units]:
     shift = (level - units.level[:, None]) * (not rules.common)
     with np.errstate(over="ignore"):
         scores = (shift[..., None] + unit[..., None] * scores) / units.unit[:, None, None]
-        points, tags = np.asarray(rules.space.snap(points)), is_elite * evidence.ELITE
-        return snapshots.as_ring(
-            Evidence(iteration, replications, points, scores, tags), blank
-        ), units  # type: ignore[arg-type]
+        points = np.asarray(rules.space.snap(points))
+    seen = Evidence(iteration, replications, points, scores, is_elite * evidence.ELITE)
+    return snapshots.as_ring(seen, blank), units

@@ -4,7 +4,7 @@ They are part of that format, numbers and all, so nothing here may follow a chan
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,12 +83,11 @@ def _left_for_search(arrays: Arrays, rules: Rules, config: Config) -> np.ndarray
     total, continuous = config.budget, rules.space.continuous
     is_noiseless = arrays["gauges/is_noiseless"] & ~np.isnan(arrays["gauges/log_replications"])
     wanted = np.maximum(2 * math.sqrt(total), np.where(is_noiseless, 0, total / 50))
-    kept = config.final_observations or np.clip(np.minimum(total / 10, wanted), 1, 2**30).astype(
-        int
-    )
+    for_estimate = np.clip(np.minimum(total / 10, wanted), 1, 2**30).astype(int)
+    kept = config.final_observations or for_estimate
     if config.refine:
         has_rivals = (arrays["last/restarts"] > 0) | arrays["gauges/restart"] | is_noiseless
-        share = 0.05 * (has_rivals | (arrays["last/failures"] > 0))
+        share: Any = 0.05 * (has_rivals | (arrays["last/failures"] > 0))
         if not continuous.all():
             share = 0.1 if continuous.any() else max(2 / (2 + max(len(continuous), 2)), 0.1)
         kept += np.minimum(share * total, np.where(is_noiseless, 64, 2**30)).astype(int)
@@ -100,11 +99,8 @@ def _left_for_search(arrays: Arrays, rules: Rules, config: Config) -> np.ndarray
 def _replications(
     arrays: Arrays, config: Config, planned: int, fewest: np.ndarray, is_size_set: bool
 ) -> np.ndarray:
-    gauges, done, effort = (
-        ungroup("gauges", arrays),
-        arrays["last/iteration"],
-        config.budget / planned,
-    )
+    gauges, done = ungroup("gauges", arrays), arrays["last/iteration"]
+    effort = config.budget / planned
     if is_size_set:
         most = effort / fewest
     elif config.common_random_numbers:

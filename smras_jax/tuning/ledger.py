@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from smras_jax import counts
+from smras_jax.pytrees import Array
 
 
 class Ledger(NamedTuple):
-    spent: jax.Array
-    failed: jax.Array  # of those spent
-    left: jax.Array
+    spent: Array
+    failed: Array  # of those spent
+    left: Array
 
 
 def init(budget: jax.Array) -> Ledger:
@@ -21,7 +22,7 @@ def init(budget: jax.Array) -> Ledger:
 def charge(
     ledger: Ledger, points: jax.Array, replications: jax.Array, failures: jax.Array
 ) -> Ledger:
-    """Pay for `replications` at so many `points`. `failures` has a number for each of their cells."""
+    """Pay for `replications` at so many `points`. `failures` has one number a cell."""
     cost = counts.product(points, replications)
     return Ledger(
         counts.add(ledger.spent, cost),

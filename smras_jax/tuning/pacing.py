@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts, limits
+from smras_jax.pytrees import Array
 from smras_jax.search import State
 from smras_jax.tuning.rules import LARGEST_TUNED_SIZE, Rules
 from smras_jax.tuning.shares import whole
@@ -38,10 +39,10 @@ LEAST_LAST_SHARE = 1 / 4
 
 
 class Noise(NamedTuple):
-    log_replications: jax.Array  # the M that the noise asks for; zero until it is measured
-    last_repeat: jax.Array  # the last iteration that measured it, counted from 1
-    is_seen: jax.Array  # some repeated observations have differed
-    is_flaky: jax.Array  # some point has had both failed and finite replications
+    log_replications: Array  # the M that the noise asks for; zero until it is measured
+    last_repeat: Array  # the last iteration that measured it, counted from 1
+    is_seen: Array  # some repeated observations have differed
+    is_flaky: Array  # some point has had both failed and finite replications
 
     @property
     def is_absent(self) -> jax.Array:

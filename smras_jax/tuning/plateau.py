@@ -14,6 +14,7 @@ from smras_jax import counts
 from smras_jax.answer import contest, trail
 from smras_jax.answer.contest import ENTRANTS, LEAST_EACH, Contest
 from smras_jax.control import select
+from smras_jax.pytrees import Array
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.shares import whole
 
@@ -33,8 +34,8 @@ LEAST_SHRINK = 0.01
 
 
 class Scans(NamedTuple):
-    count: jax.Array  # how many times one has been due
-    step: jax.Array  # between the points of the latest
+    done: Array  # how many times one has been due
+    step: Array  # between the points of the latest
 
 
 def init() -> Scans:
@@ -46,8 +47,8 @@ def applies(rules: Rules) -> bool:
 
 
 def is_due(scans: Scans, rules: Rules, spent: jax.Array) -> jax.Array:
-    threshold = SPACING * (scans.count + 1).astype(float) * counts.as_float(rules.budget)
-    return (scans.count < SCANS) & (counts.as_float(spent) >= threshold)
+    threshold = SPACING * (scans.done + 1).astype(float) * counts.as_float(rules.budget)
+    return (scans.done < SCANS) & (counts.as_float(spent) >= threshold)
 
 
 def allowance(
@@ -84,9 +85,8 @@ def begin(
     centre = rules.space.snap(mode)
     is_varied = (index > 0)[:, None] & (jnp.arange(len(mode)) == loosest)[None]
     points = rules.space.snap(jnp.where(is_varied, values[:, None], centre[None]))
-    return contest.begin(
-        points, count, for_race, jnp.asarray(index > 0), centre, for_duel, MARGIN
-    ), step
+    must_duel = jnp.asarray(index > 0)
+    return contest.begin(points, count, for_race, must_duel, centre, for_duel, MARGIN), step
 
 
 def zoomed(first: Contest, halved: Contest, scores: jax.Array) -> Contest:
@@ -96,11 +96,11 @@ def zoomed(first: Contest, halved: Contest, scores: jax.Array) -> Contest:
     the scan's step. So the race starts again between the neighbours of the best other point.
     """
     index, scores = np.arange(ENTRANTS, dtype=np.int32), scores[:ENTRANTS]
-    is_scanned = (index > 0) & (index < first.count) & jnp.isfinite(scores)
+    is_scanned = (index > 0) & (index < first.entrants) & jnp.isfinite(scores)
     is_tied, is_other = is_scanned & (scores == scores[0]), is_scanned & (scores != scores[0])
     best = jnp.argmax(jnp.where(is_other, scores, -jnp.inf)).astype(np.int32)
-    low, high = first.points[jnp.clip(best + np.int32([-1, 1]), 1, first.count - 1)]
-    shares = jnp.minimum((jnp.asarray(index, float) + 0.5) / halved.count.astype(float), 1)
+    low, high = first.points[jnp.clip(best + np.array([-1, 1], np.int32), 1, first.entrants - 1)]
+    shares = jnp.minimum((jnp.asarray(index, float) + 0.5) / halved.entrants.astype(float), 1)
     finer = halved._replace(
         points=low[None] + shares[:, None] * (high - low)[None],
         means=first.means,

@@ -8,7 +8,7 @@ import numpy as np
 from smras_jax import checks, counts, limits
 from smras_jax.answer import evidence
 from smras_jax.config import Config
-from smras_jax.pytrees import Pytree
+from smras_jax.pytrees import Array, Pytree
 from smras_jax.search import Settings
 from smras_jax.search.sampling import most_draws
 from smras_jax.search.settings import least_sample_size
@@ -42,7 +42,7 @@ class Rules(Pytree):
         self.tunes_size = config.sample_size is None and not self.settings.threshold_rises
         self.tunes_replications = config.replications is None
 
-        self.budget = counts.from_numpy(config.budget)
+        self.budget: Array = counts.from_numpy(config.budget)
         self.planned = planned_iterations(space)
         self.effort = config.budget / self.planned
         self.max_iterations = np.array(config.max_iterations or limits.ITERATIONS, np.int32)
@@ -53,7 +53,7 @@ class Rules(Pytree):
         least = least_sample_size(config, space)
         largest = int(self.settings.sample_size)
         if self.tunes_size:
-            # An iteration with M = 1 could afford twice the points. It makes two iterations instead.
+            # An iteration with M = 1 could afford twice the points. It makes two instead.
             most = max(self.effort / 2, min(self.effort, 2 * least))
             most = min(most, LARGEST_COMMON_SIZE if self.common else LARGEST_TUNED_SIZE)
             largest = max(int(most), least)

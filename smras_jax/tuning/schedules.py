@@ -25,7 +25,7 @@ class Schedules(NamedTuple):
 
 
 def tabulate(config: Config, first: int, length: int = WINDOW) -> Schedules:
-    """A later iteration at which a schedule fails only ends the table: the run may never reach it."""
+    """A schedule that fails at a later iteration ends the table: the run may never get there."""
     varies = any(callable(getattr(config, name)) for name in SCHEDULES)
     rows = [[scheduled(config, name, first) for name in SCHEDULES]]
     while varies and len(rows) < length and (rows[-1][0] or 0) < config.budget:
@@ -35,7 +35,7 @@ def tabulate(config: Config, first: int, length: int = WINDOW) -> Schedules:
             break
     end = first + len(rows) if varies else limits.ITERATIONS + 1
     columns = zip(*rows, *rows[-1:] * (max(length, WINDOW) - len(rows)), strict=True)
-    kinds = np.int32, jnp.result_type(float), jnp.result_type(float)
+    kinds: tuple = np.int32, jnp.result_type(float), jnp.result_type(float)
     tables = (
         None if column[0] is None else np.array(column, kind)
         for column, kind in zip(columns, kinds, strict=True)

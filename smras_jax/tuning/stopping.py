@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.pytrees import Array
 from smras_jax.search import Record, State
 from smras_jax.tuning.rules import Rules
 
@@ -42,11 +43,11 @@ class Stop(enum.IntEnum):
 
 
 class Watch(NamedTuple):
-    first_mode: jax.Array  # of theta_0
-    first_spread: jax.Array
-    saw_order: jax.Array  # since the last restart, some sample ranked its points
-    unchanged: jax.Array  # iterations for which the mode has stayed where it is
-    infeasible: jax.Array  # iterations in a row whose points all broke the constraints
+    first_mode: Array  # of theta_0
+    first_spread: Array
+    saw_order: Array  # since the last restart, some sample ranked its points
+    unchanged: Array  # iterations for which the mode has stayed where it is
+    infeasible: Array  # iterations in a row whose points all broke the constraints
 
 
 def init(rules: Rules) -> Watch:

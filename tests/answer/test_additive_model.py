@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
@@ -18,29 +19,31 @@ COSTS = {
 }
 
 
-def evidence(costs, count):
-    """Samples of 20 orderings, never the best, each sample with luck of its own."""
-    rng = np.random.default_rng(0)
-    seen = rng.choice(np.flatnonzero(costs > costs.min() + 1e-9), count)
-    iteration = np.arange(count) // 20
-    noise = 0.01 * rng.normal(size=count) + 10 * np.sin(iteration)
-    scores = costs.std() * noise - costs[seen]
-    return Evidence(iteration, np.ones(count, int), ORDERS[seen].astype(float), scores)
+improved = jax.jit(additive_model.improved)
+
+
+def evidence(costs):
+    """20 samples of 20 orderings, never the best, each sample with luck of its own."""
+    rng, iteration = np.random.default_rng(0), np.arange(1, 21)
+    seen = rng.choice(np.flatnonzero(costs > costs.min() + 1e-9), (20, 20))
+    noise = 0.01 * rng.normal(size=seen.shape) + 10 * np.sin(iteration)[:, None]
+    scores, tags = costs.std() * noise - costs[seen], np.zeros(seen.shape, np.int8)
+    return Evidence(iteration, np.ones(20, int), ORDERS[seen].astype(float), scores, tags)
 
 
 @pytest.mark.parametrize("kind", COSTS)
-@pytest.mark.parametrize("unit", [1e-200, 1e200])
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
 def test_it_finds_a_best_ordering_that_was_never_observed(kind, unit):
     costs = COSTS[kind]
-    seen = evidence(costs, 400)
+    seen = evidence(costs)
     seen = seen._replace(scores=unit * seen.scores)
-    (found,) = additive_model.improved(SPACE, ORDERS[costs.argmax()].astype(float), seen)
-    assert costs[np.all(found == ORDERS, axis=1)] == pytest.approx([costs.min()])
+    found, has_model = improved(SPACE, ORDERS[costs.argmax()].astype(float), seen)
+    assert has_model and costs[np.all(found == ORDERS, axis=1)] == pytest.approx([costs.min()])
 
 
 def test_ties_move_nothing_and_thin_evidence_gives_no_point():
-    start, seen = np.arange(6.0), evidence(COSTS["tour"], 400)
-    tied = seen._replace(scores=np.ones(400))
-    np.testing.assert_array_equal(additive_model.improved(SPACE, start, tied), [start])
-    for count in (0, 20):
-        assert not len(additive_model.improved(SPACE, start, seen.where(np.arange(400) < count)))
+    start, seen = np.arange(6.0), evidence(COSTS["tour"])
+    tied = seen._replace(scores=np.ones((20, 20)))
+    np.testing.assert_array_equal(improved(SPACE, start, tied)[0], start)
+    for count in (0, 1):
+        assert not improved(SPACE, start, seen.where(seen.iteration[:, None] <= count))[1]

@@ -2,20 +2,25 @@
 
 import json
 import sys
+from unittest import mock
 
 import jax
 
 import smras_jax as sm
+from smras_jax.execution import engines
 
 
 def simulate(key, x):
     return ((x - 3.0) ** 2).sum() + (1 + x[0]) * jax.random.exponential(key)
 
 
-def solve(devices, batches):
+def solve(devices):
+    """Groups of seeds are shared out; and, as for a heavy simulator, the rows of one seed."""
     problem = sm.Problem(simulate, sm.Real([0.0, 0.0], 5.0))
     config = sm.Config(10_000, max_iterations=20, max_seconds=1e9)
-    runs = [sm.run(key, problem, config, devices=devices) for key in batches]
+    runs = [sm.run(range(7), problem, config, devices=devices)]
+    with mock.patch.object(engines, "HEAVY_ROUND", 0):
+        runs.append(sm.run([7], problem, config, devices=devices))
     return [[*run.x.ravel().tolist(), *run.value.tolist()] for run in runs]
 
 
@@ -29,5 +34,4 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
             coordinator_bind_address=address,
         )
-    batches = [range(4)] if len(sys.argv) > 1 else [range(4), [7]]
-    print(json.dumps({"devices": len(jax.devices()), "answers": solve(jax.devices(), batches)}))
+    print(json.dumps({"devices": len(jax.devices()), "answers": solve(jax.devices())}))

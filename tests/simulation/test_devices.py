@@ -9,14 +9,14 @@ from programs import sharded
 
 @pytest.fixture(scope="module")
 def alone():
-    return sharded.solve(jax.local_devices()[:1], [range(4), [7]])
+    return sharded.solve(jax.local_devices()[:1])
 
 
 def report_of(process):
     return json.loads(output_of(process).splitlines()[-1])
 
 
-def test_three_devices_share_four_seeds_or_one(alone):
+def test_three_devices_share_seven_seeds_or_one(alone):
     report = report_of(start_program("sharded", JAX_NUM_CPU_DEVICES="3"))
     assert report == {"devices": 3, "answers": alone}
 
@@ -30,4 +30,4 @@ def test_two_hosts_give_the_single_process_answer(alone):
     finally:
         for host in hosts:
             host.kill()
-    assert first == second == {"devices": 2, "answers": alone[:1]}
+    assert first == second == {"devices": 2, "answers": alone}

@@ -10,14 +10,16 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 import smras_jax as sm
+from smras_jax.objectives import batch_means
 from smras_jax.randomness import streams
 from smras_jax.simulation import kernel, tiling
-from smras_jax.simulation.device import DeviceBackend
-from smras_jax.simulation.request import Load, Request, batch_means, capacity_for
+from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.request import Load, Request
+from smras_jax.simulation.shared_rows import SharedRows
 from smras_jax.simulation.tracing import trace_simulator
 
 SEEDS = np.uint32([[0, 1], [5, 2], [0, 3]])
-POINTS = np.random.default_rng(0).normal(size=(3, capacity_for(1), 2))
+POINTS = np.random.default_rng(0).normal(size=(3, 128, 2))
 
 
 def flaky(key, x):
@@ -40,7 +42,14 @@ def plainly(seed, points, names):
 def request(sizes, replications):
     wanted = np.arange(POINTS.shape[1]) < np.array(sizes)[:, None]
     counts = np.int32(sizes), np.int32(replications)
-    return Request(SEEDS, np.full(3, 9, np.uint32), POINTS, wanted, *counts, 2)
+    return Request(
+        SEEDS, np.full(3, 9, np.uint32), POINTS, wanted, *counts, np.full(3, 2, np.int32)
+    )
+
+
+def observe(problem, load, asked):
+    rows = SharedRows(Simulator.of(problem, load, "cpu"), load, jax.devices()[:1])
+    return jax.device_get(rows(asked))
 
 
 @pytest.mark.parametrize(
@@ -52,9 +61,8 @@ def request(sizes, replications):
 )
 def test_any_shape_and_tile_gives_the_plain_means(load, sizes, replications):
     problem = sm.Problem(flaky, PLANE, maximize=True)
-    backend = DeviceBackend(problem, load, jax.devices()[:1])
-    reply = jax.device_get(backend(request(sizes, replications)))
-    means, failures = batch_means(reply, np.array(replications), 40, 2)
+    summary = observe(problem, load, request(sizes, replications))
+    means, failures = batch_means(summary, np.array(replications), 40, 2)
     names = np.arange(40, dtype=np.uint32) * np.uint32(not load.common)
     for seed, (size, count) in enumerate(zip(sizes, replications, strict=True)):
         values = np.array(plainly(SEEDS[seed], POINTS[seed, :40], names))[:size, :count]
@@ -95,8 +103,8 @@ def test_a_mean_of_1e8_observations_keeps_its_digits():
 @pytest.mark.parametrize("count", [10**4 + 1, 10**6])
 def test_few_points_with_many_replications_keep_their_digits_too(count):
     problem = sm.Problem(lambda key, x: 1000 + x[0] + jax.random.uniform(key), PLANE, maximize=True)
-    backend = DeviceBackend(problem, Load(3, count, True, 8), jax.devices()[:1])
-    means = np.array(backend(request([8, 0, 0], [count, 0, 0])).means[0, :16:2], float)
+    summary = observe(problem, Load(3, count, True, 8), request([8, 0, 0], [count, 0, 0]))
+    means = np.array(summary.means[0, :16:2], float)
     assert np.ptp(means - POINTS[0, :8, 0]) < 2e-4
 
 

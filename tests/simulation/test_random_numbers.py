@@ -26,6 +26,24 @@ def test_threefry_gives_the_published_answers(rounds, key, counter, answer):
     assert tuple(map(int, threefry(*np.uint32([*key, *counter]), rounds=rounds))) == answer
 
 
+def test_xoroshiro_has_the_full_period_of_its_64_bits():
+    """Its step is linear in the bits, so a wrong shift would give its matrix a lower order."""
+    bits = np.arange(64, dtype=np.uint64)
+    units = (np.uint64(1) << bits).view(np.uint32).reshape(64, 2)
+    images = np.column_stack(quick_draws.xoroshiro(*units.T)[1]).view(np.uint64)
+    step = (images >> bits & np.uint64(1)).astype(float)
+
+    def is_identity(power):
+        result, square = np.eye(64), step
+        for digit in reversed(f"{power:b}"):
+            result, square = result @ square % 2 if digit == "1" else result, square @ square % 2
+        return np.array_equal(result, np.eye(64))
+
+    primes = [3, 5, 17, 257, 641, 65537, 6700417]
+    assert is_identity(2**64 - 1)
+    assert not any(is_identity((2**64 - 1) // prime) for prime in primes)
+
+
 def test_words_that_would_be_odd_floats_are_stored_unchanged():
     words = np.uint32([0, 1, 0x80000000, 0x7F800001, 0xFFC12345, 0x7F800000, 0x007FFFFF] * 9)
     np.testing.assert_array_equal(jax.jit(stored_together)(words, ~words), (words, ~words))

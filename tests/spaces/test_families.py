@@ -13,7 +13,7 @@ from scipy import linalg, stats
 import smras_jax as sm
 from smras_jax import spaces
 from smras_jax.spaces.mixed import as_space
-from smras_jax.spaces.whitening import whiten
+from smras_jax.spaces.triangular import whiten
 
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 

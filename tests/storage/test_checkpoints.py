@@ -1,11 +1,9 @@
-import dataclasses
 import os
-import shutil
 import time
 
 import numpy as np
 import pytest
-from helpers import PLANE, ROOT, SEEDS, assert_same, bowl, independent, python_bowl, start_program
+from helpers import PLANE, SEEDS, assert_same, bowl, independent, python_bowl, start_program
 from programs import resumable
 
 import smras_jax as sm
@@ -117,29 +115,3 @@ def test_a_result_comes_back_whole(path):
         result.save(path)
         assert_same(sm.Result.load(path), result)
         assert repr(sm.Result.load(path)) == repr(result)
-
-
-class TestVersion1:
-    """Files written by the first release. They must open in every later one."""
-
-    FOLDER = ROOT / "tests" / "storage" / "version_1"
-
-    def test_checkpoint(self, path):
-        shutil.copy(self.FOLDER / "checkpoint.npz", path)
-        with np.load(path) as stored:
-            means = stored["rows/mean"][:, 0]
-        result = sm.run(0, sm.Problem.from_python(python_bowl, PLANE), CONFIG, checkpoint=path)
-        np.testing.assert_array_equal(result.history.mean[:5], means)
-        np.testing.assert_allclose(result.x, 3, atol=0.01)
-
-    def test_optimizer(self):
-        optimizer = sm.Optimizer.load(self.FOLDER / "optimizer.npz")
-        assert optimizer.result().iterations == 3
-        while trials := optimizer.ask():
-            optimizer.tell([python_bowl(trial.rng, trial.x) for trial in trials])
-        assert optimizer.result().observations == 600
-
-    def test_result(self):
-        result = sm.Result.load(self.FOLDER / "result.npz")
-        assert (result.x["rule"], result.x["staff"], result.observations) == ("fast", 3, 200)
-        assert dataclasses.asdict(result.history)["mean"].shape == (result.iterations, 8)

@@ -1,0 +1,44 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from smras_jax import objectives
+from smras_jax.answer import contest
+from smras_jax.simulation.request import Summary
+
+POINTS = np.arange(contest.ENTRANTS, dtype=np.float32)[:, None]
+
+
+@jax.jit
+def play(heights, entrants, race, duel, noise=0.0):
+    """Point i has the score `heights[i]`, and the incumbent is point 0."""
+
+    def heat(carry):
+        state, spent = carry
+        asked, cell = contest.next_heat(state), jnp.arange(256)
+        means = heights[asked.points[cell // asked.batches, 0].astype(int)]
+        means += noise * jnp.where(cell < asked.batches, (-1) ** cell, 0)
+        summary = Summary(means, jnp.zeros(256, np.int32), means.min(), False, None)
+        observed, _ = objectives.observed(summary, asked.replications, contest.ENTRANTS)
+        state = contest.update(state, summary, observed, asked.replications)
+        return state, spent + asked.size * asked.replications
+
+    first = contest.begin(POINTS, entrants, race, np.ones(32, bool), POINTS[0], duel, 2.0)
+    last, spent = jax.lax.while_loop(lambda carry: ~contest.is_over(carry[0]), heat, (first, 0))
+    return last.points[0, 0], spent
+
+
+@given(st.permutations(range(32)), st.integers(1, 32), st.integers(0, 5000), st.integers(2, 99))
+def test_without_noise_the_best_entrant_wins_within_the_allowance(heights, entrants, race, duel):
+    winner, spent = play(np.float32(heights), entrants, race, duel)
+    admitted = np.clip(race // contest.LEAST_EACH, 1, entrants)
+    assert winner == np.argmax(heights[:admitted]) and spent <= race + duel
+
+
+@pytest.mark.parametrize(("lead", "expected"), [(0.35, 0), (0.37, 1)])
+def test_the_incumbent_stays_unless_it_is_beaten_by_the_margin(lead, expected):
+    """32 batches that differ by plus or minus 1 have a standard error of 0.18."""
+    assert play(jnp.zeros(32).at[1].set(lead), 2, 1000, 640, 1.0)[0] == expected

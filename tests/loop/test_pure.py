@@ -1,0 +1,90 @@
+"""The public pure steps, and what an accelerator needs of them."""
+
+import chex
+import jax
+import numpy as np
+import pytest
+from helpers import PLANE, SEEDS, bowl, independent, python_bowl
+
+import smras_jax as sm
+from smras_jax import loop
+from smras_jax.execution import engines, preparing
+from smras_jax.loop import choosing, rounds
+
+
+def test_the_pure_steps_are_the_search_of_run(x64):
+    """In float64, where another compilation's rounding does not reorder a sample."""
+    problem, config = bowl(constraints=lambda x: x[0] + x[1] - 2), independent(2000)
+    task, expected = loop.Task.of(problem, config), sm.run(3, problem, config)
+    run = loop.init(3, task)
+    while loop.is_searching(run):
+        run = loop.step(run, task)
+    chex.assert_trees_all_equal(loop.step(run, task).search, run.search)
+    answer = loop.finish(run, task)
+    assert answer.ok and answer.observations == expected.observations
+    chex.assert_trees_all_close((answer.x, answer.value), (expected.x, expected.value), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("problem", "fields", "message"),
+    [
+        (sm.Problem.from_python(python_bowl, PLANE), {}, "Python simulator"),
+        (bowl(), {"sample_growth": 1.1}, "sample_growth"),
+        (bowl(), {"max_seconds": 1}, "max_seconds"),
+        (bowl(), {"mixing": lambda k: 0.1}, "max_iterations"),
+    ],
+)
+def test_what_needs_the_host_is_refused(problem, fields, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        loop.Task.of(problem, sm.Config(1000, **fields))
+
+
+DISCRETE = {"b": sm.Integer(3), "c": sm.Choice([1, 2]), "d": sm.Allocation(4, 2)}
+MIXED = DISCRETE | {"a": PLANE, "e": sm.Permutation(3), "f": sm.spaces.Poisson(3.0)}
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+@pytest.mark.parametrize(
+    ("space", "config"),
+    [
+        (MIXED, sm.Config(9999)),
+        (MIXED, sm.paper.inventory(1)[1]),
+        (sm.Permutation(4), sm.Config(999)),
+    ],
+)
+def test_everything_lowers_for_accelerators_with_sums_in_a_fixed_order(space, config, monkeypatch):
+    def simulate(key, x):
+        return jax.random.poisson(key, jax.tree.leaves(x)[0] ** 2).sum()
+
+    problem = sm.Problem(simulate, space, constraints=lambda x: jax.tree.leaves(x)[0] - 9)
+    setup = preparing.prepare_problem(SEEDS, problem, config)
+    session, engine = engines.open_session(setup, problem, None, jax.devices()[:1], None)
+    (group,), simulator = session.groups, engine.__self__._simulators[jax.devices()[0]]
+    rules, orders = session.rules_for(group), session.orders_for(group, 99)
+
+    def close(run):
+        listed = choosing.shortlist(run, rules)
+        return choosing.enter(run, rules, listed, choosing.points_of(listed).points[:, 0])
+
+    @jax.jit
+    def whole(leaves):
+        runs = jax.tree.unflatten(jax.tree.structure(group.runs), leaves)
+        runs, *log = rounds.advance(runs, rules, simulator, orders, np.int32(9))
+        return jax.tree.leaves((runs, log, jax.vmap(close)(runs)))
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    leaves = jax.tree.leaves(group.runs)
+    for equation in equations(whole.trace(leaves).jaxpr.jaxpr):
+        name, kind = equation.primitive.name, equation.outvars[0].aval.dtype
+        if name in ("scatter-add", "scatter-sub", "scatter-mul") and kind.kind == "f":
+            assert equation.params["unique_indices"], equation.source_info.traceback
+        if name == "dot_general":
+            assert equation.params["precision"][0] == jax.lax.Precision.HIGHEST
+    text = jax.export.export(whole, platforms=["cuda", "tpu"])(leaves).mlir_module()
+    assert "callback" not in text

@@ -1,0 +1,126 @@
+"""Each rule by itself, on states that are made by hand."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import PLANE, independent
+from hypothesis import given
+from hypothesis import strategies as st
+
+import smras_jax as sm
+from smras_jax import counts, search
+from smras_jax.answer import contest
+from smras_jax.tuning import ledger, pacing, plateau, restarts, schedules, shares, stopping
+from smras_jax.tuning.rules import Rules
+from smras_jax.tuning.stopping import Stop
+
+RULES = Rules(independent(10**6), PLANE, False, 1)
+STATE = search.init(0, PLANE, RULES.settings)._replace(iteration=np.int32(9))
+RECORD = search.Record(0, 1.0, np.float32(1), np.float32(1), np.float32([3, 3]), np.float32([1, 1]))
+YES, NO = np.True_, np.False_
+pace, steer = jax.jit(pacing.pace), jax.jit(pacing.update)
+
+
+def noise(replications, is_seen=YES, is_flaky=NO):
+    return pacing.Noise(np.log(np.float32(replications)), np.int32(9), is_seen, is_flaky)
+
+
+def paced(measured, left=10**6):
+    return tuple(map(int, pace(RULES, measured, STATE, None, counts.from_numpy(left))))
+
+
+@given(st.floats(2, 1e9), st.integers(0, 10**6))
+def test_an_iteration_keeps_to_its_effort_and_to_what_is_left(replications, left):
+    size, each = paced(noise(replications), left)
+    assert size % 2 == 0 and size * each <= min(RULES.effort, left)
+    assert each > 0 or left < RULES.effort
+
+
+def test_m_is_one_without_noise_and_several_where_replications_fail():
+    assert paced(noise(2, is_seen=NO))[1] == 1
+    assert paced(noise(2))[1] == 2
+    assert paced(noise(2, is_flaky=YES))[1] == pacing.FLAKY_REPLICATIONS
+
+
+@pytest.mark.parametrize(("agreement", "sign"), [(0.1, 1), (0.5, 0), (0.9, -1), (np.nan, 0)])
+def test_m_grows_when_the_halves_disagree_and_shrinks_when_they_agree(agreement, sign):
+    after = steer(noise(8), RULES, STATE, np.int32(8), np.float32(agreement), YES, NO)
+    assert np.sign(after.log_replications - noise(8).log_replications) == sign
+
+
+def test_the_ledger_counts_beyond_int32():
+    accounts = ledger.init(counts.from_numpy(10**13))
+    after = ledger.charge(accounts, jnp.int32(1001), jnp.int32(10**9), jnp.full(5, 10**9))
+    assert counts.to_numpy(after).tolist() == [1001 * 10**9, 5 * 10**9, 8999 * 10**9]
+
+
+@pytest.mark.parametrize(("total", "estimate"), [(5, 1), (300, 30), (2500, 100), (10**6, 20_000)])
+def test_the_estimate_gets_a_smaller_share_of_a_larger_budget(total, estimate):
+    assert shares.share_out(RULES, jnp.float32(total), NO, NO).estimate == estimate
+
+
+def test_a_race_is_paid_for_only_among_rivals_and_hardly_at_all_without_noise():
+    cases = (NO, NO), (NO, YES), (YES, YES)
+    races = [shares.share_out(RULES, jnp.float32(10**6), *case).race for case in cases]
+    assert races == [0, 50_000, shares.NOISELESS_RACE]
+
+
+def test_a_search_has_converged_only_if_it_once_saw_an_order():
+    watch, collapsed = stopping.init(RULES), RECORD._replace(spread=np.float32([1e-7, 1e-7]))
+    assert not stopping.has_converged(watch, RULES, STATE, collapsed)
+    watch = stopping.update(watch, RULES, STATE, RECORD, RECORD.mode, 10)
+    assert stopping.has_converged(watch, RULES, STATE, collapsed)
+    assert not stopping.has_converged(watch, RULES, STATE, RECORD)
+
+
+@pytest.mark.parametrize(
+    ("blind", "saw_order", "mode", "expected"),
+    [
+        (0, YES, 3, Stop.INTERRUPTED),
+        (stopping.MOST_BLIND, NO, 3, Stop.FLAT),
+        (stopping.MOST_BLIND, YES, 3, Stop.CONVERGED),
+        (0, YES, 1e14, Stop.DIVERGED),
+        (0, YES, np.nan, Stop.DIVERGED),
+    ],
+)
+def test_verdicts(blind, saw_order, mode, expected):
+    watch = stopping.init(RULES)._replace(saw_order=saw_order)
+    state, record = STATE._replace(blind=blind), RECORD._replace(mode=np.float32([mode, 0]))
+    assert stopping.verdict(watch, RULES, state, record, NO, NO) == expected
+
+
+def test_restarts_remember_their_ends_until_there_is_no_room():
+    again = restarts.init(2)
+    while restarts.update(again, RULES, YES).is_due:
+        score = np.sin(np.float32(again.done))
+        again = restarts.take(again, jnp.full(2, score), score)
+    points, is_listed = restarts.best_first(again)
+    expected = -np.sort(-np.sin(np.arange(restarts.MOST_RESTARTS, dtype=np.float32)))
+    chex.assert_trees_all_close(points[:, 0], expected)
+    assert is_listed.all()
+
+
+@pytest.mark.parametrize(
+    ("spread", "expected"), [([4, 0.1], 40_000), ([4, 3], 0), ([0.4, 0.01], 0)]
+)
+def test_a_scan_is_paid_for_only_if_one_coordinate_stays_wide(spread, expected):
+    assert plateau.allowance(RULES, jnp.array(spread, float), jnp.full(2, 5.0), 1e6) == expected
+
+
+@pytest.mark.parametrize(("side", "edge"), [(1, 9), (-1, 23)])
+def test_a_scan_looks_closer_at_either_edge_of_a_plateau(side, edge):
+    values = jnp.arange(32.0).at[0].set(16)
+    first = contest.begin(values[:, None], 32, np.int32(300), values > 0, values[:1], 99, 2.5)
+    halved = first._replace(entrants=np.int32(16))
+    finer = plateau.zoomed(first, halved, jnp.minimum(side * (values - edge) - 1, 0)).points[:16, 0]
+    np.testing.assert_allclose(finer, edge - 1 + (np.arange(16) + 0.5) / 8)
+    chex.assert_trees_all_equal(plateau.zoomed(first, halved, jnp.sin(jnp.arange(32.0))), halved)
+
+
+def test_a_table_of_schedules_ends_where_one_fails():
+    config = sm.Config(10**6, replications=lambda k: [2, 3.5, 7][k], smoothing=0.5)
+    table = schedules.tabulate(config, 0)
+    assert table.end == 3
+    chex.assert_trees_all_close(schedules.look_up(table, jnp.int32(1)), (4, 0.05, 0.5))
