@@ -17,6 +17,14 @@ from suite import Case
 import smras_jax as sm
 from smras_jax.reference import simulators
 
+WEIGHTS = np.arange(1.0, 11)
+TEN_DIMENSIONS = Case(
+    "weighted sphere",
+    lambda key, x: (x - 1) ** 2 @ WEIGHTS + jax.random.normal(key),
+    lambda x: (x - 1) ** 2 @ WEIGHTS,
+    *(0.0, np.zeros(10), 2.0, 20_000),
+)
+
 
 def numpy_inventory(paths: int, common: bool = False) -> None:
     """Case 1 with no search at all, in chunks that stay in the cache."""

@@ -8,16 +8,20 @@ import functools
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
+from unittest import mock
 
 import baselines
 import common
 import jax
 import numpy as np
+import rivals
 from common import in_turns, seconds
 
 import smras_jax as sm
-from smras_jax import reference
+from smras_jax import compiling, reference
+from smras_jax.execution import programs
 
 RATIO = ["ours, s", "theirs, s", "times as fast"]
 
@@ -76,6 +80,43 @@ def quality() -> Iterator[list]:
         theirs, their_budget = baselines.quickest_evosax(case, count)
         _, *times = versus("", ours, theirs, 1)
         yield [case.name, f"{budget:,}", their_budget, *times]
+
+
+def share_outside_xla(run: Callable) -> float:
+    """Of all cores' time in a run: that in Python, and that spent idle."""
+    inside, programs_for = [], programs.programs_for
+
+    def timed(program: Callable) -> Callable:
+        @functools.wraps(program)
+        def call(*arguments: object) -> object:
+            began, results = time.perf_counter(), jax.block_until_ready(program(*arguments))
+            inside.append(time.perf_counter() - began)
+            return results
+
+        call.lower = program.lower
+        return call
+
+    def timed_programs(*arguments: object) -> programs.Programs:
+        return programs.Programs(*map(timed, programs_for(*arguments)))
+
+    with mock.patch.object(programs, "programs_for", timed_programs):
+        run()
+        inside.clear()
+        whole = seconds(run, 1)
+    return 1 - sum(inside) / (compiling.cores() * whole)
+
+
+def many_seeds() -> Iterator[list]:
+    case, count = baselines.TEN_DIMENSIONS, 256
+    problem = sm.Problem(case.simulate, sm.Real(case.start, case.scale))
+    ours = whole_run(problem, sm.Config(case.budget, common_random_numbers=False), count)
+    keys = jax.vmap(jax.random.key)(np.array(common.seeds(count)))
+    theirs = functools.partial(rivals.evosax_solver(case, 80, 1), keys)
+    regrets = f"{case.regret(ours().x).mean():.3f} / {case.regret(theirs()).mean():.3f}"
+    row = versus("256 seeds in 10 dimensions", ours, theirs, 3)
+    yield [*row, regrets, f"{share_outside_xla(ours):.0%}"]
+    ours = whole_run(sm.paper.inventory(1)[0], sm.Config(10_000), 1000)
+    yield ["1,000 inventory seeds", "", "", "", "", f"{share_outside_xla(ours):.0%}"]
 
 
 def process_seconds(code: str, repeats: int = 3) -> float:
@@ -139,6 +180,11 @@ def memory() -> Iterator[list]:
 
 SECTIONS = {
     "warm": ("Warm, with the paper's presets", ["ours / theirs", *RATIO], warm),
+    "seeds": (
+        "Many seeds, against evosax",
+        ["default run", *RATIO, "mean regrets", "our time outside XLA"],
+        many_seeds,
+    ),
     "quality": ("To the paper's quality", ["problem", "our budget", "evosax's", *RATIO], quality),
     "cold": ("Cold, from the start of the process", ["job", "ours, s", "reference, s"], cold),
     "scaling": (

@@ -15,6 +15,7 @@ SKIPPED_PASSES = (
     "cpu-parallel-task-assigner",  # splits small kernels over cores that are busy already
     "dot-library-rewriter",  # hands short sums to a library that is made for long ones
     "tree_reduction_rewriter",  # makes several kernels of one short sum
+    "small-while-loop-hoisting",  # makes one kernel of a tiny loop, and fails on a barrier in it
 )
 # They save less than they take, if a loop is to run for only a moment.
 LOOP_PASSES = (
@@ -42,6 +43,7 @@ def options(platform: str, effort: Effort) -> dict[str, Any] | None:
         return None
     is_hasty = effort == Effort.NONE
     shared = {
+        "xla_backend_optimization_level": int(effort),
         "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES + LOOP_PASSES * is_hasty),
         "xla_cpu_parallel_codegen_split_count": 1 if is_hasty else cores(),
         "xla_cpu_multi_thread_eigen": False,  # the cores are shared out among the seeds
@@ -51,7 +53,7 @@ def options(platform: str, effort: Effort) -> dict[str, Any] | None:
     if effort == Effort.FULL:
         # Without the analysis, each turn of a loop copies what it carries.
         return shared | {"xla_cpu_copy_insertion_use_region_analysis": True}
-    return shared | PLAIN | {"xla_backend_optimization_level": int(effort)}
+    return shared | PLAIN
 
 
 def cores() -> int:

@@ -7,6 +7,8 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+# The tests' own functions run for a moment. The library sets a level for each of its programs.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 hypothesis.settings.register_profile(
     "quick",
     deadline=None,

@@ -79,6 +79,6 @@ class PythonRound:
 def _violations(space: Space, constraints: Any, entries: Entries) -> np.ndarray:
     points, is_listed = np.asarray(entries.points), np.asarray(entries.is_listed)
     violations = np.zeros(is_listed.shape, points.dtype)
-    xs = space.present(points[is_listed].astype(np.float64))
+    xs = space.present(points[is_listed])
     violations[is_listed] = violations_of(constraints, xs, int(is_listed.sum())) > 0
     return violations

@@ -77,7 +77,7 @@ def unfinished(runs: Run, points: np.ndarray) -> Outcome:
 def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
     value, interval, observations, failures, status = parts
     return Outcome(
-        points=points.astype(np.float64),
+        points=points,
         value=value,
         interval=interval,
         final_observations=observations,

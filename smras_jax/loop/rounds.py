@@ -41,6 +41,8 @@ def glance_at(runs: Run) -> Glance:
     return Glance(runs.stage, runs.stop, state.iteration, state.sample_size, runs.ledger.spent)
 
 
+# Jitted, as is `update_all`, so that a new simulator finds them traced already.
+@jax.jit
 def ask_all(runs: Run, rules: Rules, orders: Orders) -> tuple[Run, Round]:
     if rules.size_grows:
         # The padded size follows the batch's largest N, and rounding follows the padded size. With
@@ -50,6 +52,7 @@ def ask_all(runs: Run, rules: Rules, orders: Orders) -> tuple[Run, Round]:
     return each_seed(lambda run: ask(run, rules, orders), runs)
 
 
+@jax.jit
 def update_all(runs: Run, rules: Rules, asked: Round, summary: Summary) -> tuple[Run, Log]:
     """The runs after a round, and its log."""
     runs = each_seed(lambda run, *own: update(run, rules, *own), runs, asked, summary)

@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax import checks, counts, limits, objectives
 from smras_jax.config import SCHEDULES, Config
-from smras_jax.control import as_batch, as_single
+from smras_jax.control import as_batch, as_single, when
 from smras_jax.loop import choosing, planning, rounds, state, updating
 from smras_jax.loop.state import Run, Stage
 from smras_jax.problem import Problem
@@ -78,12 +78,17 @@ def finish(run: Run, task: Task) -> Answer:
     """End the search if it has not ended, choose the answer, and estimate its value."""
     table = task.orders.schedules._replace(end=task.orders.until)
     task = task._replace(orders=planning.Orders(table, task.orders.until, Stop.STOPPED.code))
-    run = jax.lax.while_loop(is_searching, lambda run: step(run, task), run)
-    listed = choosing.shortlist(run, task.rules)
-    violations = as_single(task.simulator.violations(choosing.points_of(listed).points[None]))
-    stage, contest, closing = choosing.enter(run, task.rules, listed, violations)
-    run = run._replace(stage=stage, contest=contest, closing=closing)
-    run = jax.lax.while_loop(lambda run: ~run.is_at(Stage.DONE), lambda run: step(run, task), run)
+
+    def choose(run: Run) -> Run:
+        listed = choosing.shortlist(run, task.rules)
+        violations = as_single(task.simulator.violations(choosing.points_of(listed).points[None]))
+        stage, contest, closing = choosing.enter(run, task.rules, listed, violations)
+        return run._replace(stage=stage, contest=contest, closing=closing)
+
+    def close(run: Run) -> Run:
+        return step(when(run.is_at(Stage.CHOOSE), choose, run), task)
+
+    run = jax.lax.while_loop(lambda run: ~run.is_at(Stage.DONE), close, run)
 
     closing, replications = run.closing, run.closing.replications
     summary = Summary(closing.means, closing.failures, closing.worst, None, None)

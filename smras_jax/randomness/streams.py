@@ -74,6 +74,8 @@ def seed_words(key: Any) -> Any:
         raise ValueError(f"key is a batch of shape {key.shape[:-1]}. Flatten it to one axis.")
     if key.ndim == 2 and not 1 <= len(key) <= limits.SEEDS:
         raise ValueError(_too_many(len(key)))
+    if key.ndim == 0:
+        raise TypeError("key is a traced integer. Pass jax.random.key(seed) instead.")
     if key.shape[-1] != 2:
         # An rbg key repeats its two words, so plain XOR would cancel them.
         return key[..., :2] * np.uint32(0x9E3779B9) + key[..., 2:4] * np.uint32(2)

@@ -84,7 +84,7 @@ class Permutation(WholeNumbers):
         gaps = places[:, None] - places[:, :, None]
         follows = (gaps == 1) | (gaps == 1 - self.dimension)
         is_pair = (index[:, None] < index[None])[None]
-        tables = [
+        tables: list = [
             places[:, :, None] == index[None, None],
             follows,
             is_pair & (follows | follows.swapaxes(1, 2)),

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import jax
@@ -37,9 +38,9 @@ def evidence(height, noise):
     return Evidence(iteration, 1 + iteration % 3, points, scores, np.zeros((9, 700), np.int8))
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(jax.jit, static_argnums=1)
 def fitted(seen, common):
-    fit = local_model.regress(np.zeros(3), np.ones(3, bool), np.ones(3, bool), seen, common)
+    fit = local_model.regress(np.zeros(3), *[jax.numpy.ones(3, bool)] * 2, seen, common)
     return fit, local_model.correction(fit, 9, common)
 
 

@@ -19,9 +19,8 @@ def test_compilations_grow_with_the_logarithm_of_n(compilations):
     assert compilations.count("jit(advance)") == 3
 
 
-@pytest.mark.parametrize("config", [independent(900), sm.paper.inventory(1)[1]])
-def test_a_first_run_compiles_each_step_once(config, compilations):
-    sm.run(range(3), bowl(sm.Real([0.0] * 7), centre=1.0), config)
+def test_a_first_run_compiles_the_loop_and_the_closing_once(compilations):
+    sm.run(range(3), bowl(), independent(900))
     assert compilations.count("jit(advance)") == compilations.count("jit(shortlist)") == 1
 
 

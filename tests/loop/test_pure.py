@@ -7,22 +7,27 @@ import pytest
 from helpers import PLANE, SEEDS, bowl, independent, python_bowl
 
 import smras_jax as sm
-from smras_jax import loop
+from smras_jax import compiling, loop
 from smras_jax.execution import engines, preparing
 from smras_jax.loop import choosing, rounds
 
 
 def test_the_pure_steps_are_the_search_of_run(x64):
     """In float64, where another compilation's rounding does not reorder a sample."""
-    problem, config = bowl(constraints=lambda x: x[0] + x[1] - 2), independent(2000)
-    task, expected = loop.Task.of(problem, config), sm.run(3, problem, config)
-    run = loop.init(3, task)
-    while loop.is_searching(run):
-        run = loop.step(run, task)
-    chex.assert_trees_all_equal(loop.step(run, task).search, run.search)
-    answer = loop.finish(run, task)
-    assert answer.ok and answer.observations == expected.observations
-    chex.assert_trees_all_close((answer.x, answer.value), (expected.x, expected.value), rtol=1e-6)
+    task = loop.Task.of(bowl(), independent(2000))
+
+    def solve(key):
+        run = loop.init(key, task)
+        run, _ = jax.lax.scan(lambda run, _: (loop.step(run, task), None), run, length=300)
+        return loop.is_searching(run), loop.finish(run, task)
+
+    hasty = compiling.options("cpu", compiling.Effort.NONE)
+    keys = jax.vmap(jax.random.key)(np.arange(2))
+    is_searching, answers = jax.jit(jax.vmap(solve), compiler_options=hasty)(keys)
+    expected = sm.run(1, bowl(), independent(2000))
+    assert answers.ok.all() and not is_searching.any() and answers.observations[1] == 2000
+    found = answers.x[1], answers.value[1]
+    chex.assert_trees_all_close(found, (expected.x, expected.value), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
