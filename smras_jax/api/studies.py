@@ -81,7 +81,7 @@ def _checked_pairs(seeds: np.ndarray, problems: Any, configs: Any) -> dict[Pair,
                 raise ValueError(f"configs[{label!r}] has no Config for {name!r}. Add one.")
             plans[name, label] = config[name] if isinstance(config, Mapping) else config
             setup = preparing.prepare_problem(seeds, problem, plans[name, label])
-            preparing.first_runs(setup, [seeds[:1]], jax.default_backend())
+            preparing.first_runs(setup, 1, jax.default_backend())
     return plans
 
 

@@ -58,13 +58,13 @@ def prepare_problem(key: Any, problem: Problem, config: Config) -> Setup:
     return prepare(key, problem.space, config, *flags)
 
 
-def first_runs(setup: Setup, batches: list[np.ndarray], platform: str) -> list[Run]:
-    """The runs of each batch of seeds before iteration 0, if they can make one."""
+def first_runs(setup: Setup, count: int, platform: str) -> Run:
+    """So many runs before iteration 0, if they can make one. They still lack their seeds."""
     table = schedules.tabulate(setup.config, 0, length=1)
     with np.errstate(over="ignore"):
         rules = jax.device_put(setup.rules)
-    begun = [programs.begin(platform)(seeds, rules, table) for seeds in batches]
-    is_finite, size, affordable, kept = jax.device_get(begun[0][1]).tolist()
+    runs, facts = programs.begin(platform)(np.zeros((count, 2), np.uint32), rules, table)
+    is_finite, size, affordable, kept = jax.device_get(facts).tolist()
     if not is_finite:
         raise ValueError(
             "space has a start or scale beyond the range of float32. Use larger units, or turn on "
@@ -78,7 +78,7 @@ def first_runs(setup: Setup, batches: list[np.ndarray], platform: str) -> list[R
             f"{needed:,} observations, and {kept:,} are kept back for the answer. Raise budget, or "
             "lower sample_size, replications or final_observations."
         )
-    return [runs for runs, _ in begun]
+    return runs
 
 
 def _check_memory(rules: Rules, seeds: int) -> None:

@@ -54,14 +54,18 @@ class Session:
         self._rules: dict[tuple, Rules] = {}
         self._schedules: dict[int, schedules.Schedules] = {}
 
-        theta = None if start is None else self._split(preparing.earlier_theta(setup, start))
-        first = preparing.first_runs(setup, self._split(setup.seeds), self.platform)
-        if theta is not None:
-            first = [
-                runs._replace(search=runs.search._replace(theta=own, smoothed=own))
-                for runs, own in zip(first, theta, strict=True)
-            ]
-        self._devices = [devices[index % len(devices)] for index in range(len(first))]
+        own = {"seed": setup.seeds}
+        if start is not None:
+            own |= dict.fromkeys(("theta", "smoothed"), preparing.earlier_theta(setup, start))
+        parts, blank = self._split(own), preparing.first_runs(setup, size, self.platform)
+        self._devices = [devices[index % len(devices)] for index in range(len(parts))]
+        blanks = {device: jax.device_put(blank, device) for device in set(self._devices)}
+        first = [
+            blanks[device]._replace(
+                search=blanks[device].search._replace(**jax.device_put(part, device))
+            )
+            for device, part in zip(self._devices, parts, strict=True)
+        ]
         zeros = np.zeros(self._count, np.int32)
         sizes = zeros + int(setup.rules.settings.sample_size)
         glance = Glance(zeros, zeros, zeros, sizes, np.stack([zeros, zeros], axis=1))
@@ -152,7 +156,8 @@ class Session:
     def restore(self, snapshot: Snapshot) -> None:
         self._earlier, self._outcome = snapshot.columns, snapshot.outcome
         self._started, self.halt = time.perf_counter() - snapshot.seconds, Stop(snapshot.halt)
-        self._place(self._split(snapshot.runs), rounds.glance_at(snapshot.runs), snapshot.units)
+        runs = list(map(jax.device_put, self._split(snapshot.runs), self._devices))
+        self._place(runs, rounds.glance_at(snapshot.runs), snapshot.units)
 
     def result(self) -> Result:
         """Until it `is_done`, this is the answer so far, which has no value."""
@@ -180,7 +185,7 @@ class Session:
         for index, (device, own, seen, own_units) in enumerate(parts):
             is_padding = index * self.size + np.arange(self.size) >= self._count
             stage = np.where(is_padding, Stage.DONE.code, seen.stage)
-            own = jax.device_put(own._replace(stage=stage), device)
+            own = own._replace(stage=jax.device_put(stage, device))
             self.groups.append(Group(device, own, seen._replace(stage=stage), (), own_units))
 
     def _split(self, tree: Any) -> list:
