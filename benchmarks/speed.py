@@ -86,6 +86,7 @@ def share_outside_xla(run: Callable) -> float:
     """Of all cores' time in a run: that in Python, and that spent idle."""
     inside, programs_for = [], programs.programs_for
 
+    @functools.cache
     def timed(program: Callable) -> Callable:
         @functools.wraps(program)
         def call(*arguments: object) -> object:

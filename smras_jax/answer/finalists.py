@@ -124,7 +124,9 @@ def _modelled(
         return certain(average[None][:0]), certain(average[None][:0])
     real, is_same = np.flatnonzero(space.continuous), late.points == average[None, None]
     # Draws from theta_0 are too far away to say anything of the peak, and would swamp the rest.
-    late = late.where(jnp.all(is_same | space.continuous[None, None], axis=2) & ~late.has(EXPLORES))
+    late = late.where(~late.has(EXPLORES))
+    if not space.continuous.all():
+        late = late.where(is_same[..., ~space.continuous].all(axis=2))
     on_bound = jnp.sum(is_same & late.is_usable[..., None], axis=(0, 1)).astype(float)[real]
     count = late.is_usable.sum().astype(float)
     varies, is_free = on_bound < IGNORED_SHARE * count, on_bound < HELD_SHARE * count

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import compiling, threads
+from smras_jax import threads
 from smras_jax.execution.session import Group, Session
 from smras_jax.loop import rounds
 from smras_jax.loop.rounds import MOST_ROUNDS, Log
@@ -48,7 +48,7 @@ class Chunks:
         ]
         used = {session.groups[index].device for index in self._own}
         self._simulators = {device: jax.device_put(simulator, device) for device in used}
-        self._workers = max(compiling.cores() if session.platform == "cpu" else len(used), 1)
+        self._workers = max(simulator.cpu_threads if session.platform == "cpu" else len(used), 1)
         dimension = session.setup.space.dimension
         searching = session.size * dimension**2 * (dimension + session.setup.rules.size)
         self._round_seconds = (work * session.size + searching) / OPERATIONS_A_SECOND

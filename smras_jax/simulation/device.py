@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from smras_jax import compiling
 from smras_jax.problem import Problem
 from smras_jax.simulation import kernel, tiling
 from smras_jax.simulation.request import Load, Request, Summary
@@ -48,6 +49,12 @@ class Simulator:
     def operations(self) -> float:
         """Roughly, for one observation. The kernel adds a cipher for its key."""
         return self.program.operations + CIPHER_OPERATIONS
+
+    @property
+    def cpu_threads(self) -> int:
+        """How many host threads may run it at once."""
+        programs = filter(None, (self.program, self.constraints))
+        return 1 if any(program.is_threaded for program in programs) else compiling.cores()
 
     def violations(self, points: jax.Array) -> jax.Array | None:
         if self.constraints is None:

@@ -25,7 +25,7 @@ WORK_FOR_A_THREAD = 2**22
 class SharedRows:
     def __init__(self, simulator: Simulator, load: Load, devices: Sequence[Any]) -> None:
         self._mesh, platform = sharding.mesh_of(devices), devices[0].platform
-        self._threads = compiling.cores() if self._mesh is None and platform == "cpu" else 1
+        self._threads = simulator.cpu_threads if self._mesh is None and platform == "cpu" else 1
         self._operations = simulator.operations
         self._simulator = simulator.tiled_for(load, platform, len(devices))
         effort = compiling.effort_for(load.seeds * load.observations * self._operations)

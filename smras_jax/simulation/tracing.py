@@ -19,6 +19,11 @@ NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 CIPHER_OPERATIONS = 80
 # A guess, for a loop of no fixed length: a sampler takes a few turns, and a queue thousands.
 USUAL_TURNS = 256
+# On a CPU these share a batch out among XLA's threads and wait, so several calls at once can hang.
+THREADED = {
+    "cholesky", "eig", "eigh", "fft", "geqrf", "hessenberg", "lu", "qr", "schur", "svd",
+    "triangular_solve", "tridiagonal", "tridiagonal_solve",
+}  # fmt: skip
 USE_PYTHON = "Write it with jax.numpy, jax.random and jax.lax, or use Problem.from_python."
 
 
@@ -47,12 +52,17 @@ class Program:
     @functools.cached_property
     def largest_array(self) -> int:
         """The most numbers in any array that the function itself computes."""
-        return max(_sizes(self.jaxpr), default=1)
+        results = (var.aval for equation in equations(self.jaxpr) for var in equation.outvars)
+        return max((math.prod(getattr(aval, "shape", ())) for aval in results), default=1)
 
     @functools.cached_property
     def operations(self) -> float:
         """A rough count for one call."""
         return _operations(self.jaxpr)
+
+    @functools.cached_property
+    def is_threaded(self) -> bool:
+        return any(equation.primitive.name in THREADED for equation in equations(self.jaxpr))
 
 
 def trace_simulator(problem: Problem) -> tuple[Program, tuple[list, list]]:
@@ -170,7 +180,7 @@ def _signature(jaxpr: Any) -> Hashable:
         return numbers.setdefault(atom, len(numbers)), atom.aval
 
     inputs = tuple(map(describe, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
+    steps = tuple(
         (
             equation.primitive,
             tuple(map(describe, [*equation.invars, *equation.outvars])),
@@ -178,7 +188,7 @@ def _signature(jaxpr: Any) -> Hashable:
         )
         for equation in jaxpr.eqns
     )
-    return inputs, equations, tuple(map(describe, jaxpr.outvars))
+    return inputs, steps, tuple(map(describe, jaxpr.outvars))
 
 
 def _parameter(equation: Any, name: str, value: Any) -> Hashable:
@@ -192,11 +202,12 @@ def _parameter(equation: Any, name: str, value: Any) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
-def _sizes(jaxpr: Any) -> Iterator[int]:
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of them, those inside loops and calls included."""
     for equation in jaxpr.eqns:
-        yield from (math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars)
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _sizes(inner)
+            yield from equations(inner)
 
 
 def _operations(jaxpr: Any) -> float:

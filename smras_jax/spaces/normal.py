@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax.spaces import normal_rates
 from smras_jax.spaces.base import Feedback, Space, matmul
-from smras_jax.spaces.triangular import whiten
+from smras_jax.spaces.triangular import one_at_a_time, whiten
 
 
 class Moments(NamedTuple):
@@ -108,7 +108,7 @@ class Normal(Space):
     def _with_rows(self, theta: Moments, rows: jax.Array) -> Moments:
         """`theta` with the covariance rows' @ rows, factored without forming that product."""
         rows = jnp.pad(rows, ((0, max(self.dimension - len(rows), 0)), (0, 0)))
-        factor = jnp.linalg.qr(rows, mode="r").T
+        factor = one_at_a_time(lambda rows: jnp.linalg.qr(rows, mode="r"))(rows).T
         factor *= jnp.where(jnp.diag(factor) < 0, -1, 1).astype(factor.dtype)[None]
         return self._resolvable(theta._replace(factor=factor))
 

@@ -1,10 +1,13 @@
 """Cholesky factors, and standard coordinates from them.
 
 On a CPU, small problems are solved by plain loops. LAPACK would take a fifth of a second to load,
-and would wake BLAS's threads, which then spin on the simulator's cores.
+and would wake BLAS's threads, which then spin on the simulator's cores. Larger ones go to it
+one at a time: JAX shares a batch out among XLA's threads and waits, and if those threads all wait
+in this way, the program hangs.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +17,16 @@ import numpy as np
 LONGEST_LOOP, LONGEST_RARE_LOOP = 32, 256
 
 
+def one_at_a_time(function: Callable) -> Callable:
+    """A LAPACK `function` that `vmap` turns into a loop on a CPU."""
+    is_cpu = jax.default_backend() == "cpu"
+    return jax.custom_batching.sequential_vmap(function) if is_cpu else function
+
+
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower triangular factor of a positive definite matrix."""
     if not _loops(len(matrix), LONGEST_LOOP):
-        return jnp.linalg.cholesky(matrix)
+        return one_at_a_time(jnp.linalg.cholesky)(matrix)
     return jnp.triu(_eliminated(matrix)).T
 
 
@@ -25,7 +34,7 @@ def cholesky_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """That factor and its inverse. Both hold NaN if the matrix is not positive definite."""
     size, identity = len(matrix), jnp.eye(len(matrix))
     if not _loops(size, LONGEST_RARE_LOOP):
-        factor = jnp.linalg.cholesky(matrix)
+        factor = one_at_a_time(jnp.linalg.cholesky)(matrix)
         return factor, _solved(factor, identity).T
     rows = _eliminated(jnp.hstack([matrix, identity]))
     return jnp.triu(rows[:, :size]).T, rows[:, size:]
@@ -60,8 +69,20 @@ def _loops(size: int, longest: int) -> bool:
     return size <= longest and jax.default_backend() == "cpu"
 
 
+@jax.custom_batching.custom_vmap
 def _solved(factor: jax.Array, gaps: jax.Array) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(factor, gaps.T, lower=True).T
+    rows = gaps.reshape(-1, len(factor))
+    return jax.scipy.linalg.solve_triangular(factor, rows.T, lower=True).T.reshape(gaps.shape)
+
+
+@_solved.def_vmap
+def _solved_in_a_batch(size: int, is_batched: Any, factor: jax.Array, gaps: jax.Array) -> tuple:
+    if not is_batched[0]:
+        return _solved(factor, gaps), True
+    gaps = gaps if is_batched[1] else jax.lax.broadcast(gaps, (size,))
+    if jax.default_backend() != "cpu":
+        return jax.vmap(_solved.fun)(factor, gaps), True
+    return jax.lax.map(lambda pair: _solved(*pair), (factor, gaps)), True
 
 
 def _eliminated(table: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ import smras_jax as sm
 from smras_jax import compiling, loop
 from smras_jax.execution import engines, preparing
 from smras_jax.loop import choosing, rounds
+from smras_jax.simulation.tracing import equations
 
 
 def test_the_pure_steps_are_the_search_of_run(x64):
@@ -46,13 +47,6 @@ def test_what_needs_the_host_is_refused(problem, fields, message):
 
 DISCRETE = {"b": sm.Integer(3), "c": sm.Choice([1, 2]), "d": sm.Allocation(4, 2)}
 MIXED = DISCRETE | {"a": PLANE, "e": sm.Permutation(3), "f": sm.spaces.Poisson(3.0)}
-
-
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 import smras_jax as sm
+from smras_jax import compiling
 from smras_jax.objectives import batch_means
 from smras_jax.randomness import streams
 from smras_jax.simulation import kernel, tiling
@@ -117,6 +118,15 @@ def test_tiles_follow_the_back_end_and_the_simulator():
     usual = tiling.choose_tile("cpu", load, 2, small).lanes
     assert tiling.choose_tile("gpu", load, 1, small).lanes >= 32 * usual
     assert tiling.choose_tile("cpu", load, 2, big).lanes * big <= 2**21
+
+
+def test_a_simulator_that_fills_xlas_threads_gets_one_host_thread():
+    def solving(key, x):
+        return jnp.linalg.solve(jax.random.normal(key, (2, 2)), x).sum()
+
+    load = Load(1, 100, True, 8)
+    assert Simulator.of(sm.Problem(solving, PLANE), load, "cpu").cpu_threads == 1
+    assert Simulator.of(bowl(), load, "cpu").cpu_threads == compiling.cores()
 
 
 def test_a_changed_global_is_not_served_from_a_stale_kernel():

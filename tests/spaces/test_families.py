@@ -12,6 +12,7 @@ from scipy import linalg, stats
 
 import smras_jax as sm
 from smras_jax import spaces
+from smras_jax.simulation.tracing import THREADED, equations
 from smras_jax.spaces.mixed import as_space
 from smras_jax.spaces.triangular import whiten
 
@@ -119,3 +120,22 @@ def test_whitening_against_scipy_and_without_blas_in_few_dimensions(shape):
     expected = linalg.solve_triangular(factor, gaps.T, lower=True).T
     np.testing.assert_allclose(lowered.compile()(factor, gaps), expected, atol=1e-5)
     assert ("trsm" in lowered.as_text()) == (dimension > 32 and jax.default_backend() == "cpu")
+
+
+def test_a_batch_of_large_normals_reaches_lapack_one_at_a_time():
+    """Batches would hang XLA's threads on a CPU."""
+    space, points = sm.Real(np.zeros(40)), np.random.default_rng(0).normal(size=(3, 50, 40))
+    weights = np.full(50, 0.02)
+
+    @jax.jit
+    @jax.vmap
+    def refitted(points):
+        theta = space.fit(space.initial(), points, weights)
+        adapted = space.adapt(theta, spaces.Feedback(points, weights, weights, 50.0, 1, 1, 0))
+        return log_densities(space, theta, points), adapted
+
+    found = [e for e in equations(refitted.trace(points).jaxpr) if e.primitive.name in THREADED]
+    assert {e.primitive.name for e in found} == {"qr", "cholesky", "triangular_solve"}
+    assert all(e.invars[0].aval.ndim == 2 for e in found)
+    law = stats.multivariate_normal(points[2].mean(axis=0), np.cov(points[2].T, bias=True))
+    np.testing.assert_allclose(refitted(points)[0][2], law.logpdf(points[2]), rtol=1e-4)
