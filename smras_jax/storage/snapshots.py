@@ -80,7 +80,9 @@ def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     for name, path in _paths().items():
         arrays[name] = _get(snapshot.runs, path)
     seen = evidence.unpacked(snapshot.runs.evidence, snapshot.runs.search.iteration)
-    arrays |= group("evidence", dict(zip(EVIDENCE, seen, strict=True)))
+    filled = max(seen.iteration.max(), 1)
+    for name, part in zip(EVIDENCE, seen, strict=True):
+        arrays[f"evidence/{name}"] = part[:, :filled]
     arrays |= group("history", snapshot.columns) | group("units", snapshot.units._asdict())
     if snapshot.outcome is not None:
         arrays |= group("outcome", dict(zip(OUTCOME, snapshot.outcome, strict=True)))

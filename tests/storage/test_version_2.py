@@ -1,0 +1,58 @@
+"""Files of format version 2. They must open in every later release, so never write them again.
+
+`expected.npz` holds what was reported when they were written.
+"""
+
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from helpers import PLANE, ROOT, SEEDS, bowl, independent, python_bowl
+
+import smras_jax as sm
+from smras_jax.storage import archive, snapshots
+
+FOLDER = ROOT / "tests" / "storage" / "version_2"
+EXPECTED, CONFIG = dict(np.load(FOLDER / "expected.npz")), independent(600)
+
+
+def test_a_finished_checkpoint_gives_its_answer_and_simulates_nothing(tmp_path):
+    path = shutil.copy(FOLDER / "checkpoint_finished.npz", tmp_path)
+    problem = sm.Problem.from_python(lambda rng, x: pytest.fail("simulated"), PLANE)
+    result = sm.run(0, problem, CONFIG, checkpoint=path)
+    found = {name: getattr(result, name) for name in ("x", "value", "interval")}
+    found["mean"] = result.history.mean
+    np.testing.assert_equal(found, archive.ungroup("finished", EXPECTED))
+
+
+def test_a_file_from_before_a_rule_or_a_config_field_goes_on(tmp_path):
+    header, arrays = archive.read(FOLDER / "checkpoint_unfinished.npz", "checkpoint")
+    del header["identity"]["config"]["tolerance"], arrays["scans/done"], arrays["scans/step"]
+    archive.write(tmp_path / "older.npz", "checkpoint", header, arrays)
+    for path in (
+        tmp_path / "older.npz",
+        shutil.copy(FOLDER / "checkpoint_unfinished.npz", tmp_path),
+    ):
+        results = sm.run(SEEDS, bowl(), CONFIG, checkpoint=path)
+        np.testing.assert_array_equal(results.history.mean[:, :20], EXPECTED["unfinished/mean"])
+        np.testing.assert_allclose(results.x, 3, atol=0.5)
+        assert np.all(results.observations == 600)
+
+
+@pytest.mark.parametrize("stage", ["sample", "estimate"])
+def test_an_optimizer_asks_again_what_it_had_asked(stage):
+    optimizer = sm.Optimizer.load(FOLDER / f"optimizer_mid_{stage}.npz")
+    trials = optimizer.ask(2)
+    np.testing.assert_array_equal([trial.x for trial in trials], EXPECTED[f"{stage}/x"])
+    assert [trial.seed for trial in trials] == EXPECTED[f"{stage}/seed"].tolist()
+    while trials := optimizer.ask():
+        optimizer.tell([python_bowl(trial.rng, trial.x) for trial in trials])
+    assert optimizer.result().ok and optimizer.result().observations == 600
+
+
+def test_every_part_of_a_run_has_a_stored_name():
+    runs = sm.Optimizer(0, PLANE, CONFIG)._session.snapshot().runs
+    paths, _ = jax.tree.flatten_with_path(runs._replace(search=None, evidence=None))
+    parts = [[key.name for key in path] for path, _ in paths]
+    assert sorted(parts) == sorted(snapshots._paths().values())
