@@ -10,8 +10,8 @@ import numpy as np
 
 from smras_jax.spaces.base import matmul
 
-# A fit costs the square of its terms. This allows quartics in 4 dimensions and cubics in 6.
-MOST_TERMS = 84
+# A fit costs the square of its terms. This allows quartics in 5 dimensions and cubics in 7.
+MOST_TERMS = 126
 
 
 def ends(dimension: int) -> list[int]:

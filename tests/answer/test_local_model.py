@@ -16,12 +16,12 @@ def products(points, degree):
 
 
 def terms(points):
-    if len(points) <= 6:
-        return products(points, 4 if len(points) <= 4 else 3)
+    if len(points) <= 7:
+        return products(points, 4 if len(points) <= 5 else 3)
     return np.concatenate([products(points, 2), points * np.sum(points**2, axis=0)])
 
 
-@pytest.mark.parametrize("dimension", [1, 4, 5, 7])
+@pytest.mark.parametrize("dimension", [1, 5, 6, 8])
 def test_monomials_and_their_gradients_are_the_plain_products(dimension, x64):
     point = np.random.default_rng(0).normal(size=dimension)
     values, slopes = jax.jit(lambda z: (monomials.values(z), monomials.slopes(z)))(point)
