@@ -98,7 +98,7 @@ def share_outside_xla(run: Callable) -> float:
         return call
 
     def timed_programs(*arguments: object) -> programs.Programs:
-        return programs.Programs(*map(timed, programs_for(*arguments)))
+        return programs.Programs(*(each and timed(each) for each in programs_for(*arguments)))
 
     with mock.patch.object(programs, "programs_for", timed_programs):
         run()

@@ -1,7 +1,9 @@
 """Compiler options that suit the CPU. They apply to one function at a time, never globally."""
 
 import enum
+import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +12,9 @@ import jax
 LITTLE_WORK = 2**20
 # Operations in a round, of all seeds, from which the best code soon repays its compilation.
 MUCH_WORK = 2**26
+# Programs of each kind that stay compiled. One takes up to a few thousand memory mappings, and
+# Linux ends a process at 65,530.
+KEPT_PROGRAMS = 16
 SKIPPED_PASSES = (
     "cse_barrier_expander",  # drops our barriers before fusion, where they matter
     "cpu-parallel-task-assigner",  # splits small kernels over cores that are busy already
@@ -36,6 +41,11 @@ class Effort(enum.IntEnum):
 def effort_for(operations: float) -> Effort:
     """For a simulator with so many operations in a round."""
     return Effort((operations > LITTLE_WORK) + (operations > MUCH_WORK))
+
+
+def jit(function: Callable, platform: str, effort: Effort) -> Callable:
+    """With a cache of its own, so that dropping the result frees the compiled code."""
+    return jax.jit(functools.partial(function), compiler_options=options(platform, effort))
 
 
 def options(platform: str, effort: Effort) -> dict[str, Any] | None:

@@ -93,9 +93,9 @@ class Chunks:
                 return
 
     def _call(self, group: Group, orders: Any, most: np.int32) -> tuple:
-        rules = self._session.rules_for(group)
-        advance = self._session.programs_for(rules, self._work).advance
-        return advance, (group.runs, rules, self._simulators[group.device], orders, most)
+        rules, simulator = self._session.rules_for(group), self._simulators[group.device]
+        advance = self._session.programs_for(rules, simulator, self._work).advance
+        return advance, (group.runs, rules, simulator, orders, most)
 
     def _compile(self, group: Group, until: int) -> None:
         """Tracing holds the interpreter, so the closing is traced while the loop compiles."""

@@ -1,7 +1,8 @@
 """The pure steps, compiled for a group of seeds."""
 
 import functools
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from smras_jax.control import as_batch, as_single, each_seed
 from smras_jax.execution import units
 from smras_jax.loop import choosing, planning, rounds, state, updating
 from smras_jax.loop.state import Run
+from smras_jax.simulation.device import Simulator
 from smras_jax.tuning import pacing, schedules, shares
 from smras_jax.tuning.rules import FEW_SEEDS, Rules
 
@@ -22,9 +24,11 @@ SMALL_SEARCH = 2048
 # Seeds whose models an accelerator fits at once. A CPU takes one at a time, which fits its cache.
 MODELS_AT_ONCE = 32
 
+_PREPARED: weakref.WeakSet = weakref.WeakSet()
+
 
 class Programs(NamedTuple):
-    advance: Callable
+    advance: Any
     ask: Callable
     needs_anchor: Callable
     update: Callable
@@ -32,36 +36,29 @@ class Programs(NamedTuple):
     enter: Callable
 
 
-def programs_for(platform: str, rules: Rules, seeds: int, work: float = 0) -> Programs:
-    """`work` is the operations of a round's simulations, if they are part of `advance`."""
+def programs_for(
+    platform: str, rules: Rules, seeds: int, simulator: Simulator | None = None, work: float = 0
+) -> Programs:
+    """Only `advance` needs the `simulator`, and the `work` of a round's simulations."""
     numbers = rules.size * seeds * (rules.space.dimension + 1)
     effort = Effort.NONE if seeds <= FEW_SEEDS and numbers <= SMALL_SEARCH else Effort.LIGHT
-    with_simulator = max(effort, compiling.effort_for(work))
-    return Programs(_advance(platform, with_simulator), *_steps(platform, effort))
+    shapes, advance = (jax.tree.structure(rules), seeds), None
+    if simulator is not None:
+        with_simulator = max(effort, compiling.effort_for(work))
+        advance = _advance(platform, with_simulator, (shapes, jax.tree.structure(simulator)))
+    return Programs(advance, *_steps(platform, effort, shapes))
 
 
 @functools.cache
 def begin(platform: str) -> Callable:
-    return jax.jit(_begin, compiler_options=compiling.options(platform, Effort.NONE))
+    return compiling.jit(_begin, platform, Effort.NONE)
 
 
 def compile_closing_meanwhile(programs: Programs, runs: Run, rules: Rules) -> None:
     """On a helper thread, so that it is ready when the search ends."""
-    shapes = jax.tree.map(lambda part: (part.shape, part.dtype, part.sharding), (runs, rules))
-    leaves, structure = jax.tree.flatten(shapes)
-    if _is_first(programs.shortlist, structure, tuple(leaves)):
+    if programs.shortlist not in _PREPARED:
+        _PREPARED.add(programs.shortlist)
         threads.submit(functools.partial(_compile_closing, programs, runs, rules))
-
-
-def _is_first(*key: Any) -> bool:
-    uses = _uses(*key)
-    uses.append(None)
-    return len(uses) == 1
-
-
-@functools.lru_cache(maxsize=256)
-def _uses(*key: Any) -> list:
-    return []
 
 
 def _compile_closing(programs: Programs, runs: Run, rules: Rules) -> None:
@@ -70,17 +67,17 @@ def _compile_closing(programs: Programs, runs: Run, rules: Rules) -> None:
     programs.enter(runs, rules, listed, violations if rules.is_constrained else None)
 
 
-@functools.cache
-def _advance(platform: str, effort: Effort) -> Callable:
+@functools.lru_cache(compiling.KEPT_PROGRAMS)
+def _advance(platform: str, effort: Effort, shapes: Hashable) -> Callable:
     def advance(*arguments: Any) -> tuple:
         runs, log, count = rounds.advance(*arguments)
         return runs, (rounds.glance_at(runs), log, count)
 
-    return jax.jit(advance, compiler_options=compiling.options(platform, effort))
+    return compiling.jit(advance, platform, effort)
 
 
-@functools.cache
-def _steps(platform: str, effort: Effort) -> list[Callable]:
+@functools.lru_cache(compiling.KEPT_PROGRAMS)
+def _steps(platform: str, effort: Effort, shapes: Hashable) -> list[Callable]:
     def shortlist(runs: Run, rules: Rules) -> tuple:
         def one(run: Run) -> tuple:
             listed = choosing.shortlist(run, rules)
@@ -92,8 +89,8 @@ def _steps(platform: str, effort: Effort) -> list[Callable]:
 
     steps = rounds.ask_all, _needs_anchor, _update, shortlist
     return [
-        *(jax.jit(step, compiler_options=compiling.options(platform, effort)) for step in steps),
-        jax.jit(_enter, compiler_options=compiling.options(platform, Effort.NONE)),
+        *(compiling.jit(step, platform, effort) for step in steps),
+        compiling.jit(_enter, platform, Effort.NONE),
     ]
 
 

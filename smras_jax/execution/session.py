@@ -97,8 +97,8 @@ class Session:
             self._rules[size, group.device] = jax.device_put(rules.with_size(size), group.device)
         return self._rules[size, group.device]
 
-    def programs_for(self, rules: Rules, work: float = 0) -> programs.Programs:
-        return programs.programs_for(self.platform, rules, self.size, work)
+    def programs_for(self, rules: Rules, *simulation: Any) -> programs.Programs:
+        return programs.programs_for(self.platform, rules, self.size, *simulation)
 
     def orders_for(self, group: Group, until: int) -> Orders | None:
         """None if the group can make no round before iteration `until`."""

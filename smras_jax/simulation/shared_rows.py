@@ -4,7 +4,7 @@ The rows are merged after they are gathered, so the summary does not depend on t
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -29,7 +29,8 @@ class SharedRows:
         self._operations = simulator.operations
         self._simulator = simulator.tiled_for(load, platform, len(devices))
         effort = compiling.effort_for(load.seeds * load.observations * self._operations)
-        self._simulate, self._summarise = _compiled(platform, self._mesh, effort)
+        shapes = jax.tree.structure(self._simulator), load.seeds
+        self._simulate, self._summarise = _compiled(platform, self._mesh, effort, shapes)
 
     def __call__(self, request: Request) -> Summary:
         simulator = self._simulator
@@ -50,16 +51,17 @@ class SharedRows:
         return self._summarise(simulator, request, shares)
 
 
-@functools.cache
-def _compiled(platform: str, mesh: Mesh | None, effort: Effort) -> tuple[Callable, Callable]:
+@functools.lru_cache(compiling.KEPT_PROGRAMS)
+def _compiled(
+    platform: str, mesh: Mesh | None, effort: Effort, shapes: Hashable
+) -> tuple[Callable, Callable]:
     simulate: Callable = Simulator.simulate_share
     if mesh is not None:
         whole = PartitionSpec()
         simulate = jax.shard_map(
             _own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    jit = functools.partial(jax.jit, compiler_options=compiling.options(platform, effort))
-    return jit(simulate), jit(_summarise)
+    return compiling.jit(simulate, platform, effort), compiling.jit(_summarise, platform, effort)
 
 
 def _own_share(simulator: Simulator, request: Request) -> tuple:

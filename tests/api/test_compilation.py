@@ -8,7 +8,8 @@ import pytest
 from helpers import SEEDS, assert_same, bowl, independent
 
 import smras_jax as sm
-from smras_jax.execution import chunks
+from smras_jax import compiling
+from smras_jax.execution import chunks, programs
 
 
 def test_compilations_grow_with_the_logarithm_of_n(compilations):
@@ -48,6 +49,17 @@ def test_a_rebuilt_problem_compiles_nothing_and_leaks_nothing(compilations):
     for _ in range(3):
         solve()
     assert compilations == [] and census() == before
+
+
+def test_a_program_that_is_dropped_frees_its_code():
+    """A process that kept them all would run out of memory mappings, and crash."""
+    loaded = jax.devices()[0].client.live_executables
+    assert programs._advance.cache_info().maxsize == compiling.KEPT_PROGRAMS
+    sm.run(0, bowl(), independent(300))
+    before = len(loaded())
+    programs._advance.cache_clear()
+    gc.collect()
+    assert len(loaded()) < before
 
 
 @pytest.fixture
