@@ -5,7 +5,7 @@ pycma gets the best in hindsight of three populations for each function. Argumen
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import cma
 import common
@@ -14,34 +14,32 @@ from cma import bbobbenchmarks
 
 import smras_jax as sm
 
-FUNCTIONS, RUNS = range(101, 131), 4
-# Rules are designed on instances below this one.
-INSTANCE = 11
+FUNCTIONS = range(101, 131)
+# One run on each. Rules are designed on instances below these.
+INSTANCES = range(11, 15)
 POPULATIONS, SCALE, BUDGET_A_DIMENSION = (16, 50, 150), 2.0, 2000
 NOISES = ("Gaussian", "uniform", "Cauchy")  # in turn, through the functions
 
 
-def instance(number: int, index: int) -> bbobbenchmarks.BBOBFunction:
-    np.random.seed(number)  # the functions take their noise from NumPy's global generator
-    return bbobbenchmarks.instantiate(number, index)[0]
-
-
-def score(function: bbobbenchmarks.BBOBFunction, answers: np.ndarray) -> float:
-    regrets = function._evalfull(answers)[1] - function.getfopt()
+def score(solve: Callable, number: int, dimension: int) -> float:
+    regrets = []
+    for index, seed in zip(INSTANCES, common.seeds(len(INSTANCES)), strict=True):
+        np.random.seed(seed)  # the functions take their noise from NumPy's global generator
+        function = bbobbenchmarks.instantiate(number, index)[0]
+        answer = solve(function, dimension, seed)
+        regrets.append(function._evalfull(answer)[1] - function.getfopt())
     return float(np.mean(np.clip((2 - np.log10(np.maximum(regrets, 1e-8))) / 10, 0, 1)))
 
 
-def own_score(number: int, dimension: int, index: int = INSTANCE) -> float:
-    function, space = instance(number, index), sm.Real(np.zeros(dimension), SCALE)
+def default(function: Callable, dimension: int, seed: int) -> np.ndarray:
+    space = sm.Real(np.zeros(dimension), SCALE)
     problem = sm.Problem.from_python(lambda _, xs: function(xs), space, batched=True)
     config = sm.Config(BUDGET_A_DIMENSION * dimension, common_random_numbers=False)
-    return score(function, sm.run(common.seeds(RUNS), problem, config, progress=False).x)
+    return sm.run(seed, problem, config, progress=False).x
 
 
-def pycma_score(number: int, dimension: int) -> float:
-    function = instance(number, INSTANCE)
-
-    def answer(population: int, seed: int) -> np.ndarray:
+def pycma(population: int) -> Callable:
+    def solve(function: Callable, dimension: int, seed: int) -> np.ndarray:
         options = {"popsize": population, "seed": seed, "verbose": -9}
         strategy = cma.CMAEvolutionStrategy(np.zeros(dimension), SCALE, options)
         for _ in range(BUDGET_A_DIMENSION * dimension // population):
@@ -51,17 +49,22 @@ def pycma_score(number: int, dimension: int) -> float:
                 break
         return strategy.result.xfavorite
 
-    tries = ([answer(size, seed) for seed in common.seeds(RUNS)] for size in POPULATIONS)
-    return max(score(function, np.array(answers)) for answers in tries)
+    return solve
+
+
+def peer_scores(dimension: int) -> list[float]:
+    def best(number: int) -> float:
+        return max(score(pycma(size), number, dimension) for size in POPULATIONS)
+
+    return common.cached(f"coco {dimension}", lambda: [best(number) for number in FUNCTIONS])
 
 
 def rows(dimensions: list[int]) -> Iterator[list]:
     for d in dimensions:
-        ours = [own_score(number, d) for number in FUNCTIONS]
-        theirs = common.cached(f"coco {d}", lambda d=d: [pycma_score(n, d) for n in FUNCTIONS])
-        for name, scores in (("default", ours), ("pycma", theirs)):
+        ours = [score(default, number, d) for number in FUNCTIONS]
+        for name, scores in (("default", ours), ("pycma", peer_scores(d))):
             by_noise = np.reshape(scores, (-1, len(NOISES))).mean(axis=0)
-            yield [d, name, *(f"{part:.2f}" for part in (by_noise.mean(), *by_noise))]
+            yield [d, name, *(f"{part:.3f}" for part in (by_noise.mean(), *by_noise))]
 
 
 if __name__ == "__main__":
