@@ -2,7 +2,7 @@
 
 Among millions of points few are observed twice, but each statistic (say, "a comes before b") is
 observed in every sample, and ridge regression pools that. Many objectives are far from linear in
-them, so the model's point only enters the race.
+them, so fresh observations can overrule the model's point.
 """
 
 from typing import NamedTuple

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import limits
+from smras_jax import limits, objectives
 from smras_jax.control import select
 from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose
@@ -20,6 +20,8 @@ ENTRANTS = 32
 # A race admits one entrant for this many of its observations.
 LEAST_EACH = 6
 DUEL_BATCHES = 32
+# Student's quantiles exceed the normal ones by about this share, over the degrees of freedom.
+STUDENT_TERM = 1.4
 
 
 class Contest(NamedTuple):
@@ -33,6 +35,9 @@ class Contest(NamedTuple):
     incumbent: Array
     duel_allowance: Array
     margin: Array  # in standard errors
+    unseen: Array  # the size of a rare event that the duel may miss, which adds to its error
+    duel_purpose: Array
+    lead: Array  # of the challenger in the duel, and its standard error; NaN before it
 
 
 class Heat(NamedTuple):
@@ -52,14 +57,17 @@ def begin(
     must_duel: jax.Array,
     incumbent: jax.Array,
     duel_allowance: jax.Array,
-    margin: float,
+    margin: Array,
+    unseen: Array = 0.0,
+    duel_purpose: Purpose = Purpose.CHECK,
 ) -> Contest:
     """The first `count` points enter, or as many as the allowance admits."""
     count = jnp.clip(jax.lax.div(race_allowance, np.int32(LEAST_EACH)), 1, jnp.maximum(count, 1))
     must_duel &= jnp.any(points != incumbent[None], axis=1)
     zero = jnp.zeros((), np.int32)
     race = points, count, jnp.zeros(ENTRANTS), zero, zero, race_allowance
-    return Contest(*race, must_duel, incumbent, duel_allowance, jnp.array(margin, float))
+    test = jnp.asarray(margin, float), jnp.asarray(unseen, float), zero + duel_purpose.value
+    return Contest(*race, must_duel, incumbent, duel_allowance, *test, jnp.full(2, np.nan, float))
 
 
 def init(dimension: int) -> Contest:
@@ -83,7 +91,7 @@ def next_heat(contest: Contest) -> Heat:
         jnp.where(is_racing, count, 2),
         jnp.minimum(jnp.where(is_racing, each, contest.duel_allowance >> 1), limits.REPLICATIONS),
         jnp.where(is_racing, np.int32(HALVES), np.int32(DUEL_BATCHES)),
-        jnp.where(is_racing, Purpose.RACE.value + contest.turn, Purpose.CHECK.value),
+        jnp.where(is_racing, Purpose.RACE.value + contest.turn, contest.duel_purpose),
     )
 
 
@@ -122,21 +130,33 @@ def _halve(contest: Contest, observed: Observed, replications: jax.Array) -> Con
 
 
 def _duel(contest: Contest, summary: Summary, replications: jax.Array) -> Contest:
-    """The point with fewer failures wins. Otherwise a paired test on the batches decides."""
-    means, failures = (part[: 2 * DUEL_BATCHES].reshape(2, -1) for part in summary[:2])
-    failures = failures.sum(axis=1, dtype=np.int32)
+    """A paired test on the batches decides.
+
+    The burden of proof is the challenger's, unless the incumbent plainly fails more often.
+    """
+    means, failures = objectives.batch_means(summary, replications, 2, DUEL_BATCHES)
+    has_value = failures < replications
     if summary.violations is not None:
-        failures = jnp.where(summary.violations[:2] > 0, replications + 1, failures)
+        has_value &= summary.violations[:2] <= 0
     is_used = batch_sizes(replications, DUEL_BATCHES) > 0
     count = jnp.minimum(replications, DUEL_BATCHES).astype(float)
     leads = jnp.where(is_used, means[0] / 2 - means[1] / 2, 0)
-    leads /= jnp.maximum(jnp.abs(leads).max(), jnp.finfo(leads.dtype).tiny)
-    lead = leads.sum() / count
-    variance = jnp.sum(jnp.where(is_used, leads - lead, 0) ** 2) / jnp.maximum(count - 1, 1)
-    is_better = lead > contest.margin * jnp.sqrt(variance / count)
-    has_won = jnp.where(failures[0] == failures[1], is_better, failures[0] < failures[1])
+    unit = jnp.maximum(jnp.abs(leads).max(), jnp.finfo(leads.dtype).tiny)
+    leads /= unit
+    lead, freedom = leads.sum() / count, jnp.maximum(count - 1, 1)
+    variance = jnp.sum(jnp.where(is_used, leads - lead, 0) ** 2) / freedom
+    unseen = contest.unseen / 2 / unit / jnp.maximum(replications, 1).astype(float)
+    error = jnp.hypot(jnp.sqrt(variance / count), unseen) * (1 + STUDENT_TERM / freedom)
+    # Failures that strike both points alike differ by about the root of their number.
+    excess = (failures[0] - failures[1]).astype(float)
+    chance = contest.margin * jnp.sqrt(failures.astype(float).sum())
+    needed = jnp.where(excess < -chance, -contest.margin, contest.margin) * error
+    is_better = (lead > needed) & (excess <= chance)
+    has_won = has_value[0] & (is_better | ~has_value[1])
     is_replaced = ~has_won & (np.arange(ENTRANTS) == 0)
+    is_measured = has_value.all() & ~failures.any()
     return contest._replace(
         points=jnp.where(is_replaced[:, None], contest.incumbent[None], contest.points),
         duel_allowance=jnp.zeros_like(contest.duel_allowance),
+        lead=jnp.where(is_measured, 2 * unit * jnp.stack([lead, error]), jnp.nan),
     )

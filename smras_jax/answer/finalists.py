@@ -15,7 +15,7 @@ from smras_jax.spaces.base import matmul
 
 # An optimum on a constraint puts the average just outside it, and the elite are all inside. These
 # are the shares of the way from the one to the other that are tried.
-INWARDS = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
+INWARDS = np.linspace(0, 1, 65) ** 2
 # The settings of the discrete variables whose best reals enter the race.
 MOST_SETTINGS = 7
 # A coordinate that sits on its bound this often is held there; this often, it is not even fitted.
@@ -30,8 +30,9 @@ class Entries(NamedTuple):
 class Shortlist(NamedTuple):
     favourites: Entries  # the first one listed is the one to beat; the last one was observed
     rivals: Entries  # the likeliest first
-    peak: Entries  # at most one point: a local model's correction of the favourite
+    peak: Entries  # at most one point: a model's correction of the favourite
     uphill: Entries  # steps from the favourite up that model's slope
+    start: Entries  # at most one point, which is the answer if no other is allowed
 
 
 def certain(points: jax.Array) -> Entries:
@@ -48,7 +49,7 @@ def as_in_the_paper(mode: jax.Array, seen: Evidence | None, prefers_sample: bool
     if seen is not None:
         best = Entries(*pooling.best(seen.last_sample()))
         favourites = joined(*[best] * prefers_sample, favourites, best)
-    return Shortlist(favourites, none, none, none)
+    return Shortlist(favourites, none, none, none, none)
 
 
 def among_discrete(
@@ -61,7 +62,7 @@ def among_discrete(
     improved = Entries(*(part[None] for part in additive_model.improved(space, start, seen)))
     none = certain(mode[None][:0])
     rivals = joined(improved, modes, earlier, pool)
-    return Shortlist(joined(best, modes, best), rivals, none, none)
+    return Shortlist(joined(best, modes, best), rivals, improved, none, none)
 
 
 def about_average(
@@ -81,15 +82,40 @@ def about_average(
     if is_constrained:
         centre, shares = centres.points[:1], jnp.asarray(INWARDS, float)[:, None]
         between = average[None] + shares * (centre - average[None])
-        inwards = jnp.where(space.continuous[None], between, centre)
+        inwards = jnp.where(space._averaged[None], between, centre)
         favourites.append(Entries(inwards, jnp.repeat(centres.is_listed[:1], len(INWARDS))))
-    if space.continuous.all():
+    if space._averaged.all():
         centres = centres._replace(is_listed=centres.is_listed & has_failed)
     rivals = joined(earlier, centres, fallback)
     peak, uphill = _modelled(space, average, late, common)
     if not is_constrained:
         uphill = jax.tree.map(lambda part: part[-1:], uphill)
-    return Shortlist(joined(*favourites, fallback), rivals, peak, uphill)
+    return Shortlist(
+        joined(*favourites, fallback), rivals, peak, uphill, certain(average[None][:0])
+    )
+
+
+def with_nearby_end(listed: Shortlist, space: Space, ends: Entries, reach: jax.Array) -> Shortlist:
+    """If the last search is only closing in on one of the earlier `ends`, that takes its place.
+
+    It had longer to settle, and a race could not tell the two apart.
+    """
+    favourites = listed.favourites
+    gaps = ends.points - favourites.points[:1]
+    steps = jnp.where(gaps == 0, 0, gaps / jnp.where(space._averaged, reach, 0)[None])
+    is_near = ends.is_listed & (jnp.sum(steps**2, axis=1) < space._averaged.sum())
+    is_taken = is_near.any()
+    first = jnp.where(is_taken, ends.points[jnp.argmax(is_near)], favourites.points[0])
+    favourites = favourites._replace(points=favourites.points.at[0].set(first))
+    return without_model(listed._replace(favourites=favourites), is_taken)
+
+
+def without_model(listed: Shortlist, is_dropped: jax.Array) -> Shortlist:
+    peak, uphill = (
+        part._replace(is_listed=part.is_listed & ~is_dropped)
+        for part in (listed.peak, listed.uphill)
+    )
+    return listed._replace(peak=peak, uphill=uphill)
 
 
 def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -97,7 +123,9 @@ def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
 
     If nothing is listed, there are none, and the first point is the first of the favourites.
     """
-    favourites, rivals, peak, uphill = shortlist
+    favourites, rivals, peak, uphill, start = shortlist
+    is_alone = ~(favourites.is_listed.any() | rivals.is_listed.any())
+    favourites = joined(favourites, start._replace(is_listed=start.is_listed & is_alone))
     first = jnp.argmax(favourites.is_listed)
     points, is_listed = joined(jax.tree.map(lambda part: part[first][None], favourites), rivals)
     index = jnp.arange(len(points), dtype=np.int32)
@@ -108,10 +136,11 @@ def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
     points = points[places]
 
     modelled = points[0]
-    if len(peak.points):
+    if len(uphill.points):
         # If a constraint cuts the way uphill, the optimum is on it, and the average short of it.
         steps_allowed = jnp.argmin(jnp.append(uphill.is_listed, False))
         modelled = jnp.where(steps_allowed > 0, uphill.points[steps_allowed - 1], modelled)
+    if len(peak.points):
         modelled = jnp.where(peak.is_listed[0], peak.points[0], modelled)
     return points, jnp.minimum(kept_so_far[-1], ENTRANTS), modelled
 
@@ -119,18 +148,18 @@ def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
 def _modelled(
     space: Space, average: jax.Array, late: Evidence, common: bool
 ) -> tuple[Entries, Entries]:
-    """The last two fields of a `Shortlist`."""
+    """The `peak` and `uphill` of a `Shortlist`."""
     if space.dimension > MODELLED:
         return certain(average[None][:0]), certain(average[None][:0])
-    real, is_same = np.flatnonzero(space.continuous), late.points == average[None, None]
+    real, is_same = np.flatnonzero(space._averaged), late.points == average[None, None]
     # Draws from theta_0 are too far away to say anything of the peak, and would swamp the rest.
     late = late.where(~late.has(EXPLORES))
-    if not space.continuous.all():
-        late = late.where(is_same[..., ~space.continuous].all(axis=2))
+    if not space._averaged.all():
+        late = late.where(is_same[..., ~space._averaged].all(axis=2))
     on_bound = jnp.sum(is_same & late.is_usable[..., None], axis=(0, 1)).astype(float)[real]
     count = late.is_usable.sum().astype(float)
     varies, is_free = on_bound < IGNORED_SHARE * count, on_bound < HELD_SHARE * count
-    if not space.continuous.all():
+    if not space._averaged.all():
         late = late._replace(points=late.points[..., real])
     fit = local_model.regress(average[real], varies, is_free, late, common)
     correction = local_model.correction(fit, len(late.scores), common)
@@ -145,8 +174,8 @@ def _centres_of_each_setting(space: Space, late: Evidence) -> Entries:
     """The mean of the elite for each of their commonest settings of the discrete variables."""
     points, is_elite = late.points.reshape(-1, space.dimension), late.has(ELITE).ravel()
     members = is_elite[None]
-    if not space.continuous.all():
-        groups = pooling.group(points[:, ~space.continuous], is_elite)
+    if not space._averaged.all():
+        groups = pooling.group(points[:, ~space._averaged], is_elite)
         sizes = jnp.where(groups.is_first, groups.following.astype(np.float32), -1)
         commonest = jax.lax.top_k(sizes, MOST_SETTINGS)[1]
         members &= groups.home[None] == commonest[:, None]

@@ -25,7 +25,7 @@ POINTS_FOR_A_TERM = 5
 # In roundings, on a unit diagonal: enough to keep a Cholesky factor real.
 RIDGE = 64
 NEWTON_STEPS, NEWTON_TOLERANCE, LONGEST_STEP = 20, 1e-3, 0.5
-UPHILL_STEPS = 64
+UPHILL_STEPS = 256
 
 
 class Fit(NamedTuple):

@@ -19,6 +19,8 @@ STRETCHES = 192
 STARTS = (RESOLUTION * np.expm1(np.arange(STRETCHES) / RESOLUTION)).astype(np.int32)
 # A few neighbouring means always look alike, so tails below this share or length are not compared.
 SHORTEST_SHARE, SHORTEST_LENGTH = 0.1, 3
+# A rough path has few steps, each as long as a spread. So many, or this share, are always averaged.
+ROUGH_LENGTH, ROUGH_SHARE = 6, 0.7
 # In spreads. Beyond it a distance is simply far, and its square might overflow.
 FAR = 1e12
 
@@ -74,11 +76,14 @@ def record(trail: Trail, step: Stretch, first_spread: jax.Array, is_new: jax.Arr
     return Trail(trail.length + is_new.astype(np.int32), stretches)
 
 
-def settled(trail: Trail, last: jax.Array, first_spread: jax.Array) -> tuple[jax.Array, jax.Array]:
+def settled(
+    trail: Trail, last: jax.Array, first_spread: jax.Array, is_rough: jax.Array | bool = False
+) -> tuple[jax.Array, jax.Array]:
     """The average of the settled tail, and the iteration at which that begins.
 
     By the marginal standard error rule (White, 1997): it is the tail whose average has the least
-    squared error, taking any drift for error. On a path that still moves, that is its `last` mean.
+    squared error, taking any drift for error. On a path that still moves, that is its `last` mean,
+    unless the path `is_rough`.
     """
     stretches, is_used = trail.fields, trail.length > STARTS
     efforts = jnp.where(is_used, stretches.effort[:, 0], 0)
@@ -100,10 +105,13 @@ def settled(trail: Trail, last: jax.Array, first_spread: jax.Array) -> tuple[jax
     errors = (moments[:, 0] - jnp.sum(moments[:, 1:] ** 2, axis=1)) / totals
 
     shortest = jnp.maximum(SHORTEST_SHARE * trail.length.astype(float), SHORTEST_LENGTH)
+    rough = jnp.minimum(ROUGH_LENGTH, ROUGH_SHARE * trail.length.astype(float))
+    shortest = jnp.where(is_rough, jnp.maximum(shortest, rough), shortest)
     is_compared = (trail.length - STARTS).astype(float) >= jnp.floor(shortest)
     errors = jnp.where(is_compared, errors, jnp.inf)
     best = jnp.max(jnp.where(is_compared & (errors == errors.min()), index, -1))
     is_moving = best == is_compared.sum(dtype=np.int32) - 1
+    is_moving &= ~(is_rough & (best >= 0))
     average = last + unit * moments[best, 1:]
     return (
         jnp.where(is_moving, last, average),

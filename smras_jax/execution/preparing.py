@@ -118,3 +118,13 @@ def earlier_theta(setup: Setup, start: Result) -> Any:
     return jax.tree.map(
         lambda leaf: np.broadcast_to(leaf.astype(dtype), (count, *leaf.shape[1:])), theta
     )
+
+
+def earlier_answer(setup: Setup, start: Result) -> dict[str, np.ndarray]:
+    """The fields of a `Start` that is the answer of `start`, for each of the seeds."""
+    shape = len(setup.seeds), setup.space.dimension
+    points = np.broadcast_to(setup.space.snap(start._outcome.points), shape)
+    return {
+        "point": points.astype(jax.numpy.result_type(float)),
+        "is_given": np.ones(shape[0], bool),
+    }

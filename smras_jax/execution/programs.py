@@ -16,7 +16,7 @@ from smras_jax.execution import units
 from smras_jax.loop import choosing, planning, rounds, state, updating
 from smras_jax.loop.state import Run
 from smras_jax.simulation.device import Simulator
-from smras_jax.tuning import pacing, schedules, shares
+from smras_jax.tuning import schedules
 from smras_jax.tuning.rules import FEW_SEEDS, Rules
 
 # Numbers in a round's samples below which the search runs in less time than optimising it takes.
@@ -98,9 +98,8 @@ def _begin(seeds: jax.Array, rules: Rules, table: schedules.Schedules) -> tuple[
     """The first runs; and whether theta_0 is finite, N, the M it affords, and what is kept back."""
     run = state.init(seeds[0], rules)
     kept = planning.kept_back(run, rules, counts.as_float(rules.budget))
-    left = shares.left_for_search(run.ledger.left, kept)
     scheduled = schedules.look_up(table, run.search.iteration)[0]
-    size, replications = pacing.pace(rules, run.noise, run.search, scheduled, left)
+    size, replications = planning.pace(run, rules, scheduled)
     is_finite = jnp.isfinite(run.watch.first_mode + run.watch.first_spread).all()
     facts = jnp.stack([is_finite.astype(np.int32), size, replications, sum(kept)])
     runs = jax.tree.map(lambda part: jax.lax.broadcast(part, (len(seeds),)), run)

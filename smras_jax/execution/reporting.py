@@ -7,10 +7,11 @@ from smras_jax.execution.measuring import as_estimate
 from smras_jax.loop import choosing, rounds
 from smras_jax.loop.rounds import Log
 from smras_jax.loop.state import Entry, Run
+from smras_jax.results.estimate import widened
 from smras_jax.results.history import COUNTS, Row
 from smras_jax.results.result import Outcome
 from smras_jax.results.status import Status
-from smras_jax.simulation.request import Summary
+from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
 from smras_jax.storage.snapshots import Units
 from smras_jax.tuning.stopping import Stop
 
@@ -19,7 +20,9 @@ STATUSES = np.array([Status[stop.name].value for stop in Stop])
 
 def reported(runs: Run) -> Run:
     """Without the large parts that no result needs."""
-    unneeded = dict.fromkeys(("noise", "watch", "restarts", "scans", "trail", "evidence"))
+    unneeded = dict.fromkeys(
+        ("noise", "scaling", "watch", "restarts", "scans", "trail", "evidence")
+    )
     winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
     return runs._replace(contest=winners, **unneeded)  # type: ignore[arg-type]
 
@@ -65,7 +68,13 @@ def outcome(runs: Run, units: Units, maximize: bool) -> Outcome:
         means, worst = level[:, None] + unit[:, None] * closing.means, level + unit * closing.worst
     summary = Summary(means, closing.failures, worst, None, None)
     estimate = as_estimate(summary, closing.replications, 1, maximize)
-    return _outcome(runs, runs.contest.points[:, 0], *estimate, STATUSES[choosing.status(runs)])
+    with np.errstate(over="ignore"):
+        event, gain = units.unit * runs.events.size, units.unit[:, None] * runs.start.gain
+    sizes = batch_sizes(closing.replications, MOST_BATCHES)
+    interval, is_widened = widened(estimate.interval, means, sizes, event, runs.events.seen > 0)
+    estimate, status = estimate._replace(interval=interval), STATUSES[choosing.status(runs)]
+    finished = _outcome(runs, runs.contest.points[:, 0], *estimate, status)
+    return finished._replace(gain=gain, is_widened=is_widened)
 
 
 def unfinished(runs: Run, points: np.ndarray) -> Outcome:
@@ -86,4 +95,6 @@ def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
         failures=counts.to_numpy(runs.ledger.failed),
         iterations=runs.search.iteration.astype(np.int64),
         status=status,
+        gain=np.full((len(points), 2), np.nan),
+        is_widened=np.zeros(len(points), bool),
     )

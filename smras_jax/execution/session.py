@@ -54,18 +54,18 @@ class Session:
         self._rules: dict[tuple, Rules] = {}
         self._schedules: dict[int, schedules.Schedules] = {}
 
-        own = {"seed": setup.seeds}
+        own, given = {"seed": setup.seeds}, {}
         if start is not None:
             own |= dict.fromkeys(("theta", "smoothed"), preparing.earlier_theta(setup, start))
-        parts, blank = self._split(own), preparing.first_runs(setup, size, self.platform)
+            given = preparing.earlier_answer(setup, start)
+        parts, blank = self._split((own, given)), preparing.first_runs(setup, size, self.platform)
         self._devices = [devices[index % len(devices)] for index in range(len(parts))]
         blanks = {device: jax.device_put(blank, device) for device in set(self._devices)}
-        first = [
-            blanks[device]._replace(
-                search=blanks[device].search._replace(**jax.device_put(part, device))
-            )
-            for device, part in zip(self._devices, parts, strict=True)
-        ]
+        first = []
+        for device, part in zip(self._devices, parts, strict=True):
+            (own, given), runs = jax.device_put(part, device), blanks[device]
+            state, baseline = runs.search._replace(**own), runs.start._replace(**given)
+            first.append(runs._replace(search=state, start=baseline))
         zeros = np.zeros(self._count, np.int32)
         sizes = zeros + int(setup.rules.settings.sample_size)
         glance = Glance(zeros, zeros, zeros, sizes, np.stack([zeros, zeros], axis=1))
@@ -130,8 +130,8 @@ class Session:
         compiled = self.programs_for(rules)
         listed, points = compiled.shortlist(group.runs, rules)
         violations = jax.device_get(check(points)) if rules.is_constrained else None
-        stage, contest, closing = compiled.enter(group.runs, rules, listed, violations)
-        runs = group.runs._replace(stage=stage, contest=contest, closing=closing)
+        stage, contest, closing, start = compiled.enter(group.runs, rules, listed, violations)
+        runs = group.runs._replace(stage=stage, contest=contest, closing=closing, start=start)
         stage = np.where(group.glance.stage == Stage.CHOOSE, Stage.SELECT.code, group.glance.stage)
         return group._replace(runs=runs, glance=group.glance._replace(stage=stage))
 

@@ -70,11 +70,16 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
         moved = jnp.clip(scores * change.factor[each], -largest, largest) + shift[each]
         return jnp.where(jnp.isfinite(scores), moved, scores)
 
+    no_shift = jnp.zeros_like(change.shift)
     # Under common random numbers a sample's level is luck, and would only crowd out its digits.
-    scores = convert(runs.evidence[:, :, evidence.SCORES], change.shift * (0.0 if common else 1.0))
+    scores = convert(runs.evidence[:, :, evidence.SCORES], no_shift if common else change.shift)
     return runs._replace(
         evidence=runs.evidence.at[:, :, evidence.SCORES].set(scores),
         restarts=runs.restarts._replace(scores=convert(runs.restarts.scores, change.shift)),
+        scaling=runs.scaling._replace(mean_noise=runs.scaling.mean_noise + jnp.log(change.factor)),
+        events=runs.events._replace(
+            widths=convert(runs.events.widths, no_shift), size=convert(runs.events.size, no_shift)
+        ),
     )
 
 

@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts
-from smras_jax.answer import contest, evidence, finalists, trail
+from smras_jax.answer import contest, evidence, finalists, start
 from smras_jax.answer.finalists import Shortlist
 from smras_jax.control import select
-from smras_jax.loop.planning import kept_back
+from smras_jax.loop.planning import kept_back, settled, unseen_event
 from smras_jax.loop.state import Closing, Run, Stage
-from smras_jax.tuning import restarts
+from smras_jax.tuning import rare_events, restarts
 from smras_jax.tuning.rules import Rules
+from smras_jax.tuning.shares import whole
 from smras_jax.tuning.stopping import Stop
 
 # However late the path settled, a model gets the evidence from this share of it onwards.
@@ -21,6 +22,14 @@ LEAST_CLOSING_BUDGET = 100
 # A polynomial can misread a cliff or a plateau. Its usual gain is too small for a race to see, so
 # it is dropped only on evidence: a one-sided test at the 10% level.
 MODEL_MARGIN = 1.28
+# The winner of a race may just have been lucky, so its test is at the 2.5% level.
+WIDE_MARGIN = 2.0
+# Of a discrete race, if there is a model.
+MODEL_DUEL_SHARE = 1 / 3
+# Iterations of a careful search. In fewer, a model would rest on a handful of rare events.
+FEWEST_MODELLED = 16
+# In its spreads: about the error of a careful search's average.
+CAREFUL_REACH = 0.3
 
 
 def shortlist(run: Run, rules: Rules) -> Shortlist:
@@ -30,18 +39,26 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
     if not rules.refine:
         kept = seen if rules.keeps_evidence else None
         listed = finalists.as_in_the_paper(mode, kept, rules.prefers_sample)
-    elif not space.continuous.any():
+    elif not space._averaged.any():
         earlier = restarts.best_first(run.restarts)
         listed = finalists.among_discrete(space, mode, earlier, seen, rules.common)
     else:
-        average, settled = trail.settled(run.trail, mode, run.watch.first_spread)
-        average = space.snap(jnp.where(space.continuous, average, mode))
+        average, settled_from = settled(run, rules)
         latest = (LATEST_MODELLED_START * run.trail.length.astype(float)).astype(np.int32)
-        first = run.search.iteration - run.trail.length + jnp.minimum(settled, latest)
+        first = run.search.iteration - run.trail.length + jnp.minimum(settled_from, latest)
         late = seen.where((seen.iteration > first)[:, None])
         earlier = restarts.best_first(run.restarts)
         facts = run.ledger.failed.any(), rules.common, rules.is_constrained
         listed = finalists.about_average(space, average, earlier, seen, late, *facts)
+        is_trusted = restarts.trusts_last(run.restarts)
+        reach = jnp.where(is_trusted, CAREFUL_REACH, 0) * run.latest.spread
+        listed = finalists.with_nearby_end(listed, space, earlier, reach)
+        is_too_short = is_trusted & (run.trail.length < FEWEST_MODELLED)
+        has_outliers = rare_events.go_both_ways(run.events, rules.common)
+        listed = finalists.without_model(listed, is_too_short | has_outliers)
+    listed = listed._replace(
+        start=finalists.Entries(run.start.point[None], run.start.is_given[None])
+    )
 
     # Padding is set to the mode, since `constraints` need not even end on any other point.
     def snapped(entries: finalists.Entries) -> finalists.Entries:
@@ -58,8 +75,8 @@ def points_of(listed: Shortlist) -> finalists.Entries:
 
 def enter(
     run: Run, rules: Rules, listed: Shortlist, violations: jax.Array | None
-) -> tuple[jax.Array, contest.Contest, Closing]:
-    """The stage, contest and closing with which a seed that was waiting goes on."""
+) -> tuple[jax.Array, contest.Contest, Closing, start.Start]:
+    """The stage, contest, closing and start with which a seed that was waiting goes on."""
     if violations is not None:
         ends = np.cumsum([len(entries.points) for entries in listed])[:-1]
         parts = zip(listed, jnp.split(violations <= 0, ends), strict=True)
@@ -72,17 +89,59 @@ def enter(
     left = counts.clipped(run.ledger.left)
     for_estimate = jnp.minimum(shares.estimate, left)
     for_duel = jnp.minimum(shares.duel, left - for_estimate)
-    spare = left - for_estimate - for_duel
+    has_start = listed.start.is_listed[0]
+    for_start = jnp.where(has_start, jnp.minimum(shares.start, left - for_estimate - for_duel), 0)
+    spare = left - for_estimate - for_duel - for_start
     for_race = jnp.where(is_early | (shares.race == 0), jnp.minimum(shares.race, spare), spare)
 
-    # The model corrects the favourite, so it has no say if a rival wins.
-    is_favourite = jnp.arange(contest.ENTRANTS) == 0
-    finals = contest.begin(points, count, for_race, is_favourite, modelled, for_duel, MODEL_MARGIN)
+    entrants = points, count, modelled
+    if rules.space._averaged.any():
+        finals = _finals(run, rules, *entrants, for_race, for_duel)
+    else:
+        finals = _discrete_finals(*entrants, listed.peak.is_listed.any(), for_race)
     closing = run.closing._replace(
         before=run.ledger, is_allowed=count > 0, replications=for_estimate
     )
-    after, before = (Stage.SELECT.code, finals, closing), (run.stage, run.contest, run.closing)
+    after = Stage.SELECT.code, finals, closing, start.entered(run.start, for_start)
+    before = run.stage, run.contest, run.closing, run.start
     return select(run.is_at(Stage.CHOOSE), after, before)
+
+
+def _finals(
+    run: Run,
+    rules: Rules,
+    points: jax.Array,
+    count: jax.Array,
+    modelled: jax.Array,
+    for_race: jax.Array,
+    for_duel: jax.Array,
+) -> contest.Contest:
+    """The race, and who must then prove better than whom.
+
+    The model corrects the favourite, so it has no say if a rival wins. After a restart, the
+    favourite is an unfinished search's, and must beat the best end. But if rare events have misled
+    ranks, every end must beat it.
+    """
+    is_trusted = restarts.trusts_last(run.restarts)
+    is_unfinished = (run.restarts.done > 0) & (count > 1) & ~is_trusted
+    incumbent = jnp.where(is_unfinished, points[1], modelled)
+    must_duel = (jnp.arange(contest.ENTRANTS) == 0) | is_trusted
+    margin = jnp.where(is_trusted | is_unfinished, WIDE_MARGIN, MODEL_MARGIN)
+    test = margin, unseen_event(run, rules)
+    return contest.begin(points, count, for_race, must_duel, incumbent, for_duel, *test)
+
+
+def _discrete_finals(
+    points: jax.Array,
+    count: jax.Array,
+    modelled: jax.Array,
+    has_model: jax.Array,
+    observations: jax.Array,
+) -> contest.Contest:
+    """A model pools far more observations than the race has, so the winner must beat its point."""
+    for_duel = jnp.where(has_model, whole(MODEL_DUEL_SHARE * observations.astype(float)), 0)
+    must_duel, for_race = jnp.full(contest.ENTRANTS, has_model), observations - for_duel
+    return contest.begin(points, count, for_race, must_duel, modelled, for_duel, WIDE_MARGIN)
 
 
 def status(run: Run) -> jax.Array:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts, limits, search
-from smras_jax.answer import contest
+from smras_jax.answer import contest, start, trail
 from smras_jax.control import select, when
 from smras_jax.loop.state import Run, Stage
 from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Request
-from smras_jax.tuning import pacing, plateau, restarts, schedules, shares, stopping
+from smras_jax.tuning import pacing, plateau, restarts, scaling, schedules, shares, stopping
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
 
@@ -53,16 +53,7 @@ def plan(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Plan]:
     run = _leave_contest(run, rules)
     done, is_searching = run.search.iteration, run.is_at(Stage.SEARCH)
     scheduled, mixing, smoothing = schedules.look_up(orders.schedules, done)
-    state = run.search
-    if rules.refine:
-        first_size = jnp.asarray(rules.settings.sample_size).astype(np.int32)
-        state = state._replace(
-            sample_size=jnp.where(run.restarts.is_due, first_size, state.sample_size)
-        )
-    left = shares.left_for_search(
-        run.ledger.left, kept_back(run, rules, counts.as_float(rules.budget))
-    )
-    size, replications = pacing.pace(rules, run.noise, state, scheduled, left)
+    size, replications = pace(run, rules, scheduled)
 
     is_ready = done < jnp.minimum(orders.until, orders.schedules.end)
     stop = jnp.where(is_ready, jnp.where(replications > 0, orders.halt, Stop.BUDGET.code), 0)
@@ -74,10 +65,12 @@ def plan(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Plan]:
     if plateau.applies(rules):
         cost = (size + 1).astype(float) * replications.astype(float)
         may_scan = run.is_at(Stage.SEARCH) & is_ready & ~run.restarts.is_due
-        run = _scan_if_due(run, rules, may_scan, counts.as_float(left) - cost)
+        run = _scan_if_due(
+            run, rules, may_scan, counts.as_float(left_for_search(run, rules)) - cost
+        )
     iterates = run.is_at(Stage.SEARCH) & is_ready
     if rules.refine:
-        run = select(iterates & run.restarts.is_due, restarted(run, rules), run)
+        run = restarted_if(iterates & run.restarts.is_due, run, rules)
     state = run.search._replace(sample_size=jnp.where(iterates, size, run.search.sample_size))
     return run._replace(search=state), Plan(jnp.where(iterates, replications, 0), mixing, smoothing)
 
@@ -85,7 +78,7 @@ def plan(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Plan]:
 def propose(run: Run, rules: Rules, plan: Plan) -> Round:
     """Step 1; or else the points of a contest, or the answer. A seed that waits asks nothing."""
     state, index = run.search, jnp.arange(rules.size, dtype=np.int32)
-    proposal = search.propose(state, rules.space, settings_for(rules, plan), rules.size)
+    proposal = search.propose(state, rules.space, settings_for(run, rules, plan), rules.size)
     points, wanted, size = proposal.points, proposal.wanted, state.sample_size
     if rules.settings.threshold_rises:
         # A spare lane costs less than a second request, so the point that step 3c may need
@@ -110,25 +103,71 @@ def propose(run: Run, rules: Rules, plan: Plan) -> Round:
     )
 
 
-def settings_for(rules: Rules, plan: Plan) -> search.Settings:
+def settings_for(run: Run, rules: Rules, plan: Plan) -> search.Settings:
     settings = copy.copy(rules.settings)
     settings.mixing, settings.smoothing = plan.mixing, plan.smoothing
+    if settings.follows_noise and rules.refine:
+        is_careful = run.restarts.is_careful
+        # One outlier spoils the mean of two observations, but only one of their two ranks.
+        settings.halves_vote = ~is_careful & (plan.replications == 2)
+        if rules.space.continuous.any():
+            settings.restraint = jnp.where(is_careful, 1, scaling.restraint(run.scaling))
     return settings
+
+
+def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """N and M of the next iteration."""
+    state, searches = run.search, run.restarts
+    if rules.refine:
+        first_size = jnp.asarray(rules.settings.sample_size).astype(np.int32)
+        state = state._replace(
+            sample_size=jnp.where(searches.is_due, first_size, state.sample_size)
+        )
+    aim = pacing.Aim(
+        restarts.effort(searches, rules),
+        searches.is_careful,
+        pacing.is_local(rules, run.latest.spread, run.watch.first_spread) & ~searches.is_due,
+    )
+    return pacing.pace(rules, run.noise, aim, state, scheduled, left_for_search(run, rules))
 
 
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
-    return shares.share_out(rules, total, run.noise.is_absent, has_rivals)
+    facts = run.noise.is_absent, has_rivals, run.start.is_given
+    return shares.share_out(rules, total, *facts)
 
 
-def restarted(run: Run, rules: Rules) -> Run:
-    fresh = search.init(run.search.seed, rules.space, rules.settings)
-    return run._replace(
-        search=fresh._replace(iteration=run.search.iteration, seed=run.search.seed),
-        watch=stopping.restarted(run.watch),
-        restarts=restarts.take(run.restarts, run.latest.mean, run.latest.best),
-        trail=run.trail._replace(length=jnp.zeros((), np.int32)),
-    )
+def left_for_search(run: Run, rules: Rules) -> jax.Array:
+    kept = kept_back(run, rules, counts.as_float(rules.budget))
+    return shares.left_for_search(run.ledger.left, kept)
+
+
+def restarted_if(condition: jax.Array, run: Run, rules: Rules) -> Run:
+    def restarted(_: tuple) -> tuple:
+        end = settled(run, rules)[0]
+        searches = restarts.take(run.restarts, end, run.latest.best)
+        fresh = restarts.first_state(searches, rules, run.search, end)
+        return fresh, stopping.restarted(run.watch), searches, jnp.zeros((), np.int32)
+
+    before = run.search, run.watch, run.restarts, run.trail.length
+    state, watch, searches, length = when(condition, restarted, before)
+    path = run.trail._replace(length=length)
+    return run._replace(search=state, watch=watch, restarts=searches, trail=path)
+
+
+def settled(run: Run, rules: Rules) -> tuple[jax.Array, jax.Array]:
+    """The best guess of the present search, and the iteration of it from which that is averaged."""
+    space, mode = rules.space, run.latest.mean
+    if not space._averaged.any():
+        return mode, run.trail.length
+    is_careful = run.restarts.is_careful & ~run.restarts.is_due
+    average, first = trail.settled(run.trail, mode, run.watch.first_spread, is_careful)
+    return space.snap(jnp.where(space._averaged, average, mode)), first
+
+
+def unseen_event(run: Run, rules: Rules) -> jax.Array:
+    """The size of an event that the few observations of a duel may well miss, or zero."""
+    return jnp.where(restarts.trusts_last(run.restarts), run.events.size, 0)
 
 
 def _leave_contest(run: Run, rules: Rules) -> Run:
@@ -139,6 +178,12 @@ def _leave_contest(run: Run, rules: Rules) -> Run:
         state = run.search._replace(smoothed=rules.space._moved(run.search.smoothed, shift, shrink))
         after_scan = run._replace(stage=Stage.SEARCH.code, search=state)
         run = select(run.is_at(Stage.SCAN) & is_over, after_scan, run)
+
+    if rules.refine:
+        finals_are_over = run.is_at(Stage.SELECT) & is_over
+        compared, duel = start.after_contest(run.start, run.contest, unseen_event(run, rules))
+        run = select(finals_are_over, run._replace(start=compared, contest=duel), run)
+        is_over = contest.is_over(run.contest)
 
     replications = run.closing.replications
     if rules.final_observations is None:

@@ -82,8 +82,8 @@ def finish(run: Run, task: Task) -> Answer:
     def choose(run: Run) -> Run:
         listed = choosing.shortlist(run, task.rules)
         violations = as_single(task.simulator.violations(choosing.points_of(listed).points[None]))
-        stage, contest, closing = choosing.enter(run, task.rules, listed, violations)
-        return run._replace(stage=stage, contest=contest, closing=closing)
+        stage, contest, closing, start = choosing.enter(run, task.rules, listed, violations)
+        return run._replace(stage=stage, contest=contest, closing=closing, start=start)
 
     def close(run: Run) -> Run:
         return step(when(run.is_at(Stage.CHOOSE), choose, run), task)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import search
-from smras_jax.answer import contest, evidence, trail
+from smras_jax.answer import contest, evidence, start, trail
 from smras_jax.pytrees import Array
 from smras_jax.simulation.request import MOST_BATCHES
-from smras_jax.tuning import ledger, pacing, plateau, restarts, stopping
+from smras_jax.tuning import ledger, pacing, plateau, rare_events, restarts, scaling, stopping
 from smras_jax.tuning.rules import Rules
 
 # Correlations are kept for this many leading coordinates.
@@ -74,6 +74,9 @@ class Run(NamedTuple):
     latest: Entry
     ledger: ledger.Ledger
     noise: pacing.Noise
+    events: rare_events.Events
+    scaling: scaling.Scaling
+    start: start.Start
     watch: stopping.Watch
     restarts: restarts.Restarts
     scans: plateau.Scans
@@ -109,6 +112,9 @@ def init(key: Any, rules: Rules) -> Run:
         latest=latest,
         ledger=accounts,
         noise=pacing.init(),
+        events=rare_events.init(),
+        scaling=scaling.init(),
+        start=start.init(rules.space),
         watch=watch,
         restarts=restarts.init(dimension),
         scans=plateau.init(),

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import objectives, search
+from smras_jax import counts, objectives, search
 from smras_jax.answer import contest, evidence, trail
 from smras_jax.answer.contest import Contest
 from smras_jax.control import select, when
-from smras_jax.loop.planning import Round, settings_for
+from smras_jax.loop.planning import Round, left_for_search, settings_for
 from smras_jax.loop.state import CORRELATED, Entry, Run, Stage
 from smras_jax.search import Observed
-from smras_jax.search.ranking import usable_scores
+from smras_jax.search.ranking import Ranks, usable_scores
 from smras_jax.search.step import update_with_ranks
 from smras_jax.search.threshold import STEP_3C
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Summary, cells_for
-from smras_jax.tuning import ledger, pacing, plateau, restarts, stopping
+from smras_jax.tuning import ledger, pacing, plateau, rare_events, restarts, scaling, stopping
 from smras_jax.tuning.rules import Rules
 
 
@@ -73,8 +73,10 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     (plan, proposal, request), space = asked, rules.space
     is_iteration, replications = plan.replications > 0, request.replications
     sample, plain, failures = scored
-    settings = settings_for(rules, plan)
+    settings = settings_for(run, rules, plan)
     state, record, ranks = update_with_ranks(run.search, space, settings, proposal, sample)
+    if rules.refine:
+        state, record = _restrained(run, rules, state, record)
 
     is_charged, failed_cells = request.wanted, summary.failures
     if summary.violations is not None:
@@ -88,25 +90,14 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     charged = is_charged.sum(dtype=np.int32)
     run = run._replace(ledger=ledger.charge(run.ledger, charged, replications, failed_cells))
 
-    assert plain.halves is not None
-    differ = jnp.any(is_charged & (jnp.abs(plain.halves[:, 0] - plain.halves[:, 1]) > 0))
-    is_flaky = jnp.any((failures > 0) & (failures < replications))
-    noise = pacing.update(
-        run.noise, rules, run.search, replications, record.agreement, differ, is_flaky
-    )
-    watch = stopping.update(run.watch, rules, state, record, run.latest.mean, charged)
-    has_converged = stopping.has_converged(watch, rules, state, record)
-    again = restarts.update(run.restarts, rules, has_converged)
-    overflowed = summary.is_huge & failures.any()
-    stop = stopping.verdict(watch, rules, state, record, has_converged & ~again.is_due, overflowed)
+    after = _with_noise(run, rules, asked, plain, failures, is_charged, record, ranks)
+    after = _with_verdict(after, rules, state, record, charged, summary.is_huge & failures.any())
     latest = _entry(run, rules, state, record, replications)
-    after = run._replace(
-        stop=stop, search=state, latest=latest, noise=noise, watch=watch, restarts=again
-    )
+    after = after._replace(search=state, latest=latest)
 
     # The large buffers are written in place, which choosing between two whole runs would prevent.
     run = select(is_iteration, after, run)
-    if rules.refine and space.continuous.any():
+    if rules.refine and space._averaged.any():
         run = run._replace(
             trail=with_entry(run.trail, latest, run.watch.first_spread, is_iteration)
         )
@@ -122,6 +113,68 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
             evidence=evidence.record(run.evidence, new, is_iteration, rules.may_overflow)
         )
     return run
+
+
+def _with_noise(
+    run: Run,
+    rules: Rules,
+    asked: Round,
+    plain: Observed,
+    failures: jax.Array,
+    is_charged: jax.Array,
+    record: search.Record,
+    ranks: Ranks,
+) -> Run:
+    """Take in what the two halves of the replications say of the noise."""
+    assert plain.halves is not None
+    proposal, replications = asked.proposal, asked.request.replications
+    gaps = jnp.abs(plain.halves[:, 0] - plain.halves[:, 1])
+    differ = jnp.any(is_charged & (gaps > 0))
+    is_flaky = jnp.any((failures > 0) & (failures < replications))
+    noise = pacing.update(
+        run.noise, rules, run.search, replications, record.agreement, differ, is_flaky
+    )
+    is_ordinary = is_charged & proposal.counted & ~proposal.explores & (failures == 0)
+    events = rare_events.update(
+        run.events, plain.halves, is_ordinary, ranks, replications, rules.common
+    )
+    trend = run.scaling
+    if rules.settings.follows_noise:
+        spread = jnp.where(rules.space.continuous, run.latest.spread, 0)
+        trend = scaling.update(trend, spread, jnp.where(is_ordinary, gaps, 0), replications)
+    return run._replace(noise=noise, events=events, scaling=trend)
+
+
+def _with_verdict(
+    run: Run,
+    rules: Rules,
+    state: search.State,
+    record: search.Record,
+    charged: jax.Array,
+    overflowed: jax.Array,
+) -> Run:
+    """Decide whether the search goes on, gives way to another, or ends the run."""
+    watch = stopping.update(run.watch, rules, state, record, run.latest.mean, charged)
+    has_converged = stopping.has_converged(watch, rules, state, record, run.restarts.is_careful)
+    signs = restarts.Signs(
+        has_converged=has_converged,
+        is_flat=stopping.is_flat(watch, state),
+        saw_order=watch.saw_order,
+        saw_noise=run.noise.is_seen,
+        is_misled=rare_events.mislead_ranks(run.events, rules.common, has_converged),
+    )
+    spent, left = map(counts.as_float, (run.ledger.spent, left_for_search(run, rules)))
+    searches, is_final = restarts.update(run.restarts, rules, signs, spent, left)
+    stop = stopping.verdict(watch, rules, record, is_final, searches.has_found, overflowed)
+    return run._replace(stop=stop, watch=watch, restarts=searches)
+
+
+def _restrained(run: Run, rules: Rules, state: search.State, record: search.Record) -> tuple:
+    """The state and the record of an iteration, within what its kind of search allows."""
+    theta = restarts.restrained(run.restarts, rules, run.search.smoothed, state)
+    spread = jnp.where(jnp.isfinite(record.spread), rules.space.spread(theta), record.spread)
+    record = record._replace(mode=rules.space.mode(theta), spread=spread)
+    return state._replace(smoothed=theta), record
 
 
 def with_entry(

@@ -21,6 +21,7 @@ class Purpose(enum.IntEnum):
     ESTIMATE = 3
     EVALUATE = 4
     CHECK = 5
+    START = 6
     RACE = 8  # and the numbers above it, one for each round
 
 

@@ -31,6 +31,9 @@ def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str
         f"The budget left fewer than {LEAST_FOR_INTERVAL} observations for the value, too few for "
         "an interval. Use evaluate, or raise the budget.": is_ok
         & (outcome.final_observations < LEAST_FOR_INTERVAL),
+        "The search met outcomes that are rare and large, and the observations for the value met "
+        "none, so the interval is widened to allow for them. Raise final_observations, or use "
+        "evaluate.": is_ok & outcome.is_widened,
         "The search was still travelling when it stopped. Raise the budget or start nearer, and "
         "check that the objective has an optimum.": is_ok & _is_travelling(outcome, columns, space),
     }

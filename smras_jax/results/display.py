@@ -25,9 +25,18 @@ def _of_seed(result: Any) -> Table:
     return [
         *((name, show(value)) for name, value in _variables(result.x, "x")),
         ("value", estimate(result.value, *result.interval)),
+        *_gain(*result._outcome.gain[0]),
         ("observations", spent),
         ("status", f"{result.status} ({'ok' if result.ok else 'not ok'})"),
     ]
+
+
+def _gain(gain: float, error: float) -> Table:
+    if math.isnan(gain):
+        return []
+    if gain == error == 0:
+        return [("gain on start", "none")]
+    return [("gain on start", estimate(gain, gain - 2 * error, gain + 2 * error))]
 
 
 def estimate(value: float, low: float, high: float) -> str:
@@ -43,10 +52,12 @@ def _of_batch(result: Any) -> Table:
         digits = _digits(np.median(values), np.ptp(values))
         low, middle, high = (f"{part:.{digits}g}" for part in np.quantile(values, [0, 0.5, 1]))
         spread = f"median {middle}, from {low} to {high}"
+    gains = result._outcome.gain[~np.isnan(result._outcome.gain[:, 0]), 0]
     statuses = collections.Counter(map(str, result.status)).most_common()
     return [
         *((name, _over_seeds(column)) for name, column in _variables(result.x, "x")),
         ("value", spread),
+        *([("gain on start", f"median {np.median(gains):.3g}")] if len(gains) else []),
         ("observations", f"up to {result.observations.max():,} of {result._budget:,} a seed"),
         ("status", ", ".join(f"{status} ({count})" for status, count in statuses)),
     ]

@@ -6,6 +6,10 @@ import numpy as np
 
 # With fewer observations, an interval would rest wholly on the noise being normal.
 LEAST_FOR_INTERVAL = 5
+# An event that n observations all miss has a chance below this over n, with 95% confidence.
+RULE_OF_THREE = 3
+# An observation shows an event if it lies at least this share of its size from the mean.
+EVENT_SHARE = 1 / 4
 
 
 class Estimate(NamedTuple):
@@ -39,6 +43,27 @@ def mean_and_interval(means: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray,
         bent = 3 * quantiles / (root**2 + root + 1)
         interval = mean[..., None] - (unit * np.sqrt(variance / count))[..., None] * bent
     return mean, np.where(count[..., None] >= LEAST_FOR_INTERVAL, interval, [-np.inf, np.inf])
+
+
+def widened(
+    interval: np.ndarray,
+    means: np.ndarray,
+    sizes: np.ndarray,
+    event: np.ndarray,
+    is_rare: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Allow for an `event` of this size, seen earlier, where the batches show none.
+
+    Unless it `is_rare`, it is ordinary noise, and counts only where they show no noise at all.
+    Also says where the interval has at least doubled.
+    """
+    count, width = np.maximum(sizes.sum(axis=-1), 1), interval[..., 1] - interval[..., 0]
+    with np.errstate(all="ignore"):
+        mean = np.sum(sizes / count[..., None] * means, axis=-1, keepdims=True)
+        largest = np.max(sizes * np.abs(means - mean), axis=-1)
+        is_missed = (width == 0) | (is_rare & (largest < EVENT_SHARE * event))
+        extra = np.where(is_missed, RULE_OF_THREE * event / count, 0)
+    return interval + extra[..., None] * np.array([-1, 1]), 2 * extra > width
 
 
 def student_quantile(freedom: np.ndarray) -> np.ndarray:

@@ -30,6 +30,8 @@ class Outcome(NamedTuple):
     failures: np.ndarray
     iterations: np.ndarray
     status: np.ndarray
+    gain: np.ndarray  # on the start, and its standard error; NaN if unknown
+    is_widened: np.ndarray  # the interval, for rare events that the final observations missed
 
 
 class Result:
@@ -160,7 +162,7 @@ class Result:
         header, arrays = archive.read(archive.as_path("path", path), "result")
         space = descriptions.rebuild_space(header["space"], space, path)
         return Result(
-            Outcome(**archive.ungroup("outcome", arrays)),
+            Outcome(*descriptions.rebuild_outcome(archive.ungroup("outcome", arrays))),
             archive.ungroup("history", arrays),
             descriptions.rebuild_state(
                 archive.ungroup("state", arrays), jax.eval_shape(space.initial)

@@ -63,8 +63,15 @@ def rank_sample(proposal: Proposal, observed: Observed) -> Ranks:
     return jax.tree.map(lambda a, b: jnp.where(is_usable, a, b), by_score, by_excess)
 
 
-def agreement(proposal: Proposal, observed: Observed) -> tuple[jax.Array, jax.Array]:
-    """Spearman's correlation between the two halves (NaN if unmeasured), and over how many points.
+def rank_halves(proposal: Proposal, observed: Observed) -> Ranks:
+    """The sample's ranks by each half of the replications, on a leading axis."""
+    assert observed.halves is not None
+    halves = jnp.where(jnp.isfinite(observed.scores)[:, None], observed.halves, jnp.nan)
+    return jax.vmap(lambda half: rank_sample(proposal, observed._replace(scores=half)))(halves.T)
+
+
+def agreement(proposal: Proposal, observed: Observed, halves: Ranks) -> tuple[jax.Array, jax.Array]:
+    """The correlation between the ranks of the `halves` (NaN if unmeasured), over how many points.
 
     Draws from theta_0 are left out: both halves find them bad, which says nothing of the rest.
     """
@@ -72,8 +79,9 @@ def agreement(proposal: Proposal, observed: Observed) -> tuple[jax.Array, jax.Ar
     used = proposal.wanted & ~proposal.explores & jnp.isfinite(usable_scores(proposal, observed))
     used &= jnp.isfinite(observed.halves).all(axis=1)
     count = used.sum().astype(float)
-    middles = jax.vmap(rank, (0, None))(observed.halves.T, used).middle
-    first, second = jnp.where(used[None], middles - (count - 1) / 2, 0)
+    middles = jnp.where(used[None], halves.middle, 0)
+    centres = middles.sum(axis=1, keepdims=True) / jnp.maximum(count, 1)
+    first, second = jnp.where(used[None], middles - centres, 0)
     norm = jnp.sqrt(jnp.sum(first**2) * jnp.sum(second**2))
     correlation = jnp.sum(first * second) / jnp.maximum(norm, 0.25)
     correlation = jnp.where(jnp.all(first == second), 1, correlation)

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from smras_jax.config import Config, scheduled
 from smras_jax.pytrees import Pytree
 from smras_jax.spaces import Space
@@ -22,6 +24,12 @@ class Settings(Pytree):
         self.about_previous_mean = config.covariance == "previous_mean"
         self.skips_repeats = config.refine and not (space.continuous.any() or self.threshold_rises)
         self.performance = config.performance
+        # The loop sets these at each iteration, if it tunes M under independent noise.
+        is_tuned = config.replications is None and config.smoothing is None
+        is_tuned &= self.weighs_by_rank and not self.threshold_rises
+        self.follows_noise = is_tuned and not config.common_random_numbers
+        self.halves_vote: Any = np.array(False)  # each ranks the sample, in place of their mean
+        self.restraint: Any = 1.0  # from 0 to 1: how far noise holds back the narrowing
 
         self.sample_size = float(config.sample_size or least_sample_size(config, space))
         self.sample_growth = config.sample_growth or 1.05

@@ -22,7 +22,11 @@ LARGE_SAMPLE_SLOPE, LARGE_SAMPLE_FLOOR = 1 / 120, 0.2
 # Narrowing is wholly free at this many floors above the floor, or at most this far above it.
 RAMP_FLOORS, LONGEST_RAMP = 2.3, 0.35
 # The log of the widening, for each unit by which the reliability is below the floor.
-WIDENING = 0.1
+WIDENING = 0.2
+# Under independent noise the worst points tell the slope nearly as well as the best, and both
+# together follow the middle of the noise and not its upper tail. They count from a reliability of
+# CLEAR down, and in full from NOISY.
+MOST_REPULSION, CLEAR, NOISY = 0.5, 0.7, 0.3
 
 
 @jax.jit
@@ -46,17 +50,17 @@ def update_with_ranks(
     scores = ranking.usable_scores(proposal, observed)
     ranks = ranking.rank_sample(proposal, observed)
     state, step = advance_threshold(state, settings, proposal, observed, ranks)
-    state, agreement = _track_noise(state, proposal, observed)
+    state, agreement, votes = _track_noise(state, settings, proposal, observed, ranks)
     is_blind = ~jnp.any(proposal.counted & (ranks.better > 0))
     state = state._replace(blind=jnp.where(is_blind, state.blind + 1, 0))
 
     # Step 4: fit theta to the weighted sample by equation (2), and smooth it.
-    shares = _weigh(state, space, settings, proposal, scores, ranks)
+    shares = _weigh(state, space, settings, proposal, scores, votes)
     qualified = shares.sum() > 0
     # Padding may hold anything, and even a weight of zero does not cancel an infinity.
     points = jnp.where(proposal.counted[:, None], proposal.points, proposal.points[:1])
     if settings.smoothing is None:
-        feedback = _feedback(state, proposal._replace(points=points), ranks, shares)
+        feedback = _feedback(state, settings, proposal._replace(points=points), votes, shares)
         adapted = space.adapt(state.smoothed, feedback)
         theta = smoothed = select(qualified | is_blind, adapted, state.smoothed)
     else:
@@ -81,14 +85,21 @@ def update_with_ranks(
     return state, record, ranks
 
 
-def _track_noise(state: State, proposal: Proposal, observed: Observed) -> tuple[State, jax.Array]:
+def _track_noise(
+    state: State, settings: Settings, proposal: Proposal, observed: Observed, ranks: ranking.Ranks
+) -> tuple[State, jax.Array, ranking.Ranks]:
+    """Also the rankings that vote on the weights, on a leading axis."""
+    votes = jax.tree.map(lambda part: part[None], ranks)
     if observed.halves is None:
-        return state, jnp.array(np.nan, float)
-    agreement, count = ranking.agreement(proposal, observed)
+        return state, jnp.array(np.nan, float), votes
+    halves = ranking.rank_halves(proposal, observed)
+    agreement, count = ranking.agreement(proposal, observed, halves)
     rate = count / (count + RELIABILITY_MEMORY)
     moved = state.reliability + rate * (agreement - state.reliability)
     reliability = jnp.where(jnp.isnan(agreement), state.reliability, moved)
-    return state._replace(reliability=reliability), agreement
+    if settings.follows_noise:
+        votes = select(settings.halves_vote & ~jnp.isnan(agreement), halves, votes)
+    return state._replace(reliability=reliability), agreement, votes
 
 
 def _elite(state: State, proposal: Proposal) -> jax.Array:
@@ -101,14 +112,16 @@ def _weigh(
     settings: Settings,
     proposal: Proposal,
     scores: jax.Array,
-    ranks: ranking.Ranks,
+    votes: ranking.Ranks,
 ) -> jax.Array:
     elite, is_usable = _elite(state, proposal), jnp.isfinite(scores)
     if settings.threshold_rises:
         passed = jnp.sum(is_usable & (scores >= state.threshold), dtype=np.int32)
         elite = jnp.where(is_usable.any(), jnp.minimum(elite, passed), elite)
     stored = jax.lax.optimization_barrier
-    log_weights = stored(jnp.log(weights.rank_weights(ranks, proposal.counted, stored(elite))))
+    log_weights = stored(
+        jnp.log(weights.rank_weights(votes, proposal.counted[None], stored(elite)).mean(axis=0))
+    )
     if not settings.weighs_by_rank:
         # With no usable point, the order of the violations can still lead to an allowed one.
         guide = jnp.where(state.blind > 0, -jnp.inf, log_weights)
@@ -121,11 +134,13 @@ def _weigh(
 
 
 def _feedback(
-    state: State, proposal: Proposal, ranks: ranking.Ranks, shares: jax.Array
+    state: State, settings: Settings, proposal: Proposal, votes: ranking.Ranks, shares: jax.Array
 ) -> Feedback:
     count = proposal.counted.sum(dtype=np.int32)
-    from_worst = ranking.Ranks(count - ranks.not_worse, count - ranks.better)
-    rejected = weights.rank_weights(from_worst, proposal.counted, _elite(state, proposal))
+    from_worst = ranking.Ranks(count - votes.not_worse, count - votes.better)
+    rejected = weights.rank_weights(
+        from_worst, proposal.counted[None], _elite(state, proposal)
+    ).mean(axis=0)
     # A sample that told nothing was too narrow or too wide: try each in turn, ever further.
     turn = jnp.where(state.blind % 2 == 1, state.blind, -state.blind).astype(float) / 2
     is_blind = state.blind > 0
@@ -134,12 +149,16 @@ def _feedback(
     in_hand = jnp.minimum(LARGE_SAMPLE_SLOPE * root, LARGE_SAMPLE_FLOOR)
     floor = jnp.maximum(jnp.minimum(1 / root, HIGHEST_FLOOR), in_hand)
     ramp = jnp.minimum(RAMP_FLOORS * floor, LONGEST_RAMP)
+    shortage = 1 - jnp.clip((state.reliability - floor) / ramp, 0, 1)
+    widening = settings.restraint * WIDENING * jnp.maximum(floor - state.reliability, 0)
+    doubt = jnp.clip((CLEAR - state.reliability) / (CLEAR - NOISY), 0, 1)
     return Feedback(
         points=proposal.points,
         weights=jnp.where(is_blind, rejected, shares),
         rejected=rejected,
         sample_size=count.astype(float),
-        reliability=jnp.where(is_blind, 0, state.reliability),
-        narrowing=jnp.where(is_blind, 0, jnp.clip((state.reliability - floor) / ramp, 0, 1)),
-        stretch=jnp.where(is_blind, turn, WIDENING * jnp.maximum(floor - state.reliability, 0)),
+        reliability=jnp.where(is_blind, 0, 1 - settings.restraint * (1 - state.reliability)),
+        narrowing=jnp.where(is_blind, 0, 1 - settings.restraint * shortage),
+        stretch=jnp.where(is_blind, turn, widening),
+        repulsion=MOST_REPULSION * doubt if settings.follows_noise else 0.0,
     )

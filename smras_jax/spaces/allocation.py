@@ -1,6 +1,7 @@
 """Sharing a total among slots: the paper's matrix P."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,12 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from smras_jax import checks, limits
-from smras_jax.spaces.base import frequencies, pick, safe_log
+from smras_jax.spaces import bells
+from smras_jax.spaces.base import Feedback, frequencies, pick, safe_log
 from smras_jax.spaces.discrete import WholeNumbers
+
+# With this much for each slot, amounts are too many to learn one by one.
+LARGE_SHARE = 8
 
 
 class Allocation(WholeNumbers):
@@ -45,6 +50,24 @@ class Allocation(WholeNumbers):
     def fit(self, theta: jax.Array, points: jax.Array, weights: jax.Array) -> jax.Array:
         """Weighted frequencies, as in the paper: the best fit before the conditioning."""
         return frequencies(points, weights, self.total + 1)
+
+    def adapt(self, theta: jax.Array, feedback: Feedback) -> jax.Array:
+        if not self._averaged.any():
+            return super().adapt(theta, feedback)
+        return bells.adapted(theta, feedback, self.total / self.dimension)
+
+    @property
+    def _averaged(self) -> np.ndarray:
+        return np.full(self.dimension, self.total >= LARGE_SHARE * self.dimension)
+
+    def snap(self, points: Any) -> Any:
+        """Rounding the running sums keeps the total of an average."""
+        if not self._averaged.any():
+            return points
+        xp = np if isinstance(points, np.ndarray) else jnp
+        sums = xp.cumsum(xp.maximum(points, 0), axis=-1)
+        sums = xp.round(sums * (self.total / xp.maximum(sums[..., -1:], 1)))
+        return xp.concatenate([sums[..., :1], xp.diff(sums, axis=-1)], axis=-1)
 
     def spread(self, theta: jax.Array) -> jax.Array:
         amounts = jnp.arange(self.total + 1, dtype=float)[None]

@@ -20,6 +20,7 @@ class Feedback(NamedTuple):
     reliability: jax.Array  # rank correlation between two observations of the same sample
     narrowing: jax.Array  # from 0 to 1: how freely the noise lets the distribution narrow
     stretch: jax.Array  # log of a factor by which to widen it, when the sample told nothing
+    repulsion: jax.Array | float = 0.0  # how much the rejected push, where the elite pull by one
 
     @property
     def effective_size(self) -> jax.Array:
@@ -94,6 +95,25 @@ class Space(Pytree, abc.ABC):
 
     def _moved(self, theta: Any, shift: jax.Array, shrink: jax.Array) -> Any:
         """`theta` with each real coordinate shifted, and its spread multiplied."""
+        return theta
+
+    @property
+    def _has_start(self) -> bool:
+        """Whether the mode of theta_0 is a point that the user gave or implied."""
+        return False
+
+    @property
+    def _averaged(self) -> np.ndarray:
+        """The coordinates that are real, or have so many ordered values that they act so."""
+        return self.continuous
+
+    @property
+    def _other_options(self) -> int:
+        """How many options one point leaves out, whose worth may depend on other variables."""
+        return 0
+
+    def _pinned(self, theta: Any, point: jax.Array, turn: jax.Array) -> Any:
+        """`theta` with all its weight on one of the options that `point` leaves out."""
         return theta
 
     def _statistics(self, points: jax.Array) -> jax.Array | None:

@@ -56,6 +56,10 @@ class _Counts(WholeNumbers):
         """The mean, rounded: it is the mean that Theorem 1 takes to the optimum."""
         return jnp.round(theta) + self.lower
 
+    @property
+    def _has_start(self) -> bool:
+        return True
+
     def _objection(self, point: np.ndarray) -> str | None:
         is_inside = np.all((self.lower <= point) & (point <= self.upper))
         return None if is_inside else f"numbers from {self.lower} to {self.upper}"

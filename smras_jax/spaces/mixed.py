@@ -9,6 +9,7 @@ import numpy as np
 
 from smras_jax import limits
 from smras_jax.spaces.base import Feedback, Space
+from smras_jax.spaces.choice import Choice
 from smras_jax.spaces.normal import Normal
 from smras_jax.spaces.ordered import Ordered
 
@@ -72,6 +73,24 @@ class Mixed(Space):
         parts = _split(shift, self.blocks), _split(shrink, self.blocks)
         return tuple(self._each("_moved", theta, *parts))
 
+    @property
+    def _other_options(self) -> int:
+        choices = [block for block in self.blocks if isinstance(block, Choice)]
+        return sum(len(choice.options) - 1 for choice in choices) * bool(self._averaged.any())
+
+    def _pinned(self, theta: tuple, point: jax.Array, turn: jax.Array) -> tuple:
+        pinned = []
+        for block, own, part in zip(self.blocks, theta, _split(point, self.blocks), strict=True):
+            if isinstance(block, Choice):
+                count = len(block.options)
+                option = (part[0].astype(np.int32) + 1 + turn) % count
+                own = jnp.where(
+                    (turn >= 0) & (turn < count - 1), jax.nn.one_hot(option, count), own
+                )
+                turn -= count - 1
+            pinned.append(own)
+        return tuple(pinned)
+
     def mode(self, theta: tuple) -> jax.Array:
         return jnp.concatenate(self._each("mode", theta))
 
@@ -118,6 +137,14 @@ class Mixed(Space):
     @property
     def continuous(self) -> np.ndarray:
         return np.concatenate([block.continuous for block in self.blocks])
+
+    @property
+    def _averaged(self) -> np.ndarray:
+        return np.concatenate([block._averaged for block in self.blocks])
+
+    @property
+    def _has_start(self) -> bool:
+        return all(block._has_start for block in self.blocks)
 
     @property
     def labels(self) -> list[str]:

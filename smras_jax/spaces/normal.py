@@ -10,6 +10,9 @@ from smras_jax.spaces import normal_rates
 from smras_jax.spaces.base import Feedback, Space, matmul
 from smras_jax.spaces.triangular import one_at_a_time, whiten
 
+# An integer with this first spread has some sixty values in reach, too many to compare one by one.
+WIDE_SCALE = 16
+
 
 class Moments(NamedTuple):
     """theta of a normal. The covariance is kept as a factor, which needs half the digits."""
@@ -41,6 +44,7 @@ class Normal(Space):
         self.start, self.scale, self.lower, self.upper = start, scale, lower, upper
         self.whole = whole
         self.dimension = len(whole)
+        self._is_wide = tuple((np.array(whole) & (scale >= WIDE_SCALE)).tolist())
 
     def initial(self) -> Moments:
         mean, scale = jnp.asarray(self.start, float), jnp.asarray(self.scale, float)
@@ -139,6 +143,14 @@ class Normal(Space):
     @property
     def continuous(self) -> np.ndarray:
         return ~np.array(self.whole)
+
+    @property
+    def _averaged(self) -> np.ndarray:
+        return self.continuous | np.array(self._is_wide)
+
+    @property
+    def _has_start(self) -> bool:
+        return True
 
 
 def _row_norms(matrix: jax.Array) -> jax.Array:

@@ -15,6 +15,9 @@ import jax.numpy as jnp
 from smras_jax.spaces.base import Feedback, matmul
 from smras_jax.spaces.triangular import cholesky, stretched_along, whiten
 
+# The shape learns from the rejected points as well as from the elite, so it can learn faster.
+SHAPE_HASTE = 1.5
+
 
 def advance(
     mean: jax.Array, factor: jax.Array, paths: jax.Array, feedback: Feedback
@@ -22,11 +25,15 @@ def advance(
     """The next mean, covariance factor and paths."""
     dimension, size = len(mean), feedback.effective_size
     white = _pulled_in(mean, factor, feedback.points)
-    step = matmul(feedback.weights, white)
+    pulls = (feedback.weights - feedback.repulsion * feedback.rejected) / (1 + feedback.repulsion)
+    # Where all the points tie, only chance and the bounds would move the mean.
+    is_ordered = jnp.any(feedback.weights != feedback.rejected)
+    step = jnp.where(is_ordered, matmul(pulls, white), 0)
 
     # Scaled so that, were the elite a random choice among mirrored pairs, it would be N(0, I).
-    chance = 1 / size - (1 - 1 / size) / jnp.maximum(feedback.sample_size - 1, 1)
-    unit_step = step / jnp.sqrt(jnp.maximum(chance, 0.25 / size))
+    squares = jnp.sum(pulls**2)
+    chance = squares - (pulls.sum() ** 2 - squares) / jnp.maximum(feedback.sample_size - 1, 1)
+    unit_step = step / jnp.sqrt(jnp.maximum(chance, 0.25 * squares))
     size_decay = (size + 2) / (dimension + size + 5)
     shape_decay = (4 + size / dimension) / (dimension + 4 + 2 * size / dimension)
     size_path = _accumulate(paths[0], unit_step, size_decay)
@@ -85,9 +92,10 @@ def _shape_change(
     scatter = matmul(white.T * signed[None], white)
 
     full_rate = _full_rate(size, dimension)
-    diagonal_rate = jnp.maximum(full_rate, size / (2 * size + 8 * (dimension + 2)))
+    shape_rate = SHAPE_HASTE * full_rate
+    diagonal_rate = jnp.maximum(shape_rate, size / (2 * size + 8 * (dimension + 2)))
     path_rate = 2 / ((dimension + 1.3) ** 2 + size)
-    change = (full_rate + (diagonal_rate - full_rate) * identity) * scatter
+    change = (shape_rate + (diagonal_rate - shape_rate) * identity) * scatter
     change += path_rate * jnp.outer(path, path)
     change -= jnp.trace(change) / dimension * identity
     change *= jnp.sqrt(jnp.clip(feedback.reliability / 0.7, 0.07, 1))

@@ -21,6 +21,10 @@ ARGUMENTS: dict[type, tuple[str, ...]] = {
     spaces.Geometric: ("start", "lower"),
     spaces.Binomial: ("start", "lower", "upper"),
 }
+OUTCOME = (
+    "points", "value", "interval", "final_observations", "final_failures", "observations",
+    "failures", "iterations", "status", "gain", "is_widened",
+)  # fmt: skip
 
 
 def describe_space(space: Any) -> dict[str, Any]:
@@ -120,6 +124,13 @@ def state_arrays(state: State) -> dict[str, np.ndarray]:
         leaves = jax.tree.leaves(fields.pop(name))
         fields |= {f"{name}.{index}": leaf for index, leaf in enumerate(leaves)}
     return fields
+
+
+def rebuild_outcome(arrays: dict[str, np.ndarray]) -> tuple:
+    """The fields of `OUTCOME`. Earlier releases did not compare with the start, or widen."""
+    seeds = len(arrays["points"])
+    fields = {"gain": np.full((seeds, 2), np.nan), "is_widened": np.zeros(seeds, bool)} | arrays
+    return tuple(fields[name] for name in OUTCOME)
 
 
 def rebuild_state(arrays: dict[str, np.ndarray], any_theta: Any) -> State:

@@ -29,22 +29,25 @@ RUN = {
     "ledger": ("ledger", "spent failed left"),
     "noise": ("noise", "log_replications last_repeat is_seen is_flaky"),
     "watch": ("watch", "first_mode first_spread saw_order unchanged infeasible"),
-    "restarts": ("restarts", "is_due done ends scores"),
+    "restarts": (
+        "restarts",
+        "is_due done ends scores has_found is_careful was_careful doubts_ranks is_pinned pins "
+        "effort until",
+    ),
+    "events": ("events", "widths gains losses size"),
+    "scaling": ("scaling", "weight last_spread mean_spread mean_noise squares products"),
+    "start": ("start", "point is_given allowance gain"),
     "scans": ("scans", "done step"),
     "trail": ("trail", "length stretches"),
     "contest": (
         "contest",
         "points entrants means replications turn race_allowance must_duel incumbent "
-        "duel_allowance margin",
+        "duel_allowance margin unseen duel_purpose lead",
     ),
     "closing": ("closing", "is_allowed replications means failures worst"),
     "before_closing": ("closing before", "spent failed left"),
 }
 EVIDENCE = ("iteration", "replications", "points", "scores", "tags")
-OUTCOME = (
-    "points", "value", "interval", "final_observations", "final_failures", "observations",
-    "failures", "iterations", "status",
-)  # fmt: skip
 
 
 class Units(NamedTuple):
@@ -72,7 +75,7 @@ class Snapshot(NamedTuple):
     units: Units
     seconds: float
     halt: int
-    outcome: Any  # the fields of `OUTCOME`, once every run is done
+    outcome: Any  # the fields of `descriptions.OUTCOME`, once every run is done
 
 
 def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -85,7 +88,7 @@ def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays[f"evidence/{name}"] = part[:, :filled]
     arrays |= group("history", snapshot.columns) | group("units", snapshot.units._asdict())
     if snapshot.outcome is not None:
-        arrays |= group("outcome", dict(zip(OUTCOME, snapshot.outcome, strict=True)))
+        arrays |= group("outcome", dict(zip(descriptions.OUTCOME, snapshot.outcome, strict=True)))
     return {"seconds": snapshot.seconds, "halt": snapshot.halt}, arrays
 
 
@@ -98,7 +101,7 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], blank: Run) ->
     seen = Evidence(*(arrays[f"evidence/{name}"] for name in EVIDENCE))
     runs = runs._replace(evidence=as_ring(seen, blank.evidence))
     stored = ungroup("outcome", arrays)
-    outcome = tuple(stored[name] for name in OUTCOME) if stored else None
+    outcome = descriptions.rebuild_outcome(stored) if stored else None
     units = Units(**ungroup("units", arrays))
     return Snapshot(
         runs, ungroup("history", arrays), units, header["seconds"], header["halt"], outcome

@@ -135,7 +135,11 @@ def _stopped(saved: Snapshot, is_live: np.ndarray, rules: Rules) -> Snapshot:
 def _ask(runs: Run, rules: Rules, plan: version_1_rules.Plan) -> tuple[Run, Round]:
     def one(run: Run, plan: version_1_rules.Plan) -> tuple[Run, Round]:
         is_live = plan.replications > 0
-        run = select(is_live & run.restarts.is_due, planning.restarted(run, rules), run)
+        restarts = is_live & run.restarts.is_due
+        run = planning.restarted_if(restarts, run, rules)
+        # In that format, every restart samples from theta_0 itself.
+        fresh = run.search._replace(theta=rules.space.initial(), smoothed=rules.space.initial())
+        run = run._replace(search=select(restarts, fresh, run.search))
         run = select(is_live, run._replace(search=run.search._replace(sample_size=plan.size)), run)
         smoothing = None if rules.settings.smoothing is None else plan.smoothing
         return run, planning.propose(run, rules, Plan(plan.replications, plan.mixing, smoothing))

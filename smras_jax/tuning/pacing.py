@@ -26,8 +26,12 @@ POINTS_PER_ROOT = 4
 GAIN, DOUBTED_SIZE = 2, 20
 # Log M may not run further ahead of what was affordable, or it could not come back in time.
 MOST_LEAD = 0.5
-# Above this reliability, a tight budget measures the noise only in every third iteration.
-CLEAR, CLEAR_SKIPS = 0.7, 2
+# Where two observations would do, the second is made only in every third iteration: more points
+# serve better. With common random numbers that takes a tight budget, and this reliability.
+SKIPS, CLEAR = 2, 0.7
+# A search is local once its spread is this share of the first. Then, as the reliability rises
+# between these two, N falls to this many times the least.
+LOCAL_WIDTH, SHRINK_FROM, SHRINK_UNTIL, SMALL_SAMPLE = 0.15, 0.35, 0.6, 1.5
 # Without noise, it is measured again only once the run has grown by this many times its length.
 NOISELESS_SKIPS = 3
 # Whatever the noise, a run that has lasted this many times its plan spends at the planned rate.
@@ -49,21 +53,40 @@ class Noise(NamedTuple):
         return ~self.is_seen & (self.last_repeat > 0)
 
 
+class Aim(NamedTuple):
+    """What the present search asks of an iteration."""
+
+    effort: Array
+    is_careful: Array  # then N is the least, and M takes all the rest
+    is_local: Array
+
+
 def init() -> Noise:
     no = jnp.zeros((), bool)
     return Noise(jnp.zeros(()), jnp.zeros((), np.int32), no, no)
 
 
+def is_local(rules: Rules, spread: jax.Array, first_spread: jax.Array) -> jax.Array:
+    """Whether a search has chosen its basin."""
+    continuous = rules.space.continuous
+    return jnp.all((spread <= LOCAL_WIDTH * first_spread) | ~continuous) & continuous.any()
+
+
 def pace(
-    rules: Rules, noise: Noise, state: State, scheduled: jax.Array, left: jax.Array
+    rules: Rules, noise: Noise, aim: Aim, state: State, scheduled: jax.Array, left: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """N and M. M is zero if the count `left` cannot pay for an iteration."""
     size, replications = state.sample_size, scheduled
     if rules.tunes_replications:
-        replications = _replications(rules, noise, state)
+        replications = _replications(rules, noise, aim, state)
     if rules.tunes_size:
-        points = jnp.minimum(rules.effort, counts.as_float(left)) / replications.astype(float)
-        size = whole(jnp.clip(points, rules.least_size, rules.largest_size)) & ~1  # mirrored pairs
+        points = jnp.minimum(aim.effort, counts.as_float(left)) / replications.astype(float)
+        points = jnp.clip(points, rules.least_size, rules.largest_size)
+        if rules.settings.follows_noise:
+            points *= jnp.where(
+                aim.is_local & (replications <= 2), _needed(rules, state, points), 1
+            )
+        size = whole(points) & ~1  # mirrored pairs
 
     affordable = counts.quotient(left, size + int(rules.settings.threshold_rises))
     is_worthwhile = affordable.astype(float) >= LEAST_LAST_SHARE * replications.astype(float)
@@ -95,28 +118,39 @@ def update(
     )
 
 
-def _most_replications(rules: Rules, fewest: jax.Array) -> jax.Array:
+def _needed(rules: Rules, state: State, points: jax.Array) -> jax.Array:
+    """The share of the `points` that a local search needs. Where ranks are clear, more iterations
+    gain more than more points do.
+    """
+    clarity = jnp.clip((state.reliability - SHRINK_FROM) / (SHRINK_UNTIL - SHRINK_FROM), 0, 1)
+    return jnp.minimum(SMALL_SAMPLE * rules.least_size / points, 1) ** clarity
+
+
+def _most_replications(rules: Rules, effort: jax.Array, fewest: jax.Array) -> jax.Array:
     if not rules.tunes_size:
-        return rules.effort / fewest
+        return effort / fewest
     if rules.common:
-        return COMMON_OVERDRAFT * rules.effort / fewest
-    size = jnp.minimum(POINTS_PER_ROOT * jnp.sqrt(rules.effort), LARGEST_TUNED_SIZE)
-    return rules.effort / jnp.maximum(size, fewest)
+        return COMMON_OVERDRAFT * effort / fewest
+    size = jnp.minimum(POINTS_PER_ROOT * jnp.sqrt(effort), LARGEST_TUNED_SIZE)
+    return effort / jnp.maximum(size, fewest)
 
 
-def _replications(rules: Rules, noise: Noise, state: State) -> jax.Array:
-    done, effort = state.iteration, rules.effort
+def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Array:
+    done, effort, is_careful = state.iteration, aim.effort, aim.is_careful
     fewest = jnp.asarray(rules.least_size if rules.tunes_size else state.sample_size, float)
-    wanted = jnp.minimum(jnp.exp(noise.log_replications), _most_replications(rules, fewest))
+    wanted = jnp.minimum(jnp.exp(noise.log_replications), _most_replications(rules, effort, fewest))
+    wanted = jnp.where(is_careful, effort / fewest, wanted)
     wanted = jnp.maximum(2 * jnp.round(wanted / 2), 2)
 
-    # A second observation only measures the noise, so it is skipped where there is little.
+    # A second observation only measures the noise, so it is often skipped.
     since = done - noise.last_repeat
-    is_clear = (state.reliability > CLEAR) & (wanted == 2) & (effort < 2 * fewest)
+    is_spare = wanted == 2
+    if rules.common:
+        is_spare &= (state.reliability > CLEAR) & (effort < 2 * fewest)
     skips = jnp.where(
-        noise.is_seen, is_clear & (since < CLEAR_SKIPS), since < NOISELESS_SKIPS * noise.last_repeat
+        noise.is_seen, is_spare & (since < SKIPS), since < NOISELESS_SKIPS * noise.last_repeat
     )
-    skips = jnp.where(done < 2, effort < fewest, skips)
+    skips = jnp.where(done < 2, effort < fewest, skips) & ~is_careful
 
     planned_rate = effort / (LARGEST_TUNED_SIZE if rules.tunes_size else fewest)
     floor = jnp.where(done > OVERDUE * rules.planned, planned_rate, 0)

@@ -53,9 +53,11 @@ class Rules(Pytree):
         least = least_sample_size(config, space)
         largest = int(self.settings.sample_size)
         if self.tunes_size:
-            # An iteration with M = 1 could afford twice the points. It makes two instead.
-            most = max(self.effort / 2, min(self.effort, 2 * least))
-            most = min(most, LARGEST_COMMON_SIZE if self.common else LARGEST_TUNED_SIZE)
+            most = min(self.effort, LARGEST_TUNED_SIZE)
+            if self.common:
+                # An iteration with M = 1 could afford twice the points. It makes two instead.
+                most = max(self.effort / 2, min(self.effort, 2 * least))
+                most = min(most, LARGEST_COMMON_SIZE)
             largest = max(int(most), least)
         self.least_size, self.largest_size = float(least), float(largest)
         self.is_tight = seeds > FEW_SEEDS
@@ -110,4 +112,4 @@ def load_of(config: Config, rules: Rules, seeds: int) -> Load:
 
 def planned_iterations(space: Space) -> int:
     """Enough to travel, to learn a covariance and then to average, all of which grow with d."""
-    return 100 + 15 * space.dimension if space.continuous.any() else 20 + 10 * space.dimension
+    return 100 + 15 * space.dimension if space._averaged.any() else 20 + 10 * space.dimension

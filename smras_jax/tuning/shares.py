@@ -1,4 +1,4 @@
-"""How much of the budget is kept back from the search: for the race, the duel and the estimate."""
+"""How much of the budget is kept back from the search: for the race, the duels and the estimate."""
 
 from typing import NamedTuple
 
@@ -14,34 +14,42 @@ from smras_jax.tuning.rules import Rules
 # between them: enough for an interval, and few enough to leave the answer all but unharmed.
 MOST_ESTIMATE_SHARE, LEAST_ESTIMATE_SHARE = 1 / 10, 1 / 50
 DUEL_SHARE = 1 / 50
+# The start need only be told from an answer that is plainly worse.
+START_SHARE, LEAST_FOR_START = 1 / 200, 4
 # Among reals the average is usually the answer. Discrete variables cannot be averaged.
 REAL_RACE_SHARE, DISCRETE_RACE_SHARE = 0.05, 0.1
 # Without noise, each finalist need be seen only once in a turn.
 NOISELESS_RACE, NOISELESS_DUEL = 64, 2
-# So that the two fit into one int32.
+# So that the three fit into one int32.
 MOST_FOR_CHOOSING = 2**29
 
 
 class Shares(NamedTuple):
     race: jax.Array
     duel: jax.Array
+    start: jax.Array
     estimate: jax.Array
 
 
 def share_out(
-    rules: Rules, total: jax.Array, is_noiseless: jax.Array, has_rivals: jax.Array
+    rules: Rules,
+    total: jax.Array,
+    is_noiseless: jax.Array,
+    has_rivals: jax.Array,
+    has_start: jax.Array,
 ) -> Shares:
     """For a run of `total` observations. It `has_rivals` after a restart or a failure."""
     return Shares(
         _race(rules, total, is_noiseless, has_rivals),
-        _duel(rules, total, is_noiseless),
+        _duel(rules, total, is_noiseless, has_rivals),
+        jnp.where(has_start & rules.refine, _start(total, is_noiseless), 0),
         _estimate(rules, total, is_noiseless),
     )
 
 
 def left_for_search(left: jax.Array, shares: Shares) -> jax.Array:
-    kept = counts.add(counts.of(shares.race + shares.duel), counts.of(shares.estimate))
-    return counts.subtract(left, kept)
+    choosing = shares.race + shares.duel + shares.start
+    return counts.subtract(left, counts.add(counts.of(choosing), counts.of(shares.estimate)))
 
 
 def whole(amount: jax.Array, most: int = MOST_FOR_CHOOSING) -> jax.Array:
@@ -60,7 +68,7 @@ def _estimate(rules: Rules, total: jax.Array, is_noiseless: jax.Array) -> jax.Ar
 def _race(
     rules: Rules, total: jax.Array, is_noiseless: jax.Array, has_rivals: jax.Array
 ) -> jax.Array:
-    continuous = rules.space.continuous
+    continuous = rules.space._averaged
     if not rules.refine:
         return jnp.zeros((), np.int32)
     if continuous.all():
@@ -73,7 +81,16 @@ def _race(
     return whole(jnp.where(is_noiseless, jnp.minimum(wanted, NOISELESS_RACE), wanted))
 
 
-def _duel(rules: Rules, total: jax.Array, is_noiseless: jax.Array) -> jax.Array:
-    if not (rules.refine and rules.space.continuous.any() and rules.space.dimension <= MODELLED):
+def _duel(
+    rules: Rules, total: jax.Array, is_noiseless: jax.Array, has_rivals: jax.Array
+) -> jax.Array:
+    if not (rules.refine and rules.space._averaged.any()):
         return jnp.zeros((), np.int32)
-    return jnp.where(is_noiseless, NOISELESS_DUEL, whole(DUEL_SHARE * total))
+    wanted = jnp.where(is_noiseless, NOISELESS_DUEL, whole(DUEL_SHARE * total))
+    return jnp.where(has_rivals | (rules.space.dimension <= MODELLED), wanted, 0)
+
+
+def _start(total: jax.Array, is_noiseless: jax.Array) -> jax.Array:
+    wanted = jnp.maximum(whole(START_SHARE * total) & ~1, LEAST_FOR_START)
+    wanted = jnp.where(is_noiseless, NOISELESS_DUEL, wanted)
+    return jnp.where(wanted.astype(float) <= MOST_ESTIMATE_SHARE * total, wanted, 0)

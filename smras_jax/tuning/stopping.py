@@ -77,7 +77,14 @@ def update(
     )
 
 
-def has_converged(watch: Watch, rules: Rules, state: State, record: Record) -> jax.Array:
+def is_flat(watch: Watch, state: State) -> jax.Array:
+    return (state.blind >= MOST_BLIND) & ~watch.saw_order
+
+
+def has_converged(
+    watch: Watch, rules: Rules, state: State, record: Record, is_careful: jax.Array
+) -> jax.Array:
+    """A careful search takes ties, and halves that agree, for a lack of evidence."""
     continuous, eps = rules.space.continuous, jnp.finfo(watch.first_mode.dtype).eps
     is_ignored = ~continuous & continuous.any()
     resolution = ROUNDINGS * eps * jnp.abs(record.mode) + eps**1.5 * watch.first_spread
@@ -86,7 +93,9 @@ def has_converged(watch: Watch, rules: Rules, state: State, record: Record) -> j
     is_stuck = (state.blind > 0) & is_narrow
     is_stuck |= watch.unchanged > _patience(UNCHANGED_PATIENCE, rules)
     is_exact = jnp.isfinite(record.best) & (state.reliability > EXACT)
-    converged = watch.saw_order & (has_collapsed | (is_exact & is_stuck))
+    converged = watch.saw_order & (
+        has_collapsed | (is_exact & is_stuck & ~is_careful) | (state.blind >= MOST_BLIND)
+    )
     if rules.tolerance is not None:
         converged |= jnp.all(record.spread <= rules.tolerance * watch.first_spread)
     return converged
@@ -95,21 +104,22 @@ def has_converged(watch: Watch, rules: Rules, state: State, record: Record) -> j
 def verdict(
     watch: Watch,
     rules: Rules,
-    state: State,
     record: Record,
     is_final: jax.Array,
+    has_found: jax.Array,
     overflowed: jax.Array,
 ) -> jax.Array:
-    """A `Stop` that no larger budget would change, or zero. It `is_final` if it has converged and
-    does not start again.
+    """A `Stop` that no larger budget would change, or zero.
+
+    A search `is_final` if it has ended and none follows. A run `has_found` something if any of its
+    samples had an order.
     """
     reach = jnp.maximum(jnp.abs(record.mode - watch.first_mode), record.spread)
     is_near = (reach <= FARTHEST * watch.first_spread) | (watch.first_spread == 0)
     # Points that break the constraints are free, so the budget alone would never end such a run.
     is_lost = watch.infeasible >= _patience(INFEASIBLE_PATIENCE, rules)
-    is_lost |= state.blind >= MOST_BLIND
-    stop = jnp.where(is_lost, Stop.FLAT.code, Stop.INTERRUPTED.code)
-    stop = jnp.where(is_final | (is_lost & watch.saw_order), Stop.CONVERGED.code, stop)
+    stop = jnp.where(has_found, Stop.CONVERGED.code, Stop.FLAT.code)
+    stop = jnp.where(is_final | is_lost, stop, Stop.INTERRUPTED.code)
     return jnp.where(~is_near.all() | overflowed, Stop.DIVERGED.code, stop)
 
 

@@ -38,7 +38,9 @@ def test_without_noise_the_best_entrant_wins_within_the_allowance(heights, entra
     assert winner == np.argmax(heights[:admitted]) and spent <= race + duel
 
 
-@pytest.mark.parametrize(("lead", "expected"), [(0.35, 0), (0.37, 1)])
+@pytest.mark.parametrize(("lead", "expected"), [(0.365, 0), (0.385, 1)])
 def test_the_incumbent_stays_unless_it_is_beaten_by_the_margin(lead, expected):
-    """32 batches that differ by plus or minus 1 have a standard error of 0.18."""
+    """32 batches that differ by plus or minus 1 have a standard error of 0.18, or 0.188 by
+    Student's t.
+    """
     assert play(jnp.zeros(32).at[1].set(lead), 2, 1000, 640, 1.0)[0] == expected

@@ -10,6 +10,7 @@ from helpers import PLANE, ROOT, assert_same, independent, python_bowl
 from storage.version_1_cases import CHECKPOINTS, OPTIMIZERS
 
 import smras_jax as sm
+from smras_jax.search import Settings
 from smras_jax.storage import archive
 
 FOLDER = ROOT / "tests" / "storage" / "version_1"
@@ -34,6 +35,17 @@ def assert_begins_with(history, name, expected):
     found, stored = getattr(history, name), expected[f"history_{name}"]
     index = (slice(None),) * expected["iterations"].ndim + (slice(count),)
     np.testing.assert_array_equal(found[index], stored[index])
+
+
+def update_as_that_release_did(monkeypatch):
+    """Its means then show whether each told value was credited to the right point."""
+    build = Settings.__init__
+
+    def without_later_rules(settings, *arguments):
+        build(settings, *arguments)
+        settings.follows_noise = False
+
+    monkeypatch.setattr(Settings, "__init__", without_later_rules)
 
 
 def test_the_first_checkpoint(tmp_path):
@@ -85,10 +97,12 @@ def test_the_first_optimizer():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", OPTIMIZERS)
-def test_an_optimizer_asks_again_what_it_had_asked(name):
+def test_an_optimizer_asks_again_what_it_had_asked(name, monkeypatch):
     _, space, config, simulate, constraints = OPTIMIZERS[name]
     expected = expected_of(f"optimizer_{name}")
     is_sample = name.startswith(("mid_sample", "mid_recheck"))
+    if name == "mid_sample":
+        update_as_that_release_did(monkeypatch)
     with warns_if(not is_sample, "only counted"):
         path = FOLDER / f"optimizer_{name}.npz"
         optimizer = sm.Optimizer.load(path, space, config, constraints=constraints)

@@ -23,12 +23,13 @@ YES, NO = np.True_, np.False_
 pace, steer = jax.jit(pacing.pace), jax.jit(pacing.update)
 
 
-def noise(replications, is_seen=YES, is_flaky=NO):
-    return pacing.Noise(np.log(np.float32(replications)), np.int32(9), is_seen, is_flaky)
+def noise(replications, is_seen=YES, is_flaky=NO, measured_at=9):
+    return pacing.Noise(np.log(np.float32(replications)), np.int32(measured_at), is_seen, is_flaky)
 
 
-def paced(measured, left=10**6):
-    return tuple(map(int, pace(RULES, measured, STATE, None, counts.from_numpy(left))))
+def paced(measured, left=10**6, is_careful=NO, is_local=NO):
+    aim = pacing.Aim(RULES.effort, is_careful, is_local)
+    return tuple(map(int, pace(RULES, measured, aim, STATE, None, counts.from_numpy(left))))
 
 
 @given(st.floats(2, 1e9), st.integers(0, 10**6))
@@ -40,8 +41,14 @@ def test_an_iteration_keeps_to_its_effort_and_to_what_is_left(replications, left
 
 def test_m_is_one_without_noise_and_several_where_replications_fail():
     assert paced(noise(2, is_seen=NO))[1] == 1
-    assert paced(noise(2))[1] == 2
+    assert [paced(noise(2, measured_at=k))[1] for k in (9, 8, 7)] == [1, 1, 2]
     assert paced(noise(2, is_flaky=YES))[1] == pacing.FLAKY_REPLICATIONS
+
+
+def test_a_careful_search_replicates_and_a_clear_local_one_saves():
+    size, each = paced(noise(2, is_seen=NO), is_careful=YES)
+    assert size == RULES.least_size and size * each == pytest.approx(RULES.effort, rel=0.01)
+    assert paced(noise(2), is_local=YES)[0] < 2 * RULES.least_size < paced(noise(2))[0]
 
 
 @pytest.mark.parametrize(("agreement", "sign"), [(0.1, 1), (0.5, 0), (0.9, -1), (np.nan, 0)])
@@ -58,48 +65,91 @@ def test_the_ledger_counts_beyond_int32():
 
 @pytest.mark.parametrize(("total", "estimate"), [(5, 1), (300, 30), (2500, 100), (10**6, 20_000)])
 def test_the_estimate_gets_a_smaller_share_of_a_larger_budget(total, estimate):
-    assert shares.share_out(RULES, jnp.float32(total), NO, NO).estimate == estimate
+    assert shares.share_out(RULES, jnp.float32(total), NO, NO, YES).estimate == estimate
 
 
 def test_a_race_is_paid_for_only_among_rivals_and_hardly_at_all_without_noise():
     cases = (NO, NO), (NO, YES), (YES, YES)
-    races = [shares.share_out(RULES, jnp.float32(10**6), *case).race for case in cases]
+    races = [shares.share_out(RULES, jnp.float32(10**6), *case, YES).race for case in cases]
     assert races == [0, 50_000, shares.NOISELESS_RACE]
 
 
 def test_a_search_has_converged_only_if_it_once_saw_an_order():
     watch, collapsed = stopping.init(RULES), RECORD._replace(spread=np.float32([1e-7, 1e-7]))
-    assert not stopping.has_converged(watch, RULES, STATE, collapsed)
+    assert not stopping.has_converged(watch, RULES, STATE, collapsed, NO)
     watch = stopping.update(watch, RULES, STATE, RECORD, RECORD.mode, 10)
-    assert stopping.has_converged(watch, RULES, STATE, collapsed)
-    assert not stopping.has_converged(watch, RULES, STATE, RECORD)
+    assert stopping.has_converged(watch, RULES, STATE, collapsed, NO)
+    assert not stopping.has_converged(watch, RULES, STATE, RECORD, NO)
+
+
+def test_ties_end_a_search_but_a_few_do_not_end_a_careful_one():
+    unordered = stopping.init(RULES)
+    watch = unordered._replace(saw_order=YES)
+    tied, lost = (STATE._replace(blind=blind) for blind in (1, stopping.MOST_BLIND))
+    assert stopping.has_converged(watch, RULES, tied, RECORD, NO)
+    assert not stopping.has_converged(watch, RULES, tied, RECORD, YES)
+    assert stopping.has_converged(watch, RULES, lost, RECORD, YES)
+    assert stopping.is_flat(unordered, lost)
+    assert not stopping.is_flat(watch, lost) and not stopping.is_flat(unordered, tied)
 
 
 @pytest.mark.parametrize(
-    ("blind", "saw_order", "mode", "expected"),
+    ("is_final", "has_found", "mode", "expected"),
     [
-        (0, YES, 3, Stop.INTERRUPTED),
-        (stopping.MOST_BLIND, NO, 3, Stop.FLAT),
-        (stopping.MOST_BLIND, YES, 3, Stop.CONVERGED),
-        (0, YES, 1e14, Stop.DIVERGED),
-        (0, YES, np.nan, Stop.DIVERGED),
+        (NO, YES, 3, Stop.INTERRUPTED),
+        (YES, NO, 3, Stop.FLAT),
+        (YES, YES, 3, Stop.CONVERGED),
+        (NO, YES, 1e14, Stop.DIVERGED),
+        (NO, YES, np.nan, Stop.DIVERGED),
     ],
 )
-def test_verdicts(blind, saw_order, mode, expected):
-    watch = stopping.init(RULES)._replace(saw_order=saw_order)
-    state, record = STATE._replace(blind=blind), RECORD._replace(mode=np.float32([mode, 0]))
-    assert stopping.verdict(watch, RULES, state, record, NO, NO) == expected
+def test_verdicts(is_final, has_found, mode, expected):
+    watch, record = stopping.init(RULES), RECORD._replace(mode=np.float32([mode, 0]))
+    assert stopping.verdict(watch, RULES, record, is_final, has_found, NO) == expected
+
+
+CONVERGED = restarts.Signs(YES, NO, saw_order=YES, saw_noise=YES, is_misled=NO)
+
+
+def following(signs, spent, searches=None):
+    searches = restarts.init(2) if searches is None else searches
+    return restarts.update(searches, RULES, signs, np.float32(spent), np.float32(10**6 - spent))
 
 
 def test_restarts_remember_their_ends_until_there_is_no_room():
     again = restarts.init(2)
-    while restarts.update(again, RULES, YES).is_due:
+    while (again := following(CONVERGED, 100, again)[0]).is_due:
         score = np.sin(np.float32(again.done))
         again = restarts.take(again, jnp.full(2, score), score)
     points, is_listed = restarts.best_first(again)
     expected = -np.sort(-np.sin(np.arange(restarts.MOST_RESTARTS, dtype=np.float32)))
     chex.assert_trees_all_close(points[:, 0], expected)
-    assert is_listed.all()
+    assert is_listed.all() and again.is_careful
+
+
+@pytest.mark.parametrize(
+    ("signs", "spent", "is_careful", "is_trusted"),
+    [
+        ({}, 1_000, False, False),
+        ({}, 600_000, True, False),
+        ({}, 900_000, False, False),
+        ({"saw_noise": NO}, 1_000, True, True),
+        ({"is_misled": YES}, 1_000, True, True),
+        ({"is_misled": YES, "has_converged": NO}, 1_000, False, False),
+        ({"is_misled": YES, "has_converged": NO}, 200_000, True, True),
+        ({"has_converged": NO, "is_flat": YES, "saw_order": NO}, 1_000, True, True),
+    ],
+)
+def test_when_a_careful_search_begins(signs, spent, is_careful, is_trusted):
+    searches, is_final = following(CONVERGED._replace(**signs), spent)
+    assert (searches.is_careful, restarts.trusts_last(searches)) == (is_careful, is_trusted)
+    assert not is_final
+
+
+def test_flat_is_said_only_after_a_long_probe():
+    tied = restarts.Signs(NO, NO, NO, NO, NO)
+    probing = restarts.take(following(tied._replace(is_flat=YES), 0)[0], jnp.zeros(2), 0.0)
+    assert [following(tied, spent, probing)[1] for spent in (299_000, 301_000)] == [False, True]
 
 
 @pytest.mark.parametrize(

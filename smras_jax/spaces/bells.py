@@ -1,0 +1,49 @@
+"""Tables whose rows are normal curves over 0, 1, 2, ..., so that a value learns from those near it.
+
+A row is all that is stored. Its centre and width are read back from three of its entries.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from smras_jax.spaces.base import Feedback, matmul, safe_log
+
+# At this width about a fifth of the draws differ from the likeliest value.
+LEAST_WIDTH = 0.4
+# In widths: how far a centre may lie past the end of its row, and how far off a draw may count.
+OVERHANG, FARTHEST = 1.0, 3.0
+# Rows learn no correlations, and have no path that would widen them again. So they move and narrow
+# at about half the pace of a normal.
+STEP, WIDTH_RATE = 1 / 2, 1 / 8
+
+
+def adapted(table: jax.Array, feedback: Feedback, first_width: float) -> jax.Array:
+    """Move each centre towards the elite. Each width follows the elite against the rejected."""
+    centres, widths = _read(table, first_width)
+    either = (feedback.weights + feedback.rejected) / 2
+    middle = matmul(either, feedback.points)
+    white = jnp.clip((feedback.points - middle[None]) / widths[None], -FARTHEST, FARTHEST)
+    steps = STEP * matmul(feedback.weights, white) * widths
+    contrast = matmul(feedback.weights - feedback.rejected, white**2)
+
+    size = feedback.effective_size
+    rate = WIDTH_RATE * size / (size + 4 * (len(table) + 2))
+    growth = rate * (contrast - (1 - feedback.narrowing) * contrast.mean())
+    widths = jnp.clip(widths * jnp.exp(growth + feedback.stretch), LEAST_WIDTH, first_width)
+    last = table.shape[1] - 1
+    centres = jnp.clip(centres + steps, -OVERHANG * widths, last + OVERHANG * widths)
+    values = jnp.arange(last + 1, dtype=float)
+    return jax.nn.softmax(-(((values[None] - centres[:, None]) / widths[:, None]) ** 2) / 2)
+
+
+def _read(table: jax.Array, first_width: float) -> tuple[jax.Array, jax.Array]:
+    """The parabola through each row's logs about its peak. A flat row counts as the first bell."""
+    last, peak = table.shape[1] - 1, jnp.argmax(table, axis=1)
+    gap = jnp.clip(jnp.round(0.5 / table.max(axis=1)).astype(int), 1, last // 2)
+    middle = jnp.clip(peak, gap, last - gap)
+    rows, logs = jnp.arange(len(table)), safe_log(table)
+    before, at, after = (logs[rows, place] for place in (middle - gap, middle, middle + gap))
+    bend, step = 2 * at - before - after, gap.astype(float)
+    centres = middle.astype(float) + step * (after - before) / (2 * bend)
+    widths = jnp.clip(step / jnp.sqrt(bend), LEAST_WIDTH, first_width)
+    return jnp.where(bend > 0, centres, first_width), jnp.where(bend > 0, widths, first_width)

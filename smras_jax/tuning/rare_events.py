@@ -1,0 +1,93 @@
+"""Watch for outcomes that are rare and large, which ranks of a few observations cannot weigh.
+
+A point has met such an event if one half of its replications is ordinary and the other is far off.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.pytrees import Array
+from smras_jax.search.ranking import Ranks
+
+# An event is this many times the width of the bulk of a sample, which leaves out the best and the
+# worst tenth. Normal noise never gets there, and exponential noise next to never.
+FAR, TRIMMED_ONE_IN = 8, 10
+# The usual width is the median of this many latest ones.
+WIDTHS = 7
+# Events in both directions leave the ranks right. They lean one way if their net number is this
+# many standard errors, and this share of them all.
+LEAN_ERRORS, LEAN_SHARE = 3, 0.5
+# Shared events that merely add to every score do no harm, so theirs need no test of direction.
+SHARED_EVENTS = 2
+# Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
+FADING = 0.8
+
+
+class Events(NamedTuple):
+    widths: Array  # of the bulk of the latest samples; infinite until measured
+    gains: Array  # how many events raised a score
+    losses: Array
+    size: Array  # of the latest, as a score of one observation; before one, of the largest noise
+
+    @property
+    def seen(self) -> Array:
+        return self.gains + self.losses
+
+
+def init() -> Events:
+    return Events(jnp.full(WIDTHS, np.inf, float), jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+
+
+def mislead_ranks(events: Events, common: bool, has_converged: Array = False) -> jax.Array:
+    """A search that `has_converged` has nothing to lose, so one shared event is enough."""
+    if common:
+        return events.seen >= jnp.where(has_converged, 1, SHARED_EVENTS)
+    net = jnp.abs(events.gains - events.losses)
+    return net > jnp.maximum(LEAN_ERRORS * jnp.sqrt(events.seen), LEAN_SHARE * events.seen)
+
+
+def go_both_ways(events: Events, common: bool) -> jax.Array:
+    """If so, ranks are right, and least squares would follow a few outliers."""
+    return (events.seen > LEAN_ERRORS**2) & ~mislead_ranks(events, common)
+
+
+def update(
+    events: Events,
+    halves: jax.Array,
+    is_used: jax.Array,
+    ranks: Ranks,
+    replications: jax.Array,
+    common: bool,
+) -> Events:
+    """After a sample with these `ranks`, of whose points some are used: no draws from theta_0."""
+    is_used &= jnp.isfinite(halves).all(axis=1)
+    count = jnp.where(is_used, ranks.not_worse, 0).max()
+    trimmed = jnp.maximum(jax.lax.div(count, np.int32(TRIMMED_ONE_IN)), 1)
+    in_bulk = is_used & (ranks.not_worse > trimmed) & (ranks.better < count - trimmed)
+    lows, highs = halves.min(axis=1), halves.max(axis=1)
+    low, high = jnp.where(in_bulk, lows, jnp.inf).min(), jnp.where(in_bulk, highs, -jnp.inf).max()
+    is_measured = in_bulk.any()
+
+    widths = jnp.where(is_measured, jnp.append(events.widths[1:], high - low), events.widths)
+    below = jnp.sum(widths[None] < widths[:, None], axis=1)
+    usual = jnp.where(below <= WIDTHS // 2, widths, 0).max()
+    # A shared event can strike the whole sample, so only earlier ones show what is usual.
+    usual = usual if common else jnp.maximum(usual, high - low)
+
+    gaps = jnp.where(is_used, highs - lows, 0)
+    is_far = is_measured & (gaps > FAR * usual)
+    is_gain = is_far & (lows >= low - usual) & (lows <= high + usual)
+    is_loss = is_far & (highs >= low - usual) & (highs <= high + usual) & ~is_gain
+    gains, losses = is_gain.sum().astype(float), is_loss.sum().astype(float)
+    if common:
+        gains, losses = jnp.minimum(gains + losses, 1), jnp.zeros(())
+
+    in_half = replications.astype(float) / 2
+    noise = jnp.maximum(FADING * events.size, jnp.sqrt(in_half) * gaps.max())
+    size = jnp.where((events.seen > 0) | (gaps.max() == 0), events.size, noise)
+    largest = in_half * jnp.where(is_far, gaps, 0).max()
+    size = jnp.where(gains + losses > 0, jnp.maximum(FADING * size, largest), size)
+    return Events(widths, events.gains + gains, events.losses + losses, size)

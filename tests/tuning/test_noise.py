@@ -1,0 +1,60 @@
+"""What the rules read from the two halves of the replications."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from smras_jax.results.estimate import mean_and_interval, widened
+from smras_jax.search.ranking import rank
+from smras_jax.tuning import rare_events, scaling
+
+SHAPE = 60, 100, 2  # iterations, points and halves
+NOISES = {
+    "normal": lambda rng: rng.normal(size=SHAPE),
+    "exponential": lambda rng: rng.exponential(size=SHAPE),
+    "cauchy": lambda rng: rng.standard_cauchy(SHAPE),
+    "rare loss": lambda rng: rng.normal(size=SHAPE) - 500 * (rng.uniform(size=SHAPE) < 0.005),
+    "rare gain": lambda rng: 1.0 * (rng.uniform(size=SHAPE) < 0.005),
+}
+
+
+@jax.jit
+def watched(samples):
+    def add(events, halves):
+        everyone = jnp.ones(len(halves), bool)
+        ranks = rank(halves.mean(axis=1), everyone)
+        return rare_events.update(events, halves, everyone, ranks, jnp.int32(2), False), None
+
+    return jax.lax.scan(add, rare_events.init(), samples)[0]
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_only_rare_events_in_one_direction_mislead_ranks(name):
+    events = watched(NOISES[name](np.random.default_rng(0)))
+    assert rare_events.mislead_ranks(events, False) == name.startswith("rare")
+    assert rare_events.go_both_ways(events, False) == (name == "cauchy")
+    if name == "rare loss":
+        assert events.size == pytest.approx(500, abs=10) and events.gains == 0
+
+
+@pytest.mark.parametrize(("floor", "restraint"), [(0.0, 0), (0.01, 1), (1.0, 1)])
+def test_narrowing_is_restrained_unless_the_noise_is_still_shrinking(floor, restraint):
+    rng, trend, update = np.random.default_rng(0), scaling.init(), jax.jit(scaling.update)
+    for spread in np.geomspace(1, 0.01, 40):
+        gaps = (floor + spread**2) * np.abs(rng.normal(size=50))
+        trend = update(trend, np.full(2, spread), gaps, np.int32(2))
+    assert scaling.restraint(trend) == restraint
+
+
+@pytest.mark.parametrize(
+    ("noise", "loss", "event", "is_rare", "extra"),
+    [(0, 0, 0, False, 0), (0, 0, 50, False, 1.5), (1, 0, 50, False, 0), (1, 0, 50, True, 1.5),
+     (1, 50, 50, True, 0)],
+)  # fmt: skip
+def test_the_interval_allows_for_three_events_that_it_missed(noise, loss, event, is_rare, extra):
+    values = noise * np.random.default_rng(0).normal(size=100) + loss * (np.arange(100) == 7)
+    plain = mean_and_interval(values, np.ones(100))[1]
+    interval, is_widened = widened(plain, values, np.ones(100), np.array(event), np.array(is_rare))
+    np.testing.assert_allclose(interval - plain, [-extra, extra])
+    assert is_widened == (extra > 0)
