@@ -136,12 +136,14 @@ def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
     points = points[places]
 
     modelled = points[0]
-    if len(uphill.points):
-        # If a constraint cuts the way uphill, the optimum is on it, and the average short of it.
-        steps_allowed = jnp.argmin(jnp.append(uphill.is_listed, False))
-        modelled = jnp.where(steps_allowed > 0, uphill.points[steps_allowed - 1], modelled)
     if len(peak.points):
         modelled = jnp.where(peak.is_listed[0], peak.points[0], modelled)
+    if len(uphill.points):
+        # If a constraint cuts the way uphill, the optimum is on it, and the average short of it.
+        # A peak is then a wiggle of the polynomial.
+        steps_allowed = jnp.argmin(jnp.append(uphill.is_listed, False))
+        is_taken = (steps_allowed > 0) & ~(uphill.is_listed.all() & peak.is_listed[0])
+        modelled = jnp.where(is_taken, uphill.points[steps_allowed - 1], modelled)
     return points, jnp.minimum(kept_so_far[-1], ENTRANTS), modelled
 
 
