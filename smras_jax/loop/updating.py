@@ -72,7 +72,7 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     """Steps 2 to 5 and the tuning rules, if the round was an iteration. Any round is paid for."""
     (plan, proposal, request), space = asked, rules.space
     is_iteration, replications = plan.replications > 0, request.replications
-    sample, plain, failures = scored
+    (sample, plain, failures), was_careful = scored, run.restarts.is_careful
     settings = settings_for(run, rules, plan)
     state, record, ranks = update_with_ranks(run.search, space, settings, proposal, sample)
     if rules.refine:
@@ -98,9 +98,9 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     # The large buffers are written in place, which choosing between two whole runs would prevent.
     run = select(is_iteration, after, run)
     if rules.refine and space._averaged.any():
-        run = run._replace(
-            trail=with_entry(run.trail, latest, run.watch.first_spread, is_iteration)
-        )
+        # A careful search stands still until something happens, which is no sign of settling.
+        is_step = is_iteration & (run.watch.saw_order | ~was_careful)
+        run = run._replace(trail=with_entry(run.trail, latest, run.watch.first_spread, is_step))
     if rules.keeps_evidence:
         scores = jnp.where(proposal.wanted, usable_scores(proposal, plain), -jnp.inf)
         tags = evidence.tags_of(

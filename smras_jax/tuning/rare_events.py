@@ -30,7 +30,7 @@ class Events(NamedTuple):
     widths: Array  # of the bulk of the latest samples; infinite until measured
     gains: Array  # how many events raised a score
     losses: Array
-    size: Array  # of the latest, as a score of one observation; before one, of the largest noise
+    size: Array  # of the latest, as a score of one observation; before one, the most it could be
 
     @property
     def seen(self) -> Array:
@@ -86,7 +86,7 @@ def update(
         gains, losses = jnp.minimum(gains + losses, 1), jnp.zeros(())
 
     in_half = replications.astype(float) / 2
-    noise = jnp.maximum(FADING * events.size, jnp.sqrt(in_half) * gaps.max())
+    noise = jnp.maximum(FADING * events.size, in_half * gaps.max())
     size = jnp.where((events.seen > 0) | (gaps.max() == 0), events.size, noise)
     largest = in_half * jnp.where(is_far, gaps, 0).max()
     size = jnp.where(gains + losses > 0, jnp.maximum(FADING * size, largest), size)

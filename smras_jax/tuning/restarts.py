@@ -29,8 +29,8 @@ WIDTHS = np.array([1, 2, 1 / 8, 4])
 # that has not ended gives way to the options that it dropped. After the third it is too late.
 RARE_SHARE, HALF, LATEST_SHARE = 1 / 8, 1 / 2, 3 / 4
 # A careful search that meets no noise, or no order, gives up after this many roots of the budget
-# or half of it. If an earlier search found an optimum, a quarter of that will do.
-PROBE_ROOTS, PROBE_AFTER_FINDING = 300, 1 / 4
+# or half of it. Once it can order its points, a quarter of that will do.
+PROBE_ROOTS, SHORT_PROBE = 300, 1 / 4
 # A careful search begins at the last end, but up to this many first spreads back towards the start,
 # since ranks lead to where the risk is highest.
 RETREAT = 2
@@ -75,10 +75,13 @@ def update(
     """With `left` observations for searching. Also whether the last search of all has ended."""
     is_idle = ~(signs.saw_noise & signs.saw_order)
     gives_up = restarts.is_careful & is_idle & (spent >= restarts.until)
+    sooner = jnp.minimum(restarts.until, spent + SHORT_PROBE * _probe(rules))
     is_flat = signs.is_flat | (gives_up & ~signs.saw_order)
     has_ended = signs.has_converged | is_flat
     after = restarts._replace(
-        has_found=restarts.has_found | signs.saw_order, is_careful=restarts.is_careful & ~gives_up
+        has_found=restarts.has_found | signs.saw_order,
+        is_careful=restarts.is_careful & ~gives_up,
+        until=jnp.where(restarts.is_careful & signs.saw_order, sooner, restarts.until),
     )
     if not rules.refine:
         return after, has_ended
@@ -189,12 +192,10 @@ def _following(
     spent: jax.Array,
     left: jax.Array,
 ) -> Restarts:
-    budget, is_careful = counts.as_float(rules.budget), restarts.is_careful | turns_careful
-    probe = jnp.minimum(PROBE_ROOTS * jnp.sqrt(budget), HALF * budget)
-    probe *= jnp.where(restarts.has_found, PROBE_AFTER_FINDING, 1)
+    probe, is_careful = _probe(rules), restarts.is_careful | turns_careful
     # Both the number of iterations and their M grow without end as the budget does.
     careful_effort = left**0.75 / math.sqrt(rules.space.dimension)
-    careful_effort = jnp.where(saw_noise, careful_effort, jnp.minimum(careful_effort, probe))
+    careful_effort = jnp.minimum(careful_effort, jnp.where(saw_noise, left, SHORT_PROBE * probe))
 
     untried = rules.space._other_options - restarts.pins
     is_pinned = (untried > 0) & ~is_careful
@@ -210,6 +211,11 @@ def _following(
         effort=jnp.where(is_pinned, allowance / rules.planned, careful_effort),
         until=jnp.where(is_pinned, spent + allowance, until),
     )
+
+
+def _probe(rules: Rules) -> jax.Array:
+    budget = counts.as_float(rules.budget)
+    return jnp.minimum(PROBE_ROOTS * jnp.sqrt(budget), HALF * budget)
 
 
 def _least_for_an_option(rules: Rules) -> jax.Array | float:
