@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 
 from smras_jax import checks, limits
 from smras_jax.spaces import bells
-from smras_jax.spaces.base import Feedback, frequencies, pick, safe_log
+from smras_jax.spaces.base import Feedback, frequencies, matmul, pick, safe_log
 from smras_jax.spaces.discrete import WholeNumbers
 
 # With this much for each slot, amounts are too many to learn one by one.
@@ -40,6 +40,9 @@ class Allocation(WholeNumbers):
         return self._fill(theta, logsumexp, pick, jax.random.uniform(key, self.shape))
 
     def mode(self, theta: jax.Array) -> jax.Array:
+        if self._averaged.any():
+            # A row that is cut off at zero peaks well below the amounts that it draws.
+            return self.snap(matmul(theta, jnp.arange(self.total + 1, dtype=float)))
         return self._fill(theta, jnp.max, lambda odds, _: jnp.argmax(odds), jnp.zeros(self.shape))
 
     def log_density(self, theta: jax.Array, point: jax.Array) -> jax.Array:

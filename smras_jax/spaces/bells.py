@@ -11,7 +11,7 @@ from smras_jax.spaces.base import Feedback, matmul, safe_log
 # At this width about a fifth of the draws differ from the likeliest value.
 LEAST_WIDTH = 0.4
 # In widths: how far a centre may lie past the end of its row, and how far off a draw may count.
-OVERHANG, FARTHEST = 1.0, 3.0
+OVERHANG, FARTHEST = 2.0, 3.0
 # Rows learn no correlations, and have no path that would widen them again. So they move and narrow
 # at about half the pace of a normal.
 STEP, WIDTH_RATE = 1 / 2, 1 / 8
@@ -31,9 +31,31 @@ def adapted(table: jax.Array, feedback: Feedback, first_width: float) -> jax.Arr
     growth = rate * (contrast - (1 - feedback.narrowing) * contrast.mean())
     widths = jnp.clip(widths * jnp.exp(growth + feedback.stretch), LEAST_WIDTH, first_width)
     last = table.shape[1] - 1
-    centres = jnp.clip(centres + steps, -OVERHANG * widths, last + OVERHANG * widths)
+    centres = _balanced(centres + steps, widths, last)
+
+    # Far past its end a row would freeze. It narrows instead, to the same slope at that end.
+    inside = jnp.clip(centres, 0, last)
+    excess = jnp.maximum(jnp.abs(centres - inside) / (OVERHANG * widths), 1)
+    widths = jnp.maximum(widths / excess, LEAST_WIDTH)
+    overhang = OVERHANG * (widths - LEAST_WIDTH)
+    return _table(jnp.clip(centres, -overhang, last + overhang), widths, last)
+
+
+def _table(centres: jax.Array, widths: jax.Array, last: int) -> jax.Array:
     values = jnp.arange(last + 1, dtype=float)
     return jax.nn.softmax(-(((values[None] - centres[:, None]) / widths[:, None]) ** 2) / 2)
+
+
+def _balanced(centres: jax.Array, widths: jax.Array, total: int) -> jax.Array:
+    """Newton's step to rows whose means add up to the total.
+
+    Moving each centre by its width squared changes no draw that is conditioned on the sum. But
+    afterwards a centre says where its draws really lie.
+    """
+    table, values = _table(centres, widths, total), jnp.arange(total + 1, dtype=float)
+    means = matmul(table, values)
+    variance = jnp.sum(table * (values[None] - means[:, None]) ** 2)
+    return centres - widths**2 * (means.sum() - total) / variance
 
 
 def _read(table: jax.Array, first_width: float) -> tuple[jax.Array, jax.Array]:
