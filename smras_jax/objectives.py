@@ -34,12 +34,13 @@ def batch_means(summary: Summary, replications: Any, size: int, batches: int) ->
     return (1 - shares) * means + shares * stand_in[..., None], failures
 
 
-def finite_batch_means(summary: Summary, replications: Any, size: int, batches: int) -> np.ndarray:
+def finite_batch_means(summary: Summary, replications: Any, size: int, batches: int) -> Any:
     """Batch means with the mean and the standard error of the finite replications alone."""
+    xp = summary.means.__array_namespace__()
     means, shares, _ = _batches(summary, replications, size, batches)
     mean, failed = (part[..., None] for part in _over_batches(means, shares, replications))
-    adjusted = mean + (1 - shares) * (means - mean) / np.maximum(1 - failed, 1e-9)
-    return np.where(failed > 0, adjusted, means)
+    adjusted = mean + (1 - shares) * (means - mean) / xp.maximum(1 - failed, 1e-9)
+    return xp.where(failed > 0, adjusted, means)
 
 
 def observed(summary: Summary, replications: jax.Array, size: int) -> tuple[Observed, jax.Array]:

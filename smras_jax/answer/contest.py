@@ -22,6 +22,8 @@ LEAST_EACH = 6
 DUEL_BATCHES = 32
 # Student's quantiles exceed the normal ones by about this share, over the degrees of freedom.
 STUDENT_TERM = 1.4
+# In standard errors. A false alarm would hand the duel to any challenger, so it must be rare.
+FAILURE_MARGIN = 2.5
 
 
 class Contest(NamedTuple):
@@ -132,9 +134,16 @@ def _halve(contest: Contest, observed: Observed, replications: jax.Array) -> Con
 def _duel(contest: Contest, summary: Summary, replications: jax.Array) -> Contest:
     """A paired test on the batches decides.
 
-    The burden of proof is the challenger's, unless the incumbent plainly fails more often.
+    Failures that may strike both points alike are left out, or their penalty would drown the lead.
+    If the incumbent plainly fails more often, the burden of proof passes to it.
     """
-    means, failures = objectives.batch_means(summary, replications, 2, DUEL_BATCHES)
+    cells = summary, replications, 2, DUEL_BATCHES
+    penalised, failures = objectives.batch_means(*cells)
+    excess = (failures[0] - failures[1]).astype(float)
+    chance = jnp.sqrt(failures.astype(float).sum())
+    is_suspect = excess < -FAILURE_MARGIN * chance
+    failures_count = is_suspect | (excess > contest.margin * chance)
+    means = jnp.where(failures_count, penalised, objectives.finite_batch_means(*cells))
     has_value = failures < replications
     if summary.violations is not None:
         has_value &= summary.violations[:2] <= 0
@@ -147,12 +156,8 @@ def _duel(contest: Contest, summary: Summary, replications: jax.Array) -> Contes
     variance = jnp.sum(jnp.where(is_used, leads - lead, 0) ** 2) / freedom
     unseen = contest.unseen / 2 / unit / jnp.maximum(replications, 1).astype(float)
     error = jnp.hypot(jnp.sqrt(variance / count), unseen) * (1 + STUDENT_TERM / freedom)
-    # Failures that strike both points alike differ by about the root of their number.
-    excess = (failures[0] - failures[1]).astype(float)
-    chance = contest.margin * jnp.sqrt(failures.astype(float).sum())
-    needed = jnp.where(excess < -chance, -contest.margin, contest.margin) * error
-    is_better = (lead > needed) & (excess <= chance)
-    has_won = has_value[0] & (is_better | ~has_value[1])
+    needed = jnp.where(is_suspect, -contest.margin, contest.margin) * error
+    has_won = has_value[0] & ((lead > needed) | ~has_value[1])
     is_replaced = ~has_won & (np.arange(ENTRANTS) == 0)
     is_measured = has_value.all() & ~failures.any()
     return contest._replace(

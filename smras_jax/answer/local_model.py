@@ -53,7 +53,8 @@ def regress(
     )[1]
     gaps = jnp.where(varies[None, None], seen.points - centre[None, None], 0)
     gaps = gaps.reshape(slots * kept, -1).T[order]
-    frame, points, is_near = _standard(gaps, seen.is_usable.ravel(), varies.sum().astype(float))
+    dimension = varies.sum().astype(float)
+    frame, points, is_near, is_own = _standard(gaps, seen.is_usable.ravel(), dimension)
 
     is_near = is_near.reshape(slots, kept)
     weights = jnp.where(is_near, seen.replications.astype(float)[:, None], 0)
@@ -75,7 +76,8 @@ def regress(
     root = _factored(gram * scales[None] * scales[:, None])[1] * scales[None]
     unknowns = jnp.cumsum((sizes > 0).astype(float))
     frame = jnp.zeros_like(frame).at[order].set(frame)
-    return Fit(frame, is_free[order], table, scores, root, matmul(table, scores), unknowns, count)
+    is_free = is_free[order] & is_own
+    return Fit(frame, is_free, table, scores, root, matmul(table, scores), unknowns, count)
 
 
 def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
@@ -140,7 +142,8 @@ def _factored(correlations: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _standard(gaps: jax.Array, is_near: jax.Array, dimension: jax.Array) -> tuple:
     """A factor of the covariance of the near `gaps`, those in its coordinates, and which are near.
 
-    Two passes give float32 the digits that a narrow valley needs.
+    Two passes give float32 the digits that a narrow valley needs. Last comes which coordinates
+    vary on their own: the last amount of an allocation follows from the others.
     """
 
     def tighten(carry: tuple, margin: jax.Array) -> tuple[tuple, None]:
@@ -158,7 +161,11 @@ def _standard(gaps: jax.Array, is_near: jax.Array, dimension: jax.Array) -> tupl
     scales = jnp.abs(gaps).max(axis=1)
     scales = jnp.where(scales > 0, scales, 1)
     first = jnp.diag(scales), gaps / scales[:, None], is_near
-    return jax.lax.scan(tighten, first, jnp.array([*MARGINS, MARGINS[-1]], float))[0]
+    frame, points, is_near = jax.lax.scan(
+        tighten, first, jnp.array([*MARGINS, MARGINS[-1]], float)
+    )[0]
+    is_own = jnp.diag(frame) > RIDGE * jnp.finfo(frame.dtype).eps * scales
+    return frame, jnp.where(is_own[:, None], points, 0), is_near, is_own
 
 
 def _standardised(scores: jax.Array, is_near: jax.Array) -> jax.Array:

@@ -76,6 +76,12 @@ def record(trail: Trail, step: Stretch, first_spread: jax.Array, is_new: jax.Arr
     return Trail(trail.length + is_new.astype(np.int32), stretches)
 
 
+def precision(spread: jax.Array, first_spread: jax.Array) -> jax.Array:
+    """The weight of a mean on a rough path, where its error is in proportion to its spread."""
+    widths = jnp.where(first_spread > 0, spread / first_spread, 0)
+    return 1 / jnp.maximum(jnp.mean(widths**2), 1 / FAR)
+
+
 def settled(
     trail: Trail, last: jax.Array, first_spread: jax.Array, is_rough: jax.Array | bool = False
 ) -> tuple[jax.Array, jax.Array]:

@@ -54,7 +54,7 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         reach = jnp.where(is_trusted, CAREFUL_REACH, 0) * run.latest.spread
         listed = finalists.with_nearby_end(listed, space, earlier, reach)
         is_too_short = is_trusted & (run.trail.length < FEWEST_MODELLED)
-        has_outliers = rare_events.go_both_ways(run.events, rules.common)
+        has_outliers = rare_events.go_both_ways(run.events, rules.common) | run.noise.is_flaky
         listed = finalists.without_model(listed, is_too_short | has_outliers)
     listed = listed._replace(
         start=finalists.Entries(run.start.point[None], run.start.is_given[None])
@@ -120,12 +120,13 @@ def _finals(
 
     The model corrects the favourite, so it has no say if a rival wins. After a restart, the
     favourite is an unfinished search's, and must beat the best end. But if rare events have misled
-    ranks, every end must beat it.
+    ranks, every end must beat it. So must the rivals of a lone average, which are mere fallbacks.
     """
     is_trusted = restarts.trusts_last(run.restarts)
     is_unfinished = (run.restarts.done > 0) & (count > 1) & ~is_trusted
     incumbent = jnp.where(is_unfinished, points[1], modelled)
-    must_duel = (jnp.arange(contest.ENTRANTS) == 0) | is_trusted
+    is_alone = (run.restarts.done == 0) & rules.space._averaged.all()
+    must_duel = (jnp.arange(contest.ENTRANTS) == 0) | is_trusted | is_alone
     margin = jnp.where(is_trusted | is_unfinished, WIDE_MARGIN, MODEL_MARGIN)
     test = margin, unseen_event(run, rules)
     return contest.begin(points, count, for_race, must_duel, incumbent, for_duel, *test)

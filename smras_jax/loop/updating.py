@@ -100,7 +100,8 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     if rules.refine and space._averaged.any():
         # A careful search stands still until something happens, which is no sign of settling.
         is_step = is_iteration & (run.watch.saw_order | ~was_careful)
-        run = run._replace(trail=with_entry(run.trail, latest, run.watch.first_spread, is_step))
+        path = with_entry(run.trail, latest, run.watch.first_spread, is_step, was_careful)
+        run = run._replace(trail=path)
     if rules.keeps_evidence:
         scores = jnp.where(proposal.wanted, usable_scores(proposal, plain), -jnp.inf)
         tags = evidence.tags_of(
@@ -178,9 +179,14 @@ def _restrained(run: Run, rules: Rules, state: search.State, record: search.Reco
 
 
 def with_entry(
-    path: trail.Trail, entry: Entry, first_spread: jax.Array, is_new: jax.Array
+    path: trail.Trail,
+    entry: Entry,
+    first_spread: jax.Array,
+    is_new: jax.Array,
+    is_rough: jax.Array | bool = False,
 ) -> trail.Trail:
     effort = entry.sample_size.astype(float) * entry.replications.astype(float)
+    effort *= jnp.where(is_rough, trail.precision(entry.spread, first_spread), 1)
     step = trail.Stretch(
         jnp.full_like(entry.mean, effort), entry.mean, jnp.zeros_like(entry.mean), entry.spread
     )

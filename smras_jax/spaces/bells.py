@@ -14,7 +14,7 @@ LEAST_WIDTH = 0.4
 OVERHANG, FARTHEST = 2.0, 3.0
 # Rows learn no correlations, and have no path that would widen them again. So they move and narrow
 # at about half the pace of a normal.
-STEP, WIDTH_RATE = 1 / 2, 1 / 8
+STEP, WIDTH_RATE = 1 / 2, 1 / 4
 
 
 def adapted(table: jax.Array, feedback: Feedback, first_width: float) -> jax.Array:

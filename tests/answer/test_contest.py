@@ -44,3 +44,19 @@ def test_the_incumbent_stays_unless_it_is_beaten_by_the_margin(lead, expected):
     Student's t.
     """
     assert play(jnp.zeros(32).at[1].set(lead), 2, 1000, 640, 1.0)[0] == expected
+
+
+@pytest.mark.parametrize(
+    ("lead", "failures", "expected"),
+    [(0.0, (28, 32), 0), (0.5, (32, 28), 1), (0.0, (0, 32), 1), (0.5, (32, 0), 0)],
+)
+def test_failures_decide_a_duel_only_if_they_differ_by_more_than_chance(lead, failures, expected):
+    means = jnp.zeros(256).at[:32].set(lead + 0.1 * (-1) ** np.arange(32))
+    failed = np.zeros(256, np.int32)
+    failed[: failures[0]], failed[32 : 32 + failures[1]] = 1, 1
+    summary = Summary(means, jnp.asarray(failed), jnp.array(-20.0), False, None)
+    zero, replications = jnp.int32(0), jnp.int32(320)
+    duel = contest.begin(POINTS[::-1], zero, zero, np.ones(32, bool), POINTS[0], 640, 1.28)
+    observed, _ = objectives.observed(summary, replications, contest.ENTRANTS)
+    winner = contest.update(duel, summary, observed, replications).points[0, 0]
+    assert (winner == POINTS[-1, 0]) == expected
