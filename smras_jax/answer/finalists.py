@@ -161,6 +161,8 @@ def _modelled(
     on_bound = jnp.sum(is_same & late.is_usable[..., None], axis=(0, 1)).astype(float)[real]
     count = late.is_usable.sum().astype(float)
     varies, is_free = on_bound < IGNORED_SHARE * count, on_bound < HELD_SHARE * count
+    # What an unfitted coordinate adds to a score would pass for noise.
+    late = late.where((is_same[..., real] | varies[None, None]).all(axis=2))
     if not space._averaged.all():
         late = late._replace(points=late.points[..., real])
     fit = local_model.regress(average[real], varies, is_free, late, common)

@@ -13,8 +13,8 @@ LEAST_WIDTH = 0.4
 # In widths: how far a centre may lie past the end of its row, and how far off a draw may count.
 OVERHANG, FARTHEST = 2.0, 3.0
 # Rows learn no correlations, and have no path that would widen them again. So they move and narrow
-# at about half the pace of a normal.
-STEP, WIDTH_RATE = 1 / 2, 1 / 4
+# more slowly than a normal.
+STEP, WIDTH_RATE = 3 / 4, 1 / 4
 
 
 def adapted(table: jax.Array, feedback: Feedback, first_width: float) -> jax.Array:
