@@ -20,14 +20,15 @@ from smras_jax.tuning.shares import whole
 
 # A scan is due once a quarter of the budget is spent, and again at a half.
 SCANS, SPACING = 2, 1 / 4
-BUDGET_SHARE, DUEL_SHARE = 1 / 25, 1 / 3
-FEWEST_POINTS = 16
+# It gets the first share of the budget, or up to the second if the fewest points need that.
+BUDGET_SHARE, MOST_SHARE = 1 / 25, 1 / 6
+FEWEST_POINTS, DUEL_SHARE = 16, 1 / 3
 # A coordinate is loose if, in first spreads, it is this wide and this many times the narrowest.
 LOOSE_WIDTH, LOOSE_RATIO = 0.1, 3
 # A needless jump is costly, so the winner must lead by this many standard errors.
 MARGIN = 2.5
 # The range visited is that of this many past distributions, each out to this many spreads.
-LOOKS_BACK, REACH = 16, 2.5
+LOOKS_BACK, REACH = 16, 3
 BISECTIONS = 16
 # After a jump the spread is the scan's step, but no less than this share of what it was.
 LEAST_SHRINK = 0.01
@@ -58,9 +59,10 @@ def allowance(
     widths = _widths(rules, spread, first_spread)
     narrowest = jnp.where(widths >= 0, widths, jnp.inf).min()
     is_loose = widths.max() > jnp.maximum(LOOSE_RATIO * narrowest, LOOSE_WIDTH)
-    affordable = jnp.minimum(spare, BUDGET_SHARE * counts.as_float(rules.budget))
-    is_enough = (1 - DUEL_SHARE) * affordable >= FEWEST_POINTS * LEAST_EACH
-    return jnp.where(is_loose & is_enough, whole(affordable), 0)
+    budget = counts.as_float(rules.budget)
+    wanted = jnp.maximum(BUDGET_SHARE * budget, FEWEST_POINTS * LEAST_EACH / (1 - DUEL_SHARE))
+    is_affordable = wanted <= jnp.minimum(spare, MOST_SHARE * budget)
+    return jnp.where(is_loose & is_affordable, whole(wanted), 0)
 
 
 def begin(
