@@ -31,7 +31,7 @@ class Shortlist(NamedTuple):
     favourites: Entries  # the first one listed is the one to beat; the last one was observed
     rivals: Entries  # the likeliest first
     peak: Entries  # at most one point: a model's correction of the favourite
-    uphill: Entries  # steps from the favourite up that model's slope
+    uphill: Entries  # under constraints: steps from the favourite up that model's slope
     start: Entries  # at most one point, which is the answer if no other is allowed
 
 
@@ -89,7 +89,7 @@ def about_average(
     rivals = joined(earlier, centres, fallback)
     peak, uphill = _modelled(space, average, late, common)
     if not is_constrained:
-        uphill = jax.tree.map(lambda part: part[-1:], uphill)
+        uphill = jax.tree.map(lambda part: part[:0], uphill)
     return Shortlist(
         joined(*favourites, fallback), rivals, peak, uphill, certain(average[None][:0])
     )
@@ -141,9 +141,8 @@ def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
     if len(uphill.points):
         # If a constraint cuts the way uphill, the optimum is on it, and the average short of it.
         # A peak is then a wiggle of the polynomial.
-        steps_allowed = jnp.argmin(jnp.append(uphill.is_listed, False))
-        is_taken = (steps_allowed > 0) & ~(uphill.is_listed.all() & peak.is_listed[0])
-        modelled = jnp.where(is_taken, uphill.points[steps_allowed - 1], modelled)
+        first_forbidden = jnp.argmin(uphill.is_listed)
+        modelled = jnp.where(first_forbidden > 0, uphill.points[first_forbidden - 1], modelled)
     return points, jnp.minimum(kept_so_far[-1], ENTRANTS), modelled
 
 

@@ -22,6 +22,9 @@ TRUSTED = 3
 # degree would bend to meet them.
 MARGINS = (4.0, 2.0)
 POINTS_FOR_A_TERM = 5
+# A squared correction is the squared bias plus its own noise. So it removes more error than it adds
+# only from twice that noise on.
+WORTHWHILE = 2
 # In roundings, on a unit diagonal: enough to keep a Cholesky factor real.
 RIDGE = 64
 NEWTON_STEPS, NEWTON_TOLERANCE, LONGEST_STEP = 20, 1e-3, 0.5
@@ -98,7 +101,7 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
         # Both in units of the objective.
         noise = jnp.sum(influence**2) * fit.observations / freedom
         signal = jnp.sum(matmul(point - answer, curvature) ** 2)
-        is_believed = is_peak & _has_enough(fit, terms) & (signal > noise)
+        is_believed = is_peak & _has_enough(fit, terms) & (signal > WORTHWHILE * noise)
         moved = answer + (1 - noise / signal) * (point - answer)
         return jnp.where(is_believed, moved, answer), None
 
