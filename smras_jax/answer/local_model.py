@@ -22,9 +22,9 @@ TRUSTED = 3
 # degree would bend to meet them.
 MARGINS = (4.0, 2.0)
 POINTS_FOR_A_TERM = 5
-# A squared correction is the squared bias plus its own noise. So it removes more error than it adds
-# only from twice that noise on.
-WORTHWHILE = 2
+# The average is rarely further from the peak than this many standard deviations a coordinate. A fit
+# that places the peak less well than that counts for less, however significant it looks.
+USUAL_BIAS = 0.25
 # In roundings, on a unit diagonal: enough to keep a Cholesky factor real.
 RIDGE = 64
 NEWTON_STEPS, NEWTON_TOLERANCE, LONGEST_STEP = 20, 1e-3, 0.5
@@ -98,11 +98,14 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
         if common:
             influence = influence.reshape(len(point), slots, -1).sum(axis=2)
         freedom = jnp.maximum(fit.observations - fit.unknowns[terms - 1], 1)
+        inflation = fit.observations / freedom
         # Both in units of the objective.
-        noise = jnp.sum(influence**2) * fit.observations / freedom
+        noise = jnp.sum(influence**2) * inflation
         signal = jnp.sum(matmul(point - answer, curvature) ** 2)
-        is_believed = is_peak & _has_enough(fit, terms) & (signal > WORTHWHILE * noise)
-        moved = answer + (1 - noise / signal) * (point - answer)
+        is_believed = is_peak & _has_enough(fit, terms) & (signal > noise)
+        peak_variance = jnp.sum(matmul(flatness.T, influence) ** 2) * inflation / len(point)
+        share = (1 - noise / signal) / (1 + peak_variance / USUAL_BIAS**2)
+        moved = answer + share * (point - answer)
         return jnp.where(is_believed, moved, answer), None
 
     dimension = len(fit.frame)
