@@ -13,6 +13,7 @@ from scipy import linalg, stats
 import smras_jax as sm
 from smras_jax import spaces
 from smras_jax.simulation.tracing import THREADED, equations
+from smras_jax.spaces import bells
 from smras_jax.spaces.mixed import as_space
 from smras_jax.spaces.triangular import whiten
 
@@ -77,6 +78,16 @@ def test_counts_against_scipy(space, law):
     fitted = space.fit(space.initial(), points, jnp.full(len(points), 1 / len(points)))
     np.testing.assert_allclose(fitted, space.initial(), 0.03)
     np.testing.assert_allclose(space.spread(space.initial()), law.std(), 1e-5)
+
+
+def test_balancing_bells_keeps_their_draws_and_meets_the_total():
+    space, centres, widths = sm.Allocation(40, 3), np.array([30.0, 22, 9]), np.array([4.0, 3, 2])
+    balanced = bells._balanced(bells._balanced(centres, widths, 40), widths, 40)  # Newton's steps
+    before, after = (bells._table(each, widths, 40) for each in (centres, balanced))
+    points = draw(space, before)[:50]
+    expected = log_densities(space, before, points)
+    np.testing.assert_allclose(log_densities(space, after, points), expected, atol=1e-4)
+    assert np.sum(after @ np.arange(41)) == pytest.approx(40, abs=0.1)
 
 
 def test_normal_against_scipy_and_numpy():

@@ -152,6 +152,21 @@ def test_flat_is_said_only_after_a_long_probe():
     assert [following(tied, spent, probing)[1] for spent in (299_000, 301_000)] == [False, True]
 
 
+def test_a_probe_that_sees_an_order_but_no_noise_ends_sooner_though_not_at_once():
+    tied = restarts.Signs(NO, NO, NO, NO, NO)
+    probing = restarts.take(following(tied._replace(is_flat=YES), 0)[0], jnp.zeros(2), 0.0)
+    ordered = tied._replace(saw_order=YES)
+    probing = following(ordered, 100_000, probing)[0]
+    goes_on = [following(ordered, spent, probing)[0].is_careful for spent in (174_000, 176_000)]
+    assert goes_on == [True, False]
+
+
+@pytest.mark.parametrize(("budget", "expected"), [(600, 0), (1000, 144), (10_000, 400)])
+def test_a_scan_may_take_a_larger_share_of_a_small_budget(budget, expected):
+    rules = Rules(independent(budget), PLANE, False, 1)
+    assert plateau.allowance(rules, jnp.array([4, 0.1]), jnp.full(2, 5.0), 1e6) == expected
+
+
 @pytest.mark.parametrize(
     ("spread", "expected"), [([4, 0.1], 40_000), ([4, 3], 0), ([0.4, 0.01], 0)]
 )
