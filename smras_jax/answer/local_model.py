@@ -22,9 +22,9 @@ TRUSTED = 3
 # degree would bend to meet them.
 MARGINS = (4.0, 2.0)
 POINTS_FOR_A_TERM = 5
-# The average is rarely further from the peak than this many standard deviations a coordinate. A fit
-# that places the peak less well than that counts for less, however significant it looks.
-USUAL_BIAS = 0.25
+# The average is usually within this many standard deviations of the peak. A fit that places the
+# peak less well than that must be the more significant to count.
+USUAL_BIAS = 0.15
 # In roundings, on a unit diagonal: enough to keep a Cholesky factor real.
 RIDGE = 64
 NEWTON_STEPS, NEWTON_TOLERANCE, LONGEST_STEP = 20, 1e-3, 0.5
@@ -104,7 +104,8 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
         signal = jnp.sum(matmul(point - answer, curvature) ** 2)
         is_believed = is_peak & _has_enough(fit, terms) & (signal > noise)
         peak_variance = jnp.sum(matmul(flatness.T, influence) ** 2) * inflation / len(point)
-        share = (1 - noise / signal) / (1 + peak_variance / USUAL_BIAS**2)
+        doubt = noise / signal
+        share = (1 - doubt) / (1 + doubt * peak_variance / USUAL_BIAS**2)
         moved = answer + share * (point - answer)
         return jnp.where(is_believed, moved, answer), None
 

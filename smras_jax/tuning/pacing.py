@@ -32,6 +32,8 @@ SKIPS, CLEAR = 2, 0.7
 # A search is local once its spread is this share of the first. Then, as the reliability rises
 # between these two, N falls to this many times the least.
 LOCAL_WIDTH, SHRINK_FROM, SHRINK_UNTIL, SMALL_SAMPLE = 0.15, 0.35, 0.6, 1.5
+# But not below this share of the effort: that would save nothing, and leave the way to chance.
+NEGLIGIBLE_SHARE = 1 / 16
 # Without noise, it is measured again only once the run has grown by this many times its length.
 NOISELESS_SKIPS = 3
 # Whatever the noise, a run that has lasted this many times its plan spends at the planned rate.
@@ -83,9 +85,8 @@ def pace(
         points = jnp.minimum(aim.effort, counts.as_float(left)) / replications.astype(float)
         points = jnp.clip(points, rules.least_size, rules.largest_size)
         if rules.settings.follows_noise:
-            points *= jnp.where(
-                aim.is_local & (replications <= 2), _needed(rules, state, points), 1
-            )
+            needed = _needed(rules, aim, state, points)
+            points *= jnp.where(aim.is_local & (replications <= 2), needed, 1)
         size = whole(points) & ~1  # mirrored pairs
 
     affordable = counts.quotient(left, size + int(rules.settings.threshold_rises))
@@ -118,12 +119,13 @@ def update(
     )
 
 
-def _needed(rules: Rules, state: State, points: jax.Array) -> jax.Array:
+def _needed(rules: Rules, aim: Aim, state: State, points: jax.Array) -> jax.Array:
     """The share of the `points` that a local search needs. Where ranks are clear, more iterations
     gain more than more points do.
     """
     clarity = jnp.clip((state.reliability - SHRINK_FROM) / (SHRINK_UNTIL - SHRINK_FROM), 0, 1)
-    return jnp.minimum(SMALL_SAMPLE * rules.least_size / points, 1) ** clarity
+    fewest = jnp.maximum(SMALL_SAMPLE * rules.least_size, NEGLIGIBLE_SHARE * aim.effort)
+    return jnp.minimum(fewest / points, 1) ** clarity
 
 
 def _most_replications(rules: Rules, effort: jax.Array, fewest: jax.Array) -> jax.Array:
