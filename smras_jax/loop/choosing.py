@@ -28,8 +28,6 @@ WIDE_MARGIN = 2.0
 MODEL_DUEL_SHARE = 1 / 3
 # Iterations of a careful search. In fewer, a model would rest on a handful of rare events.
 FEWEST_MODELLED = 16
-# In its spreads: about the error of a careful search's average.
-CAREFUL_REACH = 0.3
 
 
 def shortlist(run: Run, rules: Rules) -> Shortlist:
@@ -51,7 +49,8 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         facts = run.ledger.failed.any(), rules.common, rules.is_constrained
         listed = finalists.about_average(space, average, earlier, seen, late, *facts)
         is_trusted = restarts.trusts_last(run.restarts)
-        reach = jnp.where(is_trusted, CAREFUL_REACH, 0) * run.latest.spread
+        error = run.latest.spread / jnp.sqrt(jnp.maximum(run.trail.length, 1).astype(float))
+        reach = jnp.where(is_trusted, error, 0)
         listed = finalists.with_nearby_end(listed, space, earlier, reach)
         is_too_short = is_trusted & (run.trail.length < FEWEST_MODELLED)
         has_outliers = rare_events.go_both_ways(run.events, rules.common) | run.noise.is_flaky
