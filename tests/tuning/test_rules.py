@@ -27,8 +27,8 @@ def noise(replications, is_seen=YES, is_flaky=NO, measured_at=9):
     return pacing.Noise(np.log(np.float32(replications)), np.int32(measured_at), is_seen, is_flaky)
 
 
-def paced(measured, left=10**6, is_careful=NO, is_local=NO):
-    aim = pacing.Aim(RULES.effort, is_careful, is_local)
+def paced(measured, left=10**6, is_careful=NO, is_local=NO, effort=RULES.effort):
+    aim = pacing.Aim(effort, is_careful, is_local)
     return tuple(map(int, pace(RULES, measured, aim, STATE, None, counts.from_numpy(left))))
 
 
@@ -48,7 +48,13 @@ def test_m_is_one_without_noise_and_several_where_replications_fail():
 def test_a_careful_search_replicates_and_a_clear_local_one_saves():
     size, each = paced(noise(2, is_seen=NO), is_careful=YES)
     assert size == RULES.least_size and size * each == pytest.approx(RULES.effort, rel=0.01)
-    assert paced(noise(2), is_local=YES)[0] < 2 * RULES.least_size < paced(noise(2))[0]
+    local, wide = (paced(noise(2), is_local=each, effort=200.0)[0] for each in (YES, NO))
+    assert local < 2 * RULES.least_size < wide
+
+
+def test_a_local_search_saves_nothing_that_a_large_budget_would_not_notice():
+    size = paced(noise(2), is_local=YES)[0]
+    assert size == pytest.approx(pacing.NEGLIGIBLE_SHARE * RULES.effort, abs=2)
 
 
 @pytest.mark.parametrize(("agreement", "sign"), [(0.1, 1), (0.5, 0), (0.9, -1), (np.nan, 0)])
