@@ -36,7 +36,7 @@ def summary(ratios: list[float]) -> str:
 if __name__ == "__main__":
     header = ["problem", "d", "budget", "ours", "pycma", "noise handler", "evosax", "TBPSA"]
     everything: list[float] = []
-    for title, cases in (("Development", suite.DEVELOPMENT), ("Held out", suite.HELD_OUT)):
+    for title, cases in (("Development", suite.DEVELOPMENT), ("Later", suite.LATER)):
         ratios: list[float] = []
         common.table(title, [*header, "ours / best peer"], rows(cases, ratios))
         print(f"\n{title}: {summary(ratios)}")

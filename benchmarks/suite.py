@@ -1,6 +1,6 @@
 """Noisy problems of many kinds, each with an exact objective and a known minimum.
 
-The default rules were designed on DEVELOPMENT alone. HELD_OUT shows whether they generalise.
+The default rules were designed on both lists, though far more on DEVELOPMENT than on LATER.
 Where noise only adds to or multiplies the objective, common random numbers would cancel it, so
 they are off.
 """
@@ -206,7 +206,7 @@ DEVELOPMENT = [
     queues(),
 ]
 
-HELD_OUT = [
+LATER = [
     function("ackley", ackley, normal(0.5), 10, 50_000, scale=8.0),
     function(
         "pyramid",
