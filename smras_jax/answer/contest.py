@@ -22,7 +22,9 @@ LEAST_EACH = 6
 DUEL_BATCHES = 32
 # Student's quantiles exceed the normal ones by about this share, over the degrees of freedom.
 STUDENT_TERM = 1.4
-# In standard errors. A false alarm would hand the duel to any challenger, so it must be rare.
+# In standard errors: a one-sided test at the 2.5% level, for a challenger that may have been lucky.
+WIDE_MARGIN = 2.0
+# A false alarm would hand the duel to any challenger, so it must be rare.
 FAILURE_MARGIN = 2.5
 
 
@@ -142,8 +144,8 @@ def _duel(contest: Contest, summary: Summary, replications: jax.Array) -> Contes
     excess = (failures[0] - failures[1]).astype(float)
     chance = jnp.sqrt(failures.astype(float).sum())
     is_suspect = excess < -FAILURE_MARGIN * chance
-    failures_count = is_suspect | (excess > contest.margin * chance)
-    means = jnp.where(failures_count, penalised, objectives.finite_batch_means(*cells))
+    is_penalised = is_suspect | (excess > contest.margin * chance)
+    means = jnp.where(is_penalised, penalised, objectives.finite_batch_means(*cells))
     has_value = failures < replications
     if summary.violations is not None:
         has_value &= summary.violations[:2] <= 0

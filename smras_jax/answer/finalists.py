@@ -87,9 +87,7 @@ def about_average(
     if space._averaged.all():
         centres = centres._replace(is_listed=centres.is_listed & has_failed)
     rivals = joined(earlier, centres, fallback)
-    peak, uphill = _modelled(space, average, late, common)
-    if not is_constrained:
-        uphill = jax.tree.map(lambda part: part[:0], uphill)
+    peak, uphill = _modelled(space, average, late, common, is_constrained)
     return Shortlist(
         joined(*favourites, fallback), rivals, peak, uphill, certain(average[None][:0])
     )
@@ -147,7 +145,7 @@ def field(shortlist: Shortlist) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 def _modelled(
-    space: Space, average: jax.Array, late: Evidence, common: bool
+    space: Space, average: jax.Array, late: Evidence, common: bool, is_constrained: bool
 ) -> tuple[Entries, Entries]:
     """The `peak` and `uphill` of a `Shortlist`."""
     if space.dimension > MODELLED:
@@ -165,8 +163,10 @@ def _modelled(
     if not space._averaged.all():
         late = late._replace(points=late.points[..., real])
     fit = local_model.regress(average[real], varies, is_free, late, common)
-    correction = local_model.correction(fit, len(late.scores), common)
-    moves = jnp.where(is_free[None], jnp.vstack([correction, local_model.uphill(fit)]), 0)
+    moves = local_model.correction(fit, len(late.scores), common)[None]
+    if is_constrained:
+        moves = jnp.vstack([moves, local_model.uphill(fit)])
+    moves = jnp.where(is_free[None], moves, 0)
     points = average[None] + jnp.zeros((len(moves), space.dimension)).at[:, real].set(moves)
     has_moved = jnp.any(moves != 0, axis=1)
     uphill = Entries(points[1:], jnp.repeat(has_moved[-1], len(moves) - 1))

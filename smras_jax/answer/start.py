@@ -13,9 +13,6 @@ from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose
 from smras_jax.spaces import Space
 
-# In standard errors. The winner has the whole search behind it, and the duel few observations.
-MARGIN = 2.0
-
 
 class Start(NamedTuple):
     point: Array
@@ -38,7 +35,7 @@ def after_contest(start: Start, ended: Contest, unseen: jax.Array) -> tuple[Star
     """After the finals, the duel with their winner. After the duel, the gain is noted."""
     winner, zero = ended.points[0], jnp.zeros((), np.int32)
     points, everyone = jnp.broadcast_to(start.point, ended.points.shape), jnp.ones(ENTRANTS, bool)
-    test = MARGIN, unseen, Purpose.START
+    test = contest.WIDE_MARGIN, unseen, Purpose.START
     duel = contest.begin(points, zero, zero, everyone, winner, start.allowance, *test)
 
     gain = jnp.where(ended.duel_purpose == Purpose.START.value, ended.lead, jnp.nan)

@@ -69,9 +69,11 @@ def outcome(runs: Run, units: Units, maximize: bool) -> Outcome:
     summary = Summary(means, closing.failures, worst, None, None)
     estimate = as_estimate(summary, closing.replications, 1, maximize)
     with np.errstate(over="ignore"):
-        event, gain = units.unit * runs.events.size, units.unit[:, None] * runs.start.gain
+        event = units.unit * np.fmax(runs.events.size, runs.events.lone)
+        gain = units.unit[:, None] * runs.start.gain
     sizes = batch_sizes(closing.replications, MOST_BATCHES)
-    interval, is_widened = widened(estimate.interval, means, sizes, event, runs.events.seen > 0)
+    is_rare = (runs.events.seen > 0) | (runs.events.lone > 0)
+    interval, is_widened = widened(estimate.interval, means, sizes, event, is_rare)
     estimate, status = estimate._replace(interval=interval), STATUSES[choosing.status(runs)]
     finished = _outcome(runs, runs.contest.points[:, 0], *estimate, status)
     return finished._replace(gain=gain, is_widened=is_widened)

@@ -78,7 +78,9 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
         restarts=runs.restarts._replace(scores=convert(runs.restarts.scores, change.shift)),
         scaling=runs.scaling._replace(mean_noise=runs.scaling.mean_noise + jnp.log(change.factor)),
         events=runs.events._replace(
-            widths=convert(runs.events.widths, no_shift), size=convert(runs.events.size, no_shift)
+            widths=convert(runs.events.widths, no_shift),
+            size=convert(runs.events.size, no_shift),
+            lone=convert(runs.events.lone, no_shift),
         ),
     )
 

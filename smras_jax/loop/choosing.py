@@ -6,6 +6,7 @@ import numpy as np
 
 from smras_jax import counts
 from smras_jax.answer import contest, evidence, finalists, start
+from smras_jax.answer.contest import WIDE_MARGIN
 from smras_jax.answer.finalists import Shortlist
 from smras_jax.control import select
 from smras_jax.loop.planning import kept_back, settled, unseen_event
@@ -22,8 +23,6 @@ LEAST_CLOSING_BUDGET = 100
 # A polynomial can misread a cliff or a plateau. Its usual gain is too small for a race to see, so
 # it is dropped only on evidence: a one-sided test at the 10% level.
 MODEL_MARGIN = 1.28
-# The winner of a race may just have been lucky, so its test is at the 2.5% level.
-WIDE_MARGIN = 2.0
 # Of a discrete race, if there is a model.
 MODEL_DUEL_SHARE = 1 / 3
 # Iterations of a careful search. In fewer, a model would rest on a handful of rare events.

@@ -134,7 +134,7 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
     facts = run.noise.is_absent, has_rivals, run.start.is_given
-    return shares.share_out(rules, total, *facts)
+    return shares.share_out(rules, total, *facts, restarts.trusts_last(run.restarts))
 
 
 def left_for_search(run: Run, rules: Rules) -> jax.Array:

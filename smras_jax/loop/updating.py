@@ -132,12 +132,11 @@ def _with_noise(
     gaps = jnp.abs(plain.halves[:, 0] - plain.halves[:, 1])
     differ = jnp.any(is_charged & (gaps > 0))
     is_flaky = jnp.any((failures > 0) & (failures < replications))
-    noise = pacing.update(
-        run.noise, rules, run.search, replications, record.agreement, differ, is_flaky
-    )
+    facts = record.agreement, differ, is_flaky, is_charged.sum(dtype=np.int32)
+    noise = pacing.update(run.noise, rules, run.search, replications, *facts)
     is_ordinary = is_charged & proposal.counted & ~proposal.explores & (failures == 0)
     events = rare_events.update(
-        run.events, plain.halves, is_ordinary, ranks, replications, rules.common
+        run.events, plain, is_ordinary, ranks, replications, run.search.reliability, rules.common
     )
     trend = run.scaling
     if rules.settings.follows_noise:

@@ -27,14 +27,14 @@ RUN = {
         "step effective_size reliability restarts mean spread correlation",
     ),
     "ledger": ("ledger", "spent failed left"),
-    "noise": ("noise", "log_replications last_repeat is_seen is_flaky"),
+    "noise": ("noise", "log_replications last_repeat is_seen is_flaky most_points"),
     "watch": ("watch", "first_mode first_spread saw_order unchanged infeasible"),
     "restarts": (
         "restarts",
         "is_due done ends scores has_found is_careful was_careful doubts_ranks is_pinned pins "
         "effort until",
     ),
-    "events": ("events", "widths gains losses size"),
+    "events": ("events", "widths gains losses size lone"),
     "scaling": ("scaling", "weight last_spread mean_spread mean_noise squares products"),
     "start": ("start", "point is_given allowance gain"),
     "scans": ("scans", "done step"),

@@ -24,7 +24,6 @@ from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.storage import descriptions, snapshots, version_1_rules
 from smras_jax.storage.archive import ungroup
 from smras_jax.storage.snapshots import Snapshot, Units
-from smras_jax.tuning import pacing
 from smras_jax.tuning.ledger import Ledger
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
@@ -159,11 +158,11 @@ def _snapshot(header: dict[str, Any], arrays: Arrays, blank: Run, rules: Rules) 
         search=state._replace(sample_size=gauges["next_size"]),
         latest=_entries(last, units),
         ledger=Ledger(*map(counts.from_numpy, (spent, last["failures"], left))),
-        noise=pacing.Noise(
-            np.nan_to_num(gauges["log_replications"]),
-            gauges["last_repeat"],
-            ~gauges["is_noiseless"],
-            gauges["is_flaky"],
+        noise=blank.noise._replace(
+            log_replications=np.nan_to_num(gauges["log_replications"]),
+            last_repeat=gauges["last_repeat"],
+            is_seen=~gauges["is_noiseless"],
+            is_flaky=gauges["is_flaky"],
         ),
         watch=blank.watch._replace(
             saw_order=gauges["saw_order"],

@@ -49,6 +49,7 @@ class Noise(NamedTuple):
     last_repeat: Array  # the last iteration that measured it, counted from 1
     is_seen: Array  # some repeated observations have differed
     is_flaky: Array  # some point has had both failed and finite replications
+    most_points: Array  # that an iteration has paid for; repeats and forbidden points are free
 
     @property
     def is_absent(self) -> jax.Array:
@@ -64,8 +65,8 @@ class Aim(NamedTuple):
 
 
 def init() -> Noise:
-    no = jnp.zeros((), bool)
-    return Noise(jnp.zeros(()), jnp.zeros((), np.int32), no, no)
+    no, zero = jnp.zeros((), bool), jnp.zeros((), np.int32)
+    return Noise(jnp.zeros(()), zero, no, no, zero)
 
 
 def is_local(rules: Rules, spread: jax.Array, first_spread: jax.Array) -> jax.Array:
@@ -104,6 +105,7 @@ def update(
     agreement: jax.Array,
     halves_differ: jax.Array,
     is_flaky: jax.Array,
+    charged: jax.Array,
 ) -> Noise:
     """After the iteration that `state` is about to make."""
     target, size = COMMON_AGREEMENT if rules.common else AGREEMENT, state.sample_size.astype(float)
@@ -116,6 +118,7 @@ def update(
         jnp.where(is_measured, state.iteration + 1, noise.last_repeat),
         noise.is_seen | halves_differ,
         noise.is_flaky | is_flaky,
+        jnp.maximum(noise.most_points, charged),
     )
 
 
@@ -154,7 +157,7 @@ def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Arr
     )
     skips = jnp.where(done < 2, effort < fewest, skips) & ~is_careful
 
-    planned_rate = effort / (LARGEST_TUNED_SIZE if rules.tunes_size else fewest)
+    planned_rate = effort / jnp.maximum(noise.most_points.astype(float), fewest)
     floor = jnp.where(done > OVERDUE * rules.planned, planned_rate, 0)
     for_failures = jnp.where(noise.is_flaky, jnp.minimum(FLAKY_REPLICATIONS, effort / fewest), 0)
     wanted = jnp.maximum(jnp.where(skips, 1, wanted), jnp.maximum(floor, for_failures))

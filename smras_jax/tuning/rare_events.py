@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.pytrees import Array
+from smras_jax.search import Observed
 from smras_jax.search.ranking import Ranks
 
 # An event is this many times the width of the bulk of a sample, which leaves out the best and the
@@ -24,6 +25,8 @@ LEAN_ERRORS, LEAN_SHARE = 3, 0.5
 SHARED_EVENTS = 2
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
 FADING = 0.8
+# Below this reliability, noise makes most of a sample's width, and no smooth slope reaches FAR.
+NOISY = 0.6
 
 
 class Events(NamedTuple):
@@ -31,6 +34,7 @@ class Events(NamedTuple):
     gains: Array  # how many events raised a score
     losses: Array
     size: Array  # of the latest, as a score of one observation; before one, the most it could be
+    lone: Array  # the largest far score that was not repeated; NaN once one was, as at a cliff
 
     @property
     def seen(self) -> Array:
@@ -38,7 +42,7 @@ class Events(NamedTuple):
 
 
 def init() -> Events:
-    return Events(jnp.full(WIDTHS, np.inf, float), jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
+    return Events(jnp.full(WIDTHS, np.inf, float), *[jnp.zeros(())] * 4)
 
 
 def mislead_ranks(events: Events, common: bool, has_converged: Array = False) -> jax.Array:
@@ -56,13 +60,17 @@ def go_both_ways(events: Events, common: bool) -> jax.Array:
 
 def update(
     events: Events,
-    halves: jax.Array,
+    sample: Observed,
     is_used: jax.Array,
     ranks: Ranks,
     replications: jax.Array,
+    reliability: jax.Array,
     common: bool,
 ) -> Events:
     """After a sample with these `ranks`, of whose points some are used: no draws from theta_0."""
+    assert sample.halves is not None
+    is_repeated = replications > 1
+    halves = jnp.where(is_repeated, sample.halves, sample.scores[:, None])
     is_used &= jnp.isfinite(halves).all(axis=1)
     count = jnp.where(is_used, ranks.not_worse, 0).max()
     trimmed = jnp.maximum(jax.lax.div(count, np.int32(TRIMMED_ONE_IN)), 1)
@@ -71,7 +79,8 @@ def update(
     low, high = jnp.where(in_bulk, lows, jnp.inf).min(), jnp.where(in_bulk, highs, -jnp.inf).max()
     is_measured = in_bulk.any()
 
-    widths = jnp.where(is_measured, jnp.append(events.widths[1:], high - low), events.widths)
+    widths = jnp.append(events.widths[1:], high - low)
+    widths = jnp.where(is_measured & is_repeated, widths, events.widths)
     below = jnp.sum(widths[None] < widths[:, None], axis=1)
     usual = jnp.where(below <= WIDTHS // 2, widths, 0).max()
     # A shared event can strike the whole sample, so only earlier ones show what is usual.
@@ -90,4 +99,10 @@ def update(
     size = jnp.where((events.seen > 0) | (gaps.max() == 0), events.size, noise)
     largest = in_half * jnp.where(is_far, gaps, 0).max()
     size = jnp.where(gains + losses > 0, jnp.maximum(FADING * size, largest), size)
-    return Events(widths, events.gains + gains, events.losses + losses, size)
+
+    # A single observation cannot tell an event from a cliff. It counts until a cliff is seen.
+    beyond = jnp.where(is_used & is_measured, jnp.maximum(lows - high, low - highs), 0).max()
+    is_apart = (beyond > FAR * usual) & (reliability < NOISY)
+    lone = jnp.where(is_repeated, jnp.nan, jnp.maximum(events.lone, beyond))
+    lone = jnp.where(is_apart, lone, events.lone)
+    return Events(widths, events.gains + gains, events.losses + losses, size, lone)

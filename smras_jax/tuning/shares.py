@@ -14,7 +14,8 @@ from smras_jax.tuning.rules import Rules
 # between them: enough for an interval, and few enough to leave the answer all but unharmed.
 MOST_ESTIMATE_SHARE, LEAST_ESTIMATE_SHARE = 1 / 10, 1 / 50
 DUEL_SHARE = 1 / 50
-# The start need only be told from an answer that is plainly worse.
+# The start need only be told from an answer that is plainly worse. Rare events blur even that, and
+# then it gets a duel's share.
 START_SHARE, LEAST_FOR_START = 1 / 200, 4
 # Among reals the average is usually the answer. Discrete variables cannot be averaged.
 REAL_RACE_SHARE, DISCRETE_RACE_SHARE = 0.05, 0.1
@@ -37,12 +38,13 @@ def share_out(
     is_noiseless: jax.Array,
     has_rivals: jax.Array,
     has_start: jax.Array,
+    has_events: jax.Array,
 ) -> Shares:
     """For a run of `total` observations. It `has_rivals` after a restart or a failure."""
     return Shares(
         _race(rules, total, is_noiseless, has_rivals),
         _duel(rules, total, is_noiseless, has_rivals),
-        jnp.where(has_start & rules.refine, _start(total, is_noiseless), 0),
+        jnp.where(has_start & rules.refine, _start(total, is_noiseless, has_events), 0),
         _estimate(rules, total, is_noiseless),
     )
 
@@ -68,16 +70,16 @@ def _estimate(rules: Rules, total: jax.Array, is_noiseless: jax.Array) -> jax.Ar
 def _race(
     rules: Rules, total: jax.Array, is_noiseless: jax.Array, has_rivals: jax.Array
 ) -> jax.Array:
-    continuous = rules.space._averaged
+    averaged = rules.space._averaged
     if not rules.refine:
         return jnp.zeros((), np.int32)
-    if continuous.all():
+    if averaged.all():
         wanted = jnp.where(has_rivals | is_noiseless, REAL_RACE_SHARE * total, 0)
-    elif continuous.any():
+    elif averaged.any():
         wanted = DISCRETE_RACE_SHARE * total
     else:
         # The fewer the dimensions, the sooner a discrete search has seen all that matters.
-        wanted = max(2 / (2 + max(len(continuous), 2)), DISCRETE_RACE_SHARE) * total
+        wanted = max(2 / (2 + max(len(averaged), 2)), DISCRETE_RACE_SHARE) * total
     return whole(jnp.where(is_noiseless, jnp.minimum(wanted, NOISELESS_RACE), wanted))
 
 
@@ -90,7 +92,8 @@ def _duel(
     return jnp.where(has_rivals | (rules.space.dimension <= MODELLED), wanted, 0)
 
 
-def _start(total: jax.Array, is_noiseless: jax.Array) -> jax.Array:
-    wanted = jnp.maximum(whole(START_SHARE * total) & ~1, LEAST_FOR_START)
+def _start(total: jax.Array, is_noiseless: jax.Array, has_events: jax.Array) -> jax.Array:
+    share = jnp.where(has_events, DUEL_SHARE, START_SHARE)
+    wanted = jnp.maximum(whole(share * total) & ~1, LEAST_FOR_START)
     wanted = jnp.where(is_noiseless, NOISELESS_DUEL, wanted)
     return jnp.where(wanted.astype(float) <= MOST_ESTIMATE_SHARE * total, wanted, 0)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import PLANE, SEEDS, bowl, independent
-from jax.random import normal, uniform
+from jax.random import fold_in, normal, uniform
 from scipy import stats
 
 import smras_jax as sm
@@ -49,12 +49,15 @@ def test_rare_failures_and_rare_successes_are_not_taken_for_a_flat_objective():
 
 
 def test_a_start_in_a_narrow_well_is_kept():
-    def simulate(key, x):
+    def simulate(key, x, loss):
         in_well = jnp.sum((x - 2) ** 2) < 0.0025
-        return jnp.where(in_well, -5, 0.1 * jnp.sum((x + 1) ** 2)) + 0.1 * normal(key)
+        noise = 0.1 * normal(key) + loss * (uniform(fold_in(key, 1)) < 0.005)
+        return jnp.where(in_well, -5, 0.1 * jnp.sum((x + 1) ** 2)) + noise
 
-    problem = sm.Problem(simulate, sm.Real([2.0, 2.0], lower=-5, upper=5))
-    np.testing.assert_allclose(sm.run(SEEDS, problem, sm.Config(5000)).value, -5, atol=0.05)
+    space = sm.Real([2.0, 2.0], lower=-5, upper=5)
+    plain, with_losses = (sm.Problem(simulate, space, args=loss) for loss in (0.0, 200.0))
+    np.testing.assert_allclose(sm.run(SEEDS, plain, sm.Config(5000)).value, -5, atol=0.05)
+    assert np.all(sm.run(SEEDS, with_losses, sm.Config(30_000)).x == 2)
 
 
 def test_the_summary_gives_the_gain_on_the_start():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from smras_jax.results.estimate import mean_and_interval, widened
+from smras_jax.search import Observed
 from smras_jax.search.ranking import rank
 from smras_jax.tuning import rare_events, scaling
 
@@ -20,13 +21,23 @@ NOISES = {
 
 
 @jax.jit
-def watched(samples):
-    def add(events, halves):
-        everyone = jnp.ones(len(halves), bool)
-        ranks = rank(halves.mean(axis=1), everyone)
-        return rare_events.update(events, halves, everyone, ranks, jnp.int32(2), False), None
+def watched(samples, replications=2):
+    def add(events, round):
+        halves, count = round
+        everyone, scores = jnp.ones(len(halves), bool), halves.mean(axis=1)
+        facts = everyone, rank(scores, everyone), count, 0.0, False
+        return rare_events.update(events, Observed(scores, halves=halves), *facts), None
 
-    return jax.lax.scan(add, rare_events.init(), samples)[0]
+    counts = jnp.broadcast_to(jnp.asarray(replications), len(samples))
+    return jax.lax.scan(add, rare_events.init(), (samples, counts))[0]
+
+
+@pytest.mark.parametrize(("far", "is_event"), [([], False), ([40], True), ([40, 51], False)])
+def test_a_lone_outlier_is_an_event_until_one_repeats(far, is_event):
+    samples, replications = NOISES["normal"](np.random.default_rng(0)), np.resize([2, 1, 1], 60)
+    samples[far, 7] = -500
+    events = watched(samples, replications)
+    assert events.seen == 0 and (events.lone > 490) == is_event
 
 
 @pytest.mark.parametrize("name", NOISES)

@@ -23,8 +23,9 @@ YES, NO = np.True_, np.False_
 pace, steer = jax.jit(pacing.pace), jax.jit(pacing.update)
 
 
-def noise(replications, is_seen=YES, is_flaky=NO, measured_at=9):
-    return pacing.Noise(np.log(np.float32(replications)), np.int32(measured_at), is_seen, is_flaky)
+def noise(replications, is_seen=YES, is_flaky=NO, measured_at=9, points=512):
+    measured = np.log(np.float32(replications)), np.int32(measured_at)
+    return pacing.Noise(*measured, is_seen, is_flaky, np.int32(points))
 
 
 def paced(measured, left=10**6, is_careful=NO, is_local=NO, effort=RULES.effort):
@@ -45,6 +46,13 @@ def test_m_is_one_without_noise_and_several_where_replications_fail():
     assert paced(noise(2, is_flaky=YES))[1] == pacing.FLAKY_REPLICATIONS
 
 
+def test_an_overdue_search_spends_its_effort_on_the_few_points_that_differ():
+    late = STATE._replace(iteration=np.int32(pacing.OVERDUE * RULES.planned + 1))
+    aim, left = pacing.Aim(RULES.effort, NO, NO), counts.from_numpy(10**6)
+    replications = pace(RULES, noise(2, points=12), aim, late, None, left)[1]
+    assert 12 * replications == pytest.approx(RULES.effort, rel=0.02)
+
+
 def test_a_careful_search_replicates_and_a_clear_local_one_saves():
     size, each = paced(noise(2, is_seen=NO), is_careful=YES)
     assert size == RULES.least_size and size * each == pytest.approx(RULES.effort, rel=0.01)
@@ -59,7 +67,7 @@ def test_a_local_search_saves_nothing_that_a_large_budget_would_not_notice():
 
 @pytest.mark.parametrize(("agreement", "sign"), [(0.1, 1), (0.5, 0), (0.9, -1), (np.nan, 0)])
 def test_m_grows_when_the_halves_disagree_and_shrinks_when_they_agree(agreement, sign):
-    after = steer(noise(8), RULES, STATE, np.int32(8), np.float32(agreement), YES, NO)
+    after = steer(noise(8), RULES, STATE, np.int32(8), np.float32(agreement), YES, NO, np.int32(8))
     assert np.sign(after.log_replications - noise(8).log_replications) == sign
 
 
@@ -71,12 +79,12 @@ def test_the_ledger_counts_beyond_int32():
 
 @pytest.mark.parametrize(("total", "estimate"), [(5, 1), (300, 30), (2500, 100), (10**6, 20_000)])
 def test_the_estimate_gets_a_smaller_share_of_a_larger_budget(total, estimate):
-    assert shares.share_out(RULES, jnp.float32(total), NO, NO, YES).estimate == estimate
+    assert shares.share_out(RULES, jnp.float32(total), NO, NO, YES, NO).estimate == estimate
 
 
 def test_a_race_is_paid_for_only_among_rivals_and_hardly_at_all_without_noise():
     cases = (NO, NO), (NO, YES), (YES, YES)
-    races = [shares.share_out(RULES, jnp.float32(10**6), *case, YES).race for case in cases]
+    races = [shares.share_out(RULES, jnp.float32(10**6), *case, YES, NO).race for case in cases]
     assert races == [0, 50_000, shares.NOISELESS_RACE]
 
 
