@@ -27,13 +27,14 @@ if _typing.TYPE_CHECKING:
     from smras_jax.results.status import Status
     from smras_jax.results.study import Study
     from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real
+    from smras_jax.statistics import CVaR, Mean, Quantile, Ratio
 
 __version__ = "0.1.0"
 __all__ = [
-    "Allocation", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted", "Optimizer",
-    "Permutation", "Problem", "Real", "Result", "SimulationError", "Status", "Study", "compare",
-    "evaluate", "interop", "loop", "paper", "plot", "problems", "reference", "run", "search",
-    "spaces", "study",
+    "Allocation", "CVaR", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted",
+    "Mean", "Optimizer", "Permutation", "Problem", "Quantile", "Ratio", "Real", "Result",
+    "SimulationError", "Status", "Study", "compare", "evaluate", "interop", "loop", "paper", "plot",
+    "problems", "reference", "run", "search", "spaces", "study",
 ]  # fmt: skip
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.
@@ -51,6 +52,7 @@ _HOMES = {
     "results.status": ("Status",),
     "results.study": ("Study",),
     "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real"),
+    "statistics": ("CVaR", "Mean", "Quantile", "Ratio"),
 }
 
 

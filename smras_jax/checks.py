@@ -12,6 +12,7 @@ def number(
     *,
     above: float | None = None,
     at_least: float | None = None,
+    below: float | None = None,
     at_most: float | None = None,
 ) -> float:
     """Return `value` as a finite float inside the given range."""
@@ -24,6 +25,8 @@ def number(
         demands.append((f"above {above:g}", result > above))
     if at_least is not None:
         demands.append((f"at least {at_least:g}", result >= at_least))
+    if below is not None:
+        demands.append((f"below {below:g}", result < below))
     if at_most is not None:
         demands.append((f"at most {at_most:,.15g}", result <= at_most))
     if not all(met for _, met in demands):

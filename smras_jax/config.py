@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal, Self
 
 from smras_jax import checks, limits
+from smras_jax.goal import CONFIDENCE
 
 Schedule = Callable[[Any], Any]
 
@@ -19,6 +20,7 @@ RANGES: dict[str, dict[str, float]] = {
     "density_power": {"at_least": 0, "at_most": 1},
     "max_seconds": {"above": 0},
     "tolerance": {"above": 0},
+    "confidence": {"at_least": 0.5, "below": 1},
 }
 WHOLE_RANGES = {
     "budget": (1, limits.BUDGET),
@@ -62,6 +64,7 @@ class Config:
         max_iterations: stop the search after this many iterations.
         max_seconds: stop the search after the iteration that passes this time.
         tolerance: stop once every coordinate's spread is below this share of its first spread.
+        confidence: with which an `ok` answer meets the problem's `subject_to`.
 
     >>> Config(budget=1e4, smoothing=0.5).budget
     10000
@@ -86,13 +89,14 @@ class Config:
     max_iterations: int | None = None
     max_seconds: float | None = None
     tolerance: float | None = None
+    confidence: float = CONFIDENCE
 
     def __post_init__(self) -> None:
         for name in (*WHOLE_RANGES, *RANGES):
             value = getattr(self, name)
             if name in SCHEDULES and callable(value):
                 scheduled(self, name, 0)
-            elif value is not None or name == "budget":
+            elif value is not None or name in ("budget", "confidence"):
                 object.__setattr__(self, name, _checked(name, name, value))
         for name in ("common_random_numbers", "refine"):
             object.__setattr__(self, name, checks.flag(name, getattr(self, name)))

@@ -9,6 +9,7 @@ from smras_jax import checks
 from smras_jax.problem import Problem
 from smras_jax.simulation.simopt_model import SimOptModel, generator
 from smras_jax.spaces import Integer, Magnitude, Real
+from smras_jax.statistics import Mean
 
 __all__ = ["from_simopt"]
 
@@ -19,7 +20,8 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     Positive variables with no upper bound are searched as a `Magnitude`. For the others the first
     spread is how far SimOpt's random solutions lie from its initial one. `x` is a vector, or, if
     only some variables are whole, a dict with the keys "x0", "x1" and so on. SimOpt's budget is
-    `problem.factors["budget"]`.
+    `problem.factors["budget"]`. With stochastic constraints the outputs are "objective" and the
+    vector "constraints", whose means must be at most zero.
 
     Args:
         problem: an instance of `simopt.base.Problem`. It is copied, never changed.
@@ -28,10 +30,10 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     """
     if isinstance(problem, type) or not hasattr(problem, "check_deterministic_constraints"):
         raise TypeError(f"problem is {problem!r}. Pass an instance of a SimOpt problem.")
-    if problem.n_stochastic_constraints or problem.n_objectives != 1:
+    if problem.n_objectives != 1:
         raise ValueError(
-            f"problem {problem.name} has stochastic constraints or several objectives, which "
-            "smras_jax does not support. Fold them into one objective, with a penalty."
+            f"problem {problem.name} has several objectives, which smras_jax does not support. "
+            "Keep one, limit the others with subject_to, and use Problem.from_python."
         )
     start = np.array(problem.factors["initial_solution"], float)
     rng = generator(np.random.default_rng(0))
@@ -59,9 +61,10 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     is_mixed = is_whole.any() and not is_whole.all()
     space = {f"x{i}": variable(i) for i in range(len(start))} if is_mixed else variable(...)
     model = SimOptModel(problem, start, scale)
-    return Problem.from_python(
-        model.simulate, space, maximize=problem.minmax[0] > 0, constraints=model.violation
-    )
+    goal: dict[str, Any] = {"maximize": problem.minmax[0] > 0}
+    if problem.n_stochastic_constraints:
+        goal |= {"objective": "objective", "subject_to": [Mean("constraints") <= 0]}
+    return Problem.from_python(model.simulate, space, constraints=model.violation, **goal)
 
 
 def _which_are_whole(problem: Any, examples: np.ndarray, integers: Any) -> np.ndarray:

@@ -8,6 +8,8 @@ ALLOCATION_TOTAL = 2_000
 ALLOCATION_SLOTS = 500
 PERMUTATION = 500
 OPTIONS = 100_000
+# Numbers in all the outputs of one observation.
+OUTPUTS = 1_000
 # Replications and iterations are parts of 32-bit counters in the random streams.
 REPLICATIONS = 2**30
 ITERATIONS = 2**26 - 1

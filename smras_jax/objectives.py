@@ -71,6 +71,15 @@ def demoted(
     return sample._replace(scores=jnp.where(is_suspect, sample.scores - drop, sample.scores))
 
 
+def output_means(summary: Summary, replications: jax.Array, is_used: jax.Array) -> jax.Array:
+    """Of each column, over all the finite observations of these points of one seed's sample."""
+    assert summary.readings is not None
+    _, means, failures, _ = summary.readings
+    sizes = jnp.where(is_used[:, None], batch_sizes(replications, HALVES)[None], 0).ravel()
+    finite = jnp.where(sizes[None] > 0, sizes[None] - failures[:, : len(sizes)], 0).astype(float)
+    return jnp.sum(finite / finite.sum(axis=1, keepdims=True) * means[:, : len(sizes)], axis=1)
+
+
 def _batches(summary: Summary, replications: Any, size: int, batches: int) -> tuple[Any, Any, Any]:
     """The cells of each point, the share of each cell that failed, and each point's failures."""
     means, failures = (

@@ -11,9 +11,9 @@ from helpers import ROOT, output_of, start_program
 # Each layer may import only those before it.
 LAYERS = [
     "reference", "limits", "checks", "errors", "pytrees", "counts", "control", "compiling",
-    "threads", "randomness", "spaces", "config", "problem", "problems", "search", "simulation",
-    "objectives", "answer", "tuning", "loop", "storage", "results", "execution", "api", "paper",
-    "interop", "plot", "__main__", "__init__",
+    "threads", "randomness", "spaces", "statistics", "outputs", "goal", "config", "problem",
+    "problems", "search", "simulation", "objectives", "answer", "tuning", "loop", "storage",
+    "results", "execution", "api", "paper", "interop", "plot", "__main__", "__init__",
 ]  # fmt: skip
 
 

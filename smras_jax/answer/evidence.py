@@ -13,6 +13,8 @@ from smras_jax.pytrees import Array
 # Up to this dimension whole samples are kept, for a model; above it, only their best points.
 MODELLED = 16
 MOST_POINTS, FEW_POINTS = 512, 16
+# Under limits there is no model, and a point's margins follow its coordinates.
+LIMITED_SLOTS, LIMITED_POINTS = 64, 64
 # For one seed: of a model's table of terms, or else of the points themselves.
 MODEL_NUMBERS, POINT_NUMBERS = 2**23, 2**20
 # The best quarter of a sample is its elite.
@@ -48,8 +50,13 @@ class Evidence(NamedTuple):
         return jax.tree.map(lambda part: part[slot][None], self)
 
 
-def shape_for(dimension: int, iterations: int, sample_size: int) -> tuple[int, int]:
+def shape_for(
+    dimension: int, iterations: int, sample_size: int, has_limits: bool = False
+) -> tuple[int, int]:
     """The slots, and the points kept in each, so that memory does not grow with the budget."""
+    if has_limits:
+        kept = min(sample_size, LIMITED_POINTS)
+        return min(iterations, LIMITED_SLOTS, POINT_NUMBERS // (kept * dimension)), kept
     if dimension > MODELLED:
         return min(iterations, POINT_NUMBERS // (FEW_POINTS * dimension)), FEW_POINTS
     kept = min(sample_size, MOST_POINTS)

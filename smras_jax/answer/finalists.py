@@ -72,7 +72,6 @@ def about_average(
     seen: Evidence,
     late: Evidence,
     has_failed: jax.Array,
-    common: bool,
     is_constrained: bool,
 ) -> Shortlist:
     """The average of the settled means, against the `late` evidence and the `earlier` ends."""
@@ -86,11 +85,18 @@ def about_average(
         favourites.append(Entries(inwards, jnp.repeat(centres.is_listed[:1], len(INWARDS))))
     if space._averaged.all():
         centres = centres._replace(is_listed=centres.is_listed & has_failed)
-    rivals = joined(earlier, centres, fallback)
-    peak, uphill = _modelled(space, average, late, common, is_constrained)
-    return Shortlist(
-        joined(*favourites, fallback), rivals, peak, uphill, certain(average[None][:0])
-    )
+    rivals, none = joined(earlier, centres, fallback), certain(average[None][:0])
+    return Shortlist(joined(*favourites, fallback), rivals, none, none, none)
+
+
+def with_model(
+    listed: Shortlist, space: Space, late: Evidence, common: bool, is_constrained: bool
+) -> Shortlist:
+    """Add a polynomial's corrections of the favourite."""
+    if space.dimension > MODELLED:
+        return listed
+    peak, uphill = _modelled(space, listed.favourites.points[0], late, common, is_constrained)
+    return listed._replace(peak=peak, uphill=uphill)
 
 
 def with_nearby_end(listed: Shortlist, space: Space, ends: Entries, reach: jax.Array) -> Shortlist:
@@ -148,8 +154,6 @@ def _modelled(
     space: Space, average: jax.Array, late: Evidence, common: bool, is_constrained: bool
 ) -> tuple[Entries, Entries]:
     """The `peak` and `uphill` of a `Shortlist`."""
-    if space.dimension > MODELLED:
-        return certain(average[None][:0]), certain(average[None][:0])
     real, is_same = np.flatnonzero(space._averaged), late.points == average[None, None]
     # Draws from theta_0 are too far away to say anything of the peak, and would swamp the rest.
     late = late.where(~late.has(EXPLORES))

@@ -10,6 +10,8 @@ from smras_jax.answer.evidence import Evidence
 
 # Turns of fitting the points' effects and the iterations' luck, each given the other.
 BACKFITS = 30
+# Effects are this share of scores, so that no difference of them overflows.
+EFFECT_UNIT = 1 / 4
 
 
 class Groups(NamedTuple):
@@ -56,7 +58,8 @@ def pooled(seen: Evidence, common: bool) -> tuple[Groups, jax.Array, jax.Array]:
     weights = jnp.where(is_usable, seen.replications.astype(float)[:, None], 0)
     totals = groups.sums(weights.ravel())
     shares = weights.ravel() / jnp.maximum(totals[groups.home], 1)
-    scores = jnp.where(is_usable, seen.scores / 4 - seen.last_sample().scores.max() / 4, 0)
+    origin = EFFECT_UNIT * seen.last_sample().scores.max()
+    scores = jnp.where(is_usable, EFFECT_UNIT * seen.scores - origin, 0)
     in_slot = weights / jnp.maximum(weights.sum(axis=1, keepdims=True), 1)
 
     def backfit(_: jax.Array, effects: jax.Array) -> jax.Array:
@@ -81,6 +84,39 @@ def most_promising(seen: Evidence, common: bool, count: int) -> tuple[jax.Array,
     prior = _median(effects, groups.is_first)
     usual = _median(seen.replications.astype(float), seen.is_usable.any(axis=1))
     return _leaders(seen, groups, (effects - prior) * (totals / (totals + usual)), count)
+
+
+def seemingly_feasible(
+    seen: Evidence,
+    margins: jax.Array,
+    score_noise: jax.Array,
+    margin_noise: jax.Array,
+    common: bool,
+    tiers: tuple[tuple[float, int], ...],
+) -> tuple[jax.Array, jax.Array]:
+    """The point that is safest under limits, and the best of each tier; and which are real.
+
+    `margins` is (limits, slots, kept), and the noises are deviations of one observation. A tier
+    takes so many points whose margins are all so many standard errors below zero.
+    """
+    groups, effects, totals = pooled(seen, common)
+    weights = jnp.where(seen.is_usable, seen.replications.astype(float)[:, None], 0)
+    weighted = jnp.where(seen.is_usable[None], weights[None] * margins, 0)
+    means = jax.vmap(groups.sums)(weighted.reshape(len(margins), -1)) / totals.clip(1)[None]
+    errors = margin_noise[:, None] / jnp.sqrt(totals.clip(1))[None]
+    merits = effects - EFFECT_UNIT * score_noise / jnp.sqrt(totals.clip(1))
+
+    largest = jnp.where(groups.is_first[None], jnp.abs(means), 0).max(axis=1)
+    units = jnp.where(margin_noise > 0, margin_noise, jnp.where(largest > 0, largest, 1))
+    found = [_leaders(seen, groups, -jnp.max((means + errors) / units[:, None], axis=0), 1)]
+    is_open = groups.is_first
+    for distance, count in tiers:
+        own = jnp.where(is_open & jnp.all(means + distance * errors <= 0, axis=0), merits, -jnp.inf)
+        found.append(_leaders(seen, groups, own, count))
+        best, places = jax.lax.top_k(own, count)
+        is_open = is_open.at[places].set(is_open[places] & ~jnp.isfinite(best))
+    points, is_real = zip(*found, strict=True)
+    return jnp.concatenate(points), jnp.concatenate(is_real)
 
 
 def _leaders(seen: Evidence, groups: Groups, merits: jax.Array, count: int) -> tuple:

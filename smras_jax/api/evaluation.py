@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from smras_jax import checks, limits
-from smras_jax.execution.measuring import Observer, as_estimate
+from smras_jax.execution.measuring import Observer, as_estimate, output_table
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.problem import Problem
-from smras_jax.results.estimate import Estimate
+from smras_jax.results.estimate import Estimate, for_user, of_outputs
 
 
 def evaluate(
@@ -20,7 +20,7 @@ def evaluate(
     *,
     executor: Executor | None = None,
 ) -> Estimate:
-    """The mean of `observations` at `x`, and its 95% interval.
+    """The objective at `x` from so many `observations`, its 95% interval, and the `outputs`.
 
     The random numbers are not those of a run with the same key. With a batch of keys, `x` is one
     point or one for each key, and each field has a leading axis.
@@ -58,14 +58,20 @@ def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor:
     )
     seeds, is_batch = host_seeds(key)
     points = np.stack([_encoded(problem, x, len(seeds), is_batch) for x in xs.values()], axis=1)
-    summary = Observer(problem, seeds, count, executor).observe(points)
+    observer = Observer(problem, seeds, count, executor)
+    if observer.terms is not None:
+        observer.terms.require_enough(count, "observations is")
+    summary = observer.observe(points)
     for index, name in enumerate(xs):
         if summary.violations is not None and np.any(summary.violations[:, index] > 0):
             raise ValueError(f"{name} breaks the problem's constraints. Pass a point they allow.")
-    estimate = as_estimate(summary, np.full(len(seeds), count), len(xs), problem.maximize)
-    if is_batch:
-        return estimate
-    return Estimate(*(part.item() if part.ndim == 1 else part[0] for part in estimate))
+    counts, terms = np.full(len(seeds), count), observer.terms
+    parts = as_estimate(summary, counts, len(xs), terms, problem.maximize)
+    estimate = Estimate(*(for_user(part, is_batch) for part in parts))
+    if terms is not None:
+        table = output_table(summary.readings, counts, len(xs))
+        estimate.outputs = of_outputs(table, terms.shapes, is_batch)
+    return estimate
 
 
 def _encoded(problem: Problem, x: Any, seeds: int, is_batch: bool) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Ask and tell, for those who run the simulations themselves."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,10 +13,12 @@ from smras_jax.execution import checkpoints, preparing
 from smras_jax.execution.python_round import PythonRound
 from smras_jax.execution.session import NO_LIMIT, Session
 from smras_jax.execution.steps import Asked
+from smras_jax.goal import Goal
 from smras_jax.results.result import Result
 from smras_jax.simulation import sharding, worker
 from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.spaces.mixed import as_space
+from smras_jax.statistics import Limit, Statistic
 from smras_jax.storage import archive, descriptions, snapshots, version_1
 from smras_jax.tuning.stopping import Stop
 
@@ -32,7 +34,7 @@ class Trial(NamedTuple):
 
 
 class Optimizer:
-    """The loop of `run`, turned inside out. `maximize` and `constraints` are those of `Problem`.
+    """The loop of `run`, turned inside out. The keywords but `start` are those of `Problem`.
 
     >>> import smras_jax as sm
     >>> optimizer = sm.Optimizer(0, sm.Real(0.0, 5.0), sm.Config(budget=500))
@@ -51,11 +53,13 @@ class Optimizer:
         *,
         maximize: bool = False,
         constraints: Callable[[Any], Any] | None = None,
+        objective: str | Statistic | None = None,
+        subject_to: Sequence[Limit] = (),
         start: Result | None = None,
     ) -> None:
         if constraints is not None:
             checks.function("constraints", constraints, "x -> numbers, all <= 0 where allowed")
-        flags = checks.flag("maximize", maximize), constraints is not None, True
+        flags = Goal.of(objective, subject_to, maximize), constraints is not None, True
         setup = preparing.prepare(key, as_space(space), config, *flags)
         self._constraints = constraints
         self._session = Session(setup, len(setup.seeds), sharding.chosen_devices(None)[:1], start)
@@ -84,17 +88,20 @@ class Optimizer:
             for index, entropy in enumerate(calls.entropy)
         ]
 
-    def tell(self, values: Sequence[float | None] | np.ndarray) -> None:
-        """One observation for each trial of the last `ask`, in order: None or NaN if it failed."""
+    def tell(self, values: Sequence[Any] | np.ndarray | Mapping[str, Any]) -> None:
+        """One observation for each trial of the last `ask`, in order: None or NaN if it failed.
+
+        Named outputs come as a list of dicts, or as one dict with a leading axis of trials.
+        """
         if not self._asked:
             raise RuntimeError("tell has no trials to answer. Call ask first.")
         observed = worker.as_observations(values, self._asked, "values has")
         if self._is_stray:
-            self._session.restore(version_1.with_strays(self._session.snapshot(), observed))
+            self._session.restore(version_1.with_strays(self._session.snapshot(), observed.rows))
             self._round = None
         else:
             assert self._round is not None
-            self._round.enter(observed)
+            self._round.enter(observed, "values has")
         self._asked, self._is_stray = 0, False
 
     def result(self) -> Result:
@@ -122,7 +129,7 @@ class Optimizer:
         if self._round is not None and not self._is_stray:
             runs, asked = self._round.asked
             snapshot = snapshot._replace(runs=jax.device_get(runs))
-            pending = snapshots.pack_round(asked) | {"told": self._round.told}
+            pending = snapshots.pack_round(asked) | {"told": self._round.told.rows}
         header, arrays = snapshots.pack(snapshot)
         header |= {"identity": checkpoints.identity(self._session.setup), "asked": self._asked}
         archive.write(archive.as_path("path", path), "optimizer", header, arrays | pending)
@@ -150,9 +157,11 @@ class Optimizer:
             config = Config(**saved["config"])
         space = descriptions.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)
-        self = cls(key, space, config, maximize=saved["maximize"], constraints=constraints)
+        self = cls(
+            key, space, config, constraints=constraints, **descriptions.rebuild_goal(saved)._asdict()
+        )
         session = self._session
-        descriptions.require_same(path, saved, checkpoints.identity(session.setup))
+        checkpoints.require_same(path, saved, session, {})
         blank, is_old = session.snapshot().runs, header["version"] == 1
         if is_old:
             rules = session.setup.rules
@@ -169,7 +178,8 @@ class Optimizer:
             self._round, told = PythonRound(session, pending, constraints), arrays["told"]
             if is_old:
                 told = version_1.told_values(header, arrays, self._round.sample, saved["maximize"])
-            self._round.enter(told)
+            rows = told[:, None] if told.ndim == 1 else told
+            self._round.enter(worker.Observations(session.setup.shapes, rows), "the file has")
         return self
 
 

@@ -111,7 +111,7 @@ def _drive(
 
 def _asks_to_stop(callback: Callable, session: Session) -> bool:
     setup = session.setup
-    entry = as_history(session.latest(), setup.space, setup.maximize)
+    entry = as_history(session.latest(), setup.space, setup.maximize, session.shapes)
     verdict = callback(entry if setup.is_batch else entry._take(0))
     # Only a boolean counts: a callback that logs may well return a number by accident.
     is_flag = isinstance(verdict, bool) or getattr(verdict, "dtype", None) == np.bool_

@@ -96,7 +96,8 @@ class _Judge:
     def at(self, points: np.ndarray) -> np.ndarray:
         points = np.broadcast_to(points, (len(self.seeds), len(self.start)))[:, None]
         summary, counts = self.observer.observe(points), np.full(len(self.seeds), self.count)
-        return measuring.as_estimate(summary, counts, 1, self.problem.maximize).value
+        goal = self.observer.terms, self.problem.maximize
+        return measuring.as_estimate(summary, counts, 1, *goal).value
 
     def along(self, result: Result) -> np.ndarray:
         """The incumbent is the centre of the distribution, and at the end the answer."""

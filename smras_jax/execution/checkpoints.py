@@ -28,11 +28,25 @@ def identity(setup: Setup) -> dict[str, Any]:
         "space": descriptions.describe_space(setup.space),
         "key": setup.seeds.tolist() if setup.is_batch else setup.seeds[0].tolist(),
         "config": descriptions.describe_config(setup.config),
-        "maximize": setup.maximize,
+        **descriptions.describe_goal(setup.goal),
+        "outputs": setup.shapes,
         "use of constraints": setup.rules.is_constrained,
         "kind of simulator": "Python" if setup.on_host else "JAX",
         "precision": jax.numpy.result_type(float).name,
     }
+
+
+def require_same(
+    path: Any, saved: dict[str, Any], session: Session, more: dict, may_differ: tuple[str, ...] = ()
+) -> None:
+    """Of a file's identity and a new session's, which learns any outputs that the file knows."""
+    own = identity(session.setup) | more
+    if session.setup.on_host:
+        del own["outputs"]
+    descriptions.require_same(path, saved, own, may_differ)
+    shapes = descriptions.rebuild_shapes((descriptions.UNSTATED | saved)["outputs"])
+    if session.setup.on_host and shapes is not None:
+        session.learn(shapes)
 
 
 class Keeper:
@@ -41,7 +55,7 @@ class Keeper:
     def __init__(self, path: Any, writes: bool) -> None:
         self.path = None if path is None else archive.as_path("checkpoint", path)
         self._writes = writes and path is not None
-        self._identity: dict[str, Any] = {}
+        self._args: dict[str, Any] = {}
         self._saving_seconds = 0.0
         self._opened = time.perf_counter()
         self._is_current = False
@@ -51,13 +65,13 @@ class Keeper:
         if self.path is None:
             return
         config, rules = session.setup.config, session.setup.rules
-        self._identity = identity(session.setup) | {"args": descriptions.digest(problem.args)}
+        self._args = {"args": descriptions.digest(problem.args)}
         if not self.path.exists():
             self._write(session)  # so that a path that cannot be written fails now
             return
 
         header, arrays = archive.read(self.path, "checkpoint")
-        descriptions.require_same(self.path, header["identity"], self._identity, LIMITS)
+        require_same(self.path, header["identity"], session, self._args, LIMITS)
         before = header["identity"]["config"]
         extra = config.budget - before["budget"]
         if extra < 0:
@@ -97,8 +111,9 @@ class Keeper:
             return
         began = time.perf_counter()
         header, arrays = snapshots.pack(session.snapshot())
+        header["identity"] = identity(session.setup) | self._args
         try:
-            archive.write(self.path, "checkpoint", header | {"identity": self._identity}, arrays)
+            archive.write(self.path, "checkpoint", header, arrays)
         finally:
             self._saving_seconds += time.perf_counter() - began
 

@@ -13,6 +13,7 @@ from smras_jax import threads
 from smras_jax.execution.session import Group, Session
 from smras_jax.loop import rounds
 from smras_jax.loop.rounds import MOST_ROUNDS, Log
+from smras_jax.loop.state import Stage
 from smras_jax.simulation import sharding
 from smras_jax.simulation.device import Simulator
 from smras_jax.tuning.rules import FEW_SEEDS
@@ -87,7 +88,7 @@ class Chunks:
             session.groups[index] = group._replace(
                 runs=runs, glance=glance, logs=(*group.logs, log)
             )
-            if not np.any(group.glance.stage == rounds.Stage.SELECT):
+            if not np.isin(group.glance.stage, (Stage.SELECT, Stage.SCREEN)).any():
                 self._round_seconds = (time.perf_counter() - began) / int(count)
             if time.perf_counter() >= deadline:
                 return

@@ -35,8 +35,10 @@ def open_session(
 
     host.refuse_executor(executor)
     size = chunks.group_size(seeds, devices)
+    simulator = Simulator.traced(problem, setup.config.confidence)
+    setup = setup.with_shapes(simulator.shapes)
     load = load_of(setup.config, setup.rules, size)
-    simulator = Simulator.of(problem, load, platform)
+    simulator = simulator.tiled_for(load, platform, 1)
     work = load.observations * simulator.operations
     if work >= HEAVY_ROUND and (platform == "cpu" or seeds < len(devices)):
         session = Session(setup, seeds, [home], start)
@@ -51,7 +53,7 @@ def open_session(
 def _in_python(session: Session, problem: Problem, calls: host.PythonCalls, until: int) -> None:
     if (pending := PythonRound.next(session, until, problem.constraints)) is not None:
         while (sheet := pending.open_sheet()) is not None:
-            pending.enter(calls(sheet[0]))
+            pending.enter(calls(sheet[0]), "simulate returned")
         pending.finish()
 
 

@@ -6,14 +6,17 @@ import jax
 import numpy as np
 
 from smras_jax import objectives
+from smras_jax.answer.intervals import mean_and_interval
+from smras_jax.goal import Terms, terms_of
 from smras_jax.problem import Problem
 from smras_jax.randomness.streams import Purpose, label
-from smras_jax.results.estimate import Estimate, mean_and_interval
+from smras_jax.results.estimate import Estimate
 from smras_jax.simulation import host, sharding
 from smras_jax.simulation.device import Simulator
-from smras_jax.simulation.request import MOST_BATCHES, Load, Request, Summary, batch_sizes
+from smras_jax.simulation.request import MOST_BATCHES, Load, Readings, Request, Summary, batch_sizes
 from smras_jax.simulation.shared_rows import SharedRows
 from smras_jax.simulation.worksheet import Worksheet
+from smras_jax.statistics import Quantile
 
 
 class Observer:
@@ -22,10 +25,12 @@ class Observer:
     def __init__(self, problem: Problem, seeds: np.ndarray, count: int, executor: Any) -> None:
         self._problem, self._seeds, self._count = problem, seeds, count
         self._calls, self._rows = None, None
+        self.terms = terms_of(problem._goal, None)  # a guess, until the outputs are known
         if problem._backend == "jax":
             host.refuse_executor(executor)
-            load, devices = Load(len(seeds), count, True, 1), sharding.chosen_devices(None)
-            self._rows = SharedRows(Simulator.of(problem, load, devices[0].platform), load, devices)
+            simulator, load = Simulator.traced(problem), Load(len(seeds), count, True, 1, 4 * count)
+            self.terms = simulator.terms
+            self._rows = SharedRows(simulator, load, sharding.chosen_devices(None))
         else:
             self._calls = host.PythonCalls(problem, executor)
 
@@ -41,13 +46,17 @@ class Observer:
         )
         if self._calls is not None:
             sheet = Worksheet(request, problem.space, problem.constraints, common=True)
-            return sheet.summary(self._calls(sheet), problem.maximize)
+            shapes, rows = self._calls(sheet)
+            self.terms = terms_of(problem._goal, shapes)
+            return sheet.summary(rows, self.terms, problem.maximize)
         assert self._rows is not None
         summary = jax.device_get(self._rows(request))
         return summary._replace(means=summary.means.astype(np.float64))
 
 
-def as_estimate(summary: Summary, replications: np.ndarray, size: int, maximize: bool) -> Estimate:
+def as_estimate(
+    summary: Summary, replications: np.ndarray, size: int, terms: Terms | None, maximize: bool
+) -> Estimate:
     """Of each seed's first point, less its second if `size` is 2, in the objective's own sign.
 
     Nothing tells whether failures struck at random, so the interval holds both readings of them.
@@ -65,12 +74,44 @@ def as_estimate(summary: Summary, replications: np.ndarray, size: int, maximize:
     sizes = np.broadcast_to(batch_sizes(replications, MOST_BATCHES)[:, :used], means[:, :, 0].shape)
     values, intervals = mean_and_interval(means[:, :, 0] - means[:, :, 1:].sum(axis=2), sizes)
     interval = np.column_stack([intervals[..., 0].min(axis=0), intervals[..., 1].max(axis=0)])
-    is_known = failures.max(axis=1) < replications
+    value, is_known = values[0], failures.max(axis=1) < replications
+    if terms is not None and summary.readings is not None:
+        if isinstance(terms.objective.statistic, Quantile):
+            sign = 1 if maximize else -1
+            first, second = np.moveaxis(sign * summary.readings.quantiles[:, 0, :, ::sign], 1, 0)
+            paired, value, interval = interval, first[:, 1], first[:, ::2]
+            if size == 2:
+                # Order statistics give no paired interval, so that of the smoothed quantile serves.
+                value = value - second[:, 1]
+                interval = np.column_stack([np.minimum(paired[:, 0], value), np.maximum(paired[:, 1], value)])
+        is_thin = replications < terms.objective.fewest
+        interval = np.where(is_thin[:, None], [-np.inf, np.inf], interval)
+        is_known &= ~np.isnan(value)
     if summary.violations is not None:
         is_known &= np.all(summary.violations[:, :size] <= 0, axis=1)
     return Estimate(
-        np.where(is_known, values[0] + 0.0, np.nan),
+        np.where(is_known, value + 0.0, np.nan),
         np.where(is_known[:, None], interval + 0.0, [-np.inf, np.inf]),
         replications.astype(np.int64) * size,
         failures.sum(axis=1, dtype=np.int64),
     )
+
+
+def output_table(readings: Readings | None, replications: np.ndarray, size: int) -> np.ndarray:
+    """The same for the mean of the finite values of each output: see `estimate.of_outputs`."""
+    if readings is None:
+        return np.zeros((len(replications), 0, 5))
+    seeds, columns, _ = readings.outputs.shape
+    means, failures = (
+        part[..., : size * MOST_BATCHES].reshape(seeds * columns, -1) for part in readings[1:3]
+    )
+    each = np.repeat(replications, columns)
+    cells = Summary(means.astype(np.float64), failures, None, None, None)
+    with np.errstate(invalid="ignore"):
+        means = objectives.finite_batch_means(cells, each, size, MOST_BATCHES)
+    differences = means[:, 0] - means[:, 1:].sum(axis=1)
+    value, interval = mean_and_interval(differences, batch_sizes(each, MOST_BATCHES))
+    failed = failures.reshape(len(each), size, -1).sum(axis=2)
+    is_known = (failed.max(axis=1) < each)[:, None]
+    found = np.where(is_known, np.column_stack([value, interval]), [np.nan, -np.inf, np.inf])
+    return np.column_stack([found, each * size, failed.sum(axis=1)]).reshape(seeds, columns, 5)

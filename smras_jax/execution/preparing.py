@@ -1,6 +1,6 @@
 """Check the inputs of a run against each other, before anything is allocated or simulated."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -8,26 +8,40 @@ import numpy as np
 from smras_jax import checks, limits
 from smras_jax.config import Config
 from smras_jax.execution import programs
+from smras_jax.goal import Goal, terms_of
 from smras_jax.loop.state import Run
+from smras_jax.outputs import Shapes
 from smras_jax.problem import Problem
 from smras_jax.randomness.streams import seed_words
 from smras_jax.results.result import Result
+from smras_jax.simulation.request import MOST_BATCHES
 from smras_jax.spaces import Space
-from smras_jax.tuning import schedules
+from smras_jax.tuning import schedules, shares
 from smras_jax.tuning.rules import LARGEST_TUNED_SIZE, Rules
 
 
 class Setup(NamedTuple):
     config: Config
     rules: Rules
-    maximize: bool
+    goal: Goal
     seeds: np.ndarray  # (seeds, 2)
     is_batch: bool
     on_host: bool  # whether the observations come from Python, in float64
+    shapes: Shapes | None  # of the outputs; None until the simulator has shown them
 
     @property
     def space(self) -> Space:
         return self.rules.space
+
+    @property
+    def maximize(self) -> bool:
+        return self.goal.maximize
+
+    def with_shapes(self, shapes: Shapes) -> Self:
+        terms, seeds = terms_of(self.goal, shapes, self.config.confidence), len(self.seeds)
+        rules = Rules(self.config, self.space, self.rules.is_constrained, seeds, terms)
+        _check_memory(rules, seeds)
+        return self._replace(rules=rules, shapes=shapes)
 
 
 def host_seeds(key: Any) -> tuple[np.ndarray, bool]:
@@ -42,19 +56,20 @@ def host_seeds(key: Any) -> tuple[np.ndarray, bool]:
 
 
 def prepare(
-    key: Any, space: Space, config: Config, maximize: bool, is_constrained: bool, on_host: bool
+    key: Any, space: Space, config: Config, goal: Goal, is_constrained: bool, on_host: bool
 ) -> Setup:
     checks.instance("config", config, Config, "Config(budget=10_000)")
     seeds, is_batch = host_seeds(key)
-    rules = Rules(config, space, is_constrained, len(seeds))
+    rules = Rules(config, space, is_constrained, len(seeds), terms_of(goal, None, config.confidence))
+    shares.require_enough(config, rules.terms)
     _check_memory(rules, len(seeds))
     if config.performance is not None:
         _check_performance(config.performance)
-    return Setup(config, rules, maximize, seeds, is_batch, on_host)
+    return Setup(config, rules, goal, seeds, is_batch, on_host, None)
 
 
 def prepare_problem(key: Any, problem: Problem, config: Config) -> Setup:
-    flags = problem.maximize, problem.constraints is not None, problem._backend != "jax"
+    flags = problem._goal, problem.constraints is not None, problem._backend != "jax"
     return prepare(key, problem.space, config, *flags)
 
 
@@ -84,6 +99,8 @@ def first_runs(setup: Setup, count: int, platform: str) -> Run:
 def _check_memory(rules: Rules, seeds: int) -> None:
     theta = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rules.space.initial)))
     each = max(rules.size, LARGEST_TUNED_SIZE) * (rules.space.dimension + 6) + 8 * theta
+    if rules.terms is not None:
+        each += rules.terms.width * MOST_BATCHES + len(rules.terms.bounds) * rules.slots * rules.kept
     if seeds * each > limits.SEARCH_NUMBERS:
         raise ValueError(
             f"key holds {seeds:,} seeds, and each needs {each:,} numbers for this space and "

@@ -117,5 +117,5 @@ def _update(runs: Run, rules: Rules, asked: Any, summary: Any, change: Any) -> t
     return runs, (rounds.glance_at(runs), log)
 
 
-def _enter(runs: Run, rules: Rules, *own: Any) -> tuple:
+def _enter(runs: Run, rules: Rules, *own: Any) -> dict:
     return each_seed(lambda run, *own: choosing.enter(run, rules, *own), runs, *own)

@@ -7,11 +7,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from smras_jax import outputs
 from smras_jax.answer.finalists import Entries
 from smras_jax.execution import steps
 from smras_jax.execution.session import Session
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.simulation.request import HALVES, Summary
+from smras_jax.simulation.worker import Observations, joined
 from smras_jax.simulation.worksheet import Worksheet, violations_of
 from smras_jax.spaces import Space
 
@@ -20,7 +22,7 @@ class PythonRound:
     """The point that step 3c may need is a sheet of its own, which is empty if it is not needed."""
 
     def __init__(self, session: Session, asked: steps.Asked, constraints: Callable | None) -> None:
-        self.asked, self.told = asked, np.zeros(0)
+        self.asked, self.told = asked, Observations(None, np.zeros((0, 1)))
         self._session, self._rules = session, session.setup.rules
         self._request = request = jax.device_get(asked.round.request)
         self._has_anchor = np.asarray(asked.round.plan.replications) > 0
@@ -37,32 +39,39 @@ class PythonRound:
 
     def open_sheet(self) -> tuple[Worksheet, int] | None:
         """The sheet that wants more values, and how many it has. None once all are told."""
-        if len(self.told) < len(self.sample):
-            return self.sample, len(self.told)
-        done = len(self.told) - len(self.sample)
+        done = len(self.told.rows) - len(self.sample)
+        if done < 0:
+            return self.sample, len(self.told.rows)
         if self._has_anchor.any() and done < len(self._anchors):
             return self._anchors, done
         return None
 
-    def enter(self, values: np.ndarray) -> None:
-        self.told = np.concatenate([self.told, values])
+    def enter(self, new: Observations, source: str) -> None:
+        session = self._session
+        if new.shapes is not None and session.setup.shapes is None:
+            self.asked = self.asked._replace(runs=session.learn(new.shapes, self.asked.runs))
+        elif new.shapes is not None:
+            outputs.require_same(session.shapes, new.shapes, source)
+        self.told = joined([self.told, new], source)
 
     def finish(self) -> None:
         summary = self._sample_summary
         if self._has_anchor.any() and len(self._anchors):
-            again = self._anchors.summary(
-                self.told[len(self.sample) :], self._session.setup.maximize
-            )
+            again = self._summary(self._anchors, self.told.rows[len(self.sample) :])
             seeds, halves = self._anchors.seeds[:, None], np.arange(HALVES)
             cells = HALVES * (self._request.size[seeds] - 1) + halves
-            summary.means[seeds, cells] = again.means[seeds, halves]
-            summary.failures[seeds, cells] = again.failures[seeds, halves]
+            for whole, part in zip(_by_cell(summary), _by_cell(again), strict=True):
+                whole[seeds, ..., cells] = part[seeds, ..., halves]
             summary = summary._replace(worst=np.minimum(summary.worst, again.worst))
         steps.tell(self._session, self.asked, summary)
 
+    def _summary(self, sheet: Worksheet, rows: np.ndarray) -> Summary:
+        setup = self._session.setup
+        return sheet.summary(rows, setup.rules.terms, setup.maximize)
+
     @functools.cached_property
     def _sample_summary(self) -> Summary:
-        return self.sample.summary(self.told[: len(self.sample)], self._session.setup.maximize)
+        return self._summary(self.sample, self.told.rows[: len(self.sample)])
 
     @functools.cached_property
     def _anchors(self) -> Worksheet:
@@ -74,6 +83,10 @@ class PythonRound:
         if not self._rules.common:
             request = request._replace(stream=label(Purpose.RECHECK, np.asarray(state.iteration)))
         return Worksheet(request, self._rules.space, None, self._rules.common)
+
+
+def _by_cell(summary: Summary) -> tuple:
+    return summary.means, summary.failures, *(summary.readings or ())[:3]
 
 
 def _violations(space: Space, constraints: Any, entries: Entries) -> np.ndarray:

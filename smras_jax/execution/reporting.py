@@ -3,7 +3,8 @@
 import numpy as np
 
 from smras_jax import counts
-from smras_jax.execution.measuring import as_estimate
+from smras_jax.execution.measuring import as_estimate, output_table
+from smras_jax.goal import Terms
 from smras_jax.loop import choosing, rounds
 from smras_jax.loop.rounds import Log
 from smras_jax.loop.state import Entry, Run
@@ -12,7 +13,9 @@ from smras_jax.results.history import COUNTS, Row
 from smras_jax.results.result import Outcome
 from smras_jax.results.status import Status
 from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
+from smras_jax.statistics import Quantile
 from smras_jax.storage.snapshots import Units
+from smras_jax.tuning import multipliers
 from smras_jax.tuning.stopping import Stop
 
 STATUSES = np.array([Status[stop.name].value for stop in Stop])
@@ -24,7 +27,8 @@ def reported(runs: Run) -> Run:
         ("noise", "scaling", "watch", "restarts", "scans", "trail", "evidence")
     )
     winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
-    return runs._replace(contest=winners, **unneeded)  # type: ignore[arg-type]
+    limited = runs.limited and runs.limited._replace(regression=None)  # type: ignore[arg-type]
+    return runs._replace(contest=winners, limited=limited, **unneeded)  # type: ignore[arg-type]
 
 
 def as_row(entry: Entry, units: Units | None = None) -> Row:
@@ -33,6 +37,7 @@ def as_row(entry: Entry, units: Units | None = None) -> Row:
         if name in ("observations", "failures")
         else np.asarray(part, np.int64 if name in COUNTS else np.float64)
         for name, part in entry._asdict().items()
+        if part is not None
     }
     if units is not None:
         row |= {name: units.widened(row[name]) for name in ("threshold", "best")}
@@ -61,22 +66,36 @@ def history(earlier: Row, logs: list[tuple[Log, ...]], latest: Entry) -> Row:
     return columns
 
 
-def outcome(runs: Run, units: Units, maximize: bool) -> Outcome:
+def outcome(runs: Run, units: Units, terms: Terms | None, maximize: bool) -> Outcome:
     """Of finished runs."""
     closing, level, unit = runs.closing, units.final_level, units.final_unit
     with np.errstate(over="ignore"):
         means, worst = level[:, None] + unit[:, None] * closing.means, level + unit * closing.worst
-    summary = Summary(means, closing.failures, worst, None, None)
-    estimate = as_estimate(summary, closing.replications, 1, maximize)
+    readings = closing.readings
+    if readings is not None and units.final_outputs is not None:
+        each = (slice(None), None, None, None)
+        readings = readings._replace(
+            outputs=units.final_outputs[..., None] + readings.outputs,
+            quantiles=level[each] + unit[each] * readings.quantiles,
+        )
+    summary = Summary(means, closing.failures, worst, None, None, readings)
+    estimate = as_estimate(summary, closing.replications, 1, terms, maximize)
     with np.errstate(over="ignore"):
         event = units.unit * np.fmax(runs.events.size, runs.events.lone)
         gain = units.unit[:, None] * runs.start.gain
     sizes = batch_sizes(closing.replications, MOST_BATCHES)
     is_rare = (runs.events.seen > 0) | (runs.events.lone > 0)
+    if runs.limited is not None or (terms and isinstance(terms.objective.statistic, Quantile)):
+        # Merits are not the objective, and order statistics need no allowance.
+        event = 0 * event
     interval, is_widened = widened(estimate.interval, means, sizes, event, is_rare)
     estimate, status = estimate._replace(interval=interval), STATUSES[choosing.status(runs)]
     finished = _outcome(runs, runs.contest.points[:, 0], *estimate, status)
-    return finished._replace(gain=gain, is_widened=is_widened)
+    outputs, limits = output_table(readings, closing.replications, 1), finished.limits
+    if runs.limited is not None:
+        binds = multipliers.binds(runs.limited.multipliers)
+        limits = np.dstack([runs.limited.screen.verdict.astype(np.float64), binds])
+    return finished._replace(gain=gain, is_widened=is_widened, outputs=outputs, limits=limits)
 
 
 def unfinished(runs: Run, points: np.ndarray) -> Outcome:
@@ -87,6 +106,8 @@ def unfinished(runs: Run, points: np.ndarray) -> Outcome:
 
 def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
     value, interval, observations, failures, status = parts
+    columns = 0 if runs.latest.outputs is None else runs.latest.outputs.shape[1]
+    limits = 0 if runs.limited is None else runs.limited.multipliers.values.shape[1]
     return Outcome(
         points=points,
         value=value,
@@ -99,4 +120,6 @@ def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
         status=status,
         gain=np.full((len(points), 2), np.nan),
         is_widened=np.zeros(len(points), bool),
+        outputs=np.tile([np.nan, -np.inf, np.inf, 0, 0], (len(points), columns, 1)),
+        limits=np.tile([-np.inf, np.nan, np.inf, 0], (len(points), limits, 1)),
     )

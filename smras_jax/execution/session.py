@@ -14,8 +14,9 @@ from smras_jax.loop import rounds
 from smras_jax.loop.planning import Orders
 from smras_jax.loop.rounds import Glance, Log
 from smras_jax.loop.state import Run, Stage
+from smras_jax.outputs import Shapes
 from smras_jax.results.history import Row, empty_columns
-from smras_jax.results.result import Outcome, Result
+from smras_jax.results.result import Facts, Outcome, Result
 from smras_jax.storage.snapshots import Snapshot, Units
 from smras_jax.tuning import schedules
 from smras_jax.tuning.rules import Rules
@@ -69,11 +70,16 @@ class Session:
         zeros = np.zeros(self._count, np.int32)
         sizes = zeros + int(setup.rules.settings.sample_size)
         glance = Glance(zeros, zeros, zeros, sizes, np.stack([zeros, zeros], axis=1))
-        self._place(first, glance, Units.plain(self._count))
+        self._place(first, glance, Units.plain(self._count, setup.rules.terms))
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
+
+    @property
+    def shapes(self) -> Shapes:
+        """Of the outputs, or the guess at them."""
+        return self.setup.shapes or self.setup.goal.guessed_shapes()
 
     @property
     def is_late(self) -> bool:
@@ -130,10 +136,33 @@ class Session:
         compiled = self.programs_for(rules)
         listed, points = compiled.shortlist(group.runs, rules)
         violations = jax.device_get(check(points)) if rules.is_constrained else None
-        stage, contest, closing, start = compiled.enter(group.runs, rules, listed, violations)
-        runs = group.runs._replace(stage=stage, contest=contest, closing=closing, start=start)
-        stage = np.where(group.glance.stage == Stage.CHOOSE, Stage.SELECT.code, group.glance.stage)
+        runs = group.runs._replace(**compiled.enter(group.runs, rules, listed, violations))
+        following = Stage.SCREEN if rules.has_limits else Stage.SELECT
+        stage = np.where(group.glance.stage == Stage.CHOOSE, following.code, group.glance.stage)
         return group._replace(runs=runs, glance=group.glance._replace(stage=stage))
+
+    def learn(self, shapes: Shapes, runs: Run | None = None) -> Run:
+        """Take the shapes of a Python simulator's outputs, for which the runs had only a guess.
+
+        The session has one group. Its runs, or the `runs` given, come back with room for them.
+        """
+        before, (group,) = self.setup.rules.terms, self.groups
+        self.setup, runs = self.setup.with_shapes(shapes), group.runs if runs is None else runs
+        if before is None or before.shapes == shapes:
+            return runs
+        blank = jax.device_put(preparing.first_runs(self.setup, self.size, self.platform), group.device)
+
+        def with_room(own: Run) -> Run:
+            return jax.tree.map(lambda old, new: old if old.shape == new.shape else new, own, blank)
+
+        # So far every observation has failed, so no output is lost.
+        columns = reporting.history(self._earlier, [group.logs], jax.device_get(group.runs.latest))
+        self._earlier = {name: part for name, part in columns.items() if name != "outputs"}
+        levels = Units.plain(self.size, self.setup.rules.terms).final_outputs
+        units = group.units._replace(final_outputs=levels)
+        self.groups[0] = group._replace(runs=with_room(group.runs), logs=(), units=units)
+        self._rules.clear()
+        return with_room(runs)
 
     def latest(self) -> Row:
         """Each seed's last entry."""
@@ -150,7 +179,7 @@ class Session:
         columns = reporting.history(self._earlier, [group.logs for group in groups], runs.latest)
         units = self._joined([group.units for group in groups])
         if self._outcome is None and np.all(runs.stage == Stage.DONE):
-            self._outcome = reporting.outcome(runs, units, self.setup.maximize)
+            self._outcome = reporting.outcome(runs, units, self.setup.rules.terms, self.setup.maximize)
         return Snapshot(runs, columns, units, self.seconds, int(self.halt), self._outcome)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -167,8 +196,8 @@ class Session:
                 runs, self._joined(list(map(self._favourites, self.groups)))
             )
         setup = self.setup
-        facts = setup.space, setup.maximize, setup.config.budget, setup.is_batch
-        return Result(Outcome(*outcome), columns, runs.search, *facts)
+        facts = Facts(setup.space, setup.goal, self.shapes, setup.config.budget, setup.config.confidence)
+        return Result(Outcome(*outcome), columns, runs.search, facts, setup.is_batch)
 
     def _favourites(self, group: Group) -> np.ndarray:
         rules = self.rules_for(group, self.setup.rules.size)

@@ -65,8 +65,7 @@ def _rules(session: Session, asked: Asked) -> Rules:
 
 
 def _narrowed(session: Session, asked: Asked, summary: Summary) -> tuple[Any, Any, Any]:
-    stage = np.asarray(asked.runs.stage)
     is_iteration = np.asarray(asked.round.plan.replications) > 0
     return units.narrowed(
-        summary, session.groups[0].units, session.setup.rules, stage, is_iteration
+        summary, session.groups[0].units, session.setup.rules, asked.runs, is_iteration
     )

@@ -6,12 +6,14 @@ the host takes both out, and converts what a run remembers whenever they change.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer import evidence
+from smras_jax.loop import limiting
 from smras_jax.loop.state import Run, Stage
-from smras_jax.simulation.request import Summary
+from smras_jax.simulation.request import Readings, Summary
 from smras_jax.storage.snapshots import Units
 from smras_jax.tuning.rules import Rules
 
@@ -24,7 +26,7 @@ class Change(NamedTuple):
 
 
 def narrowed(
-    summary: Summary, units: Units, rules: Rules, stage: np.ndarray, is_iteration: np.ndarray
+    summary: Summary, units: Units, rules: Rules, runs: Run, is_iteration: np.ndarray
 ) -> tuple[Summary, Units, Change]:
     """A round's summary in JAX's floats, the units after it, and how they have changed."""
     cells = np.where(summary.means != 0, summary.means, np.nan)
@@ -36,7 +38,9 @@ def narrowed(
 
     # The paper's weights and thresholds are in the objective's own units.
     is_free = is_iteration & rules.settings.weighs_by_rank & (not rules.settings.threshold_rises)
-    is_estimate = stage == Stage.ESTIMATE
+    is_estimate = np.asarray(runs.stage) == Stage.ESTIMATE
+    if runs.limited is not None:
+        is_estimate = np.asarray(runs.is_at(Stage.SCREEN) & runs.limited.screen.is_testing)
     new = Units(
         np.where(is_free, level, units.level),
         np.where(is_free, usual, units.unit),
@@ -58,7 +62,20 @@ def narrowed(
         change = Change(
             _narrow(units.unit / new.unit), _narrow((units.level - new.level) / new.unit)
         )
-    return Summary(means, summary.failures, worst, summary.is_huge, violations), new, change
+    readings = summary.readings
+    if readings is not None:
+        levels = readings.outputs[..., 0] * is_estimate[:, None]
+        new = new._replace(final_outputs=np.where(is_estimate[:, None], levels, units.final_outputs))
+        quantiles = readings.quantiles.copy()
+        quantiles[:, 0] = (quantiles[:, 0] - level[:, None, None]) / unit[:, None, None]
+        readings = Readings(
+            _narrow(readings.margins),
+            _narrow(readings.outputs - levels[..., None]),
+            readings.failures,
+            np.where(np.isinf(quantiles), quantiles, _narrow(quantiles)).astype(means.dtype),
+        )
+    narrow = Summary(means, summary.failures, worst, summary.is_huge, violations, readings)
+    return narrow, new, change
 
 
 def converted(runs: Run, change: Change, common: bool) -> Run:
@@ -73,6 +90,8 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
     no_shift = jnp.zeros_like(change.shift)
     # Under common random numbers a sample's level is luck, and would only crowd out its digits.
     scores = convert(runs.evidence[:, :, evidence.SCORES], no_shift if common else change.shift)
+    if runs.limited is not None:
+        runs = runs._replace(limited=jax.vmap(limiting.rescaled)(runs.limited, change.factor))
     return runs._replace(
         evidence=runs.evidence.at[:, :, evidence.SCORES].set(scores),
         restarts=runs.restarts._replace(scores=convert(runs.restarts.scores, change.shift)),

@@ -9,11 +9,12 @@ from smras_jax.answer import contest, evidence, finalists, start
 from smras_jax.answer.contest import WIDE_MARGIN
 from smras_jax.answer.finalists import Shortlist
 from smras_jax.control import select
+from smras_jax.loop import limiting
 from smras_jax.loop.planning import kept_back, settled, unseen_event
-from smras_jax.loop.state import Closing, Run, Stage
+from smras_jax.loop.state import Run, Stage
 from smras_jax.tuning import rare_events, restarts
 from smras_jax.tuning.rules import Rules
-from smras_jax.tuning.shares import whole
+from smras_jax.tuning.shares import least_each, whole
 from smras_jax.tuning.stopping import Stop
 
 # However late the path settled, a model gets the evidence from this share of it onwards.
@@ -27,26 +28,28 @@ MODEL_MARGIN = 1.28
 MODEL_DUEL_SHARE = 1 / 3
 # Iterations of a careful search. In fewer, a model would rest on a handful of rare events.
 FEWEST_MODELLED = 16
+# Of a full race.
+TURNS = contest.ENTRANTS.bit_length() - 1
 
 
 def shortlist(run: Run, rules: Rules) -> Shortlist:
     """The finalists. Nothing is simulated, and the constraints are not yet checked."""
     space, mode = rules.space, run.latest.mean
     seen = evidence.unpacked(run.evidence, run.search.iteration)
-    if not rules.refine:
+    seen, margins = seen._replace(points=seen.points[..., : len(mode)]), seen.points[..., len(mode) :]
+    if rules.has_limits:
+        listed = _under_limits(run, rules, seen)
+    elif not rules.refine:
         kept = seen if rules.keeps_evidence else None
         listed = finalists.as_in_the_paper(mode, kept, rules.prefers_sample)
     elif not space._averaged.any():
         earlier = restarts.best_first(run.restarts)
         listed = finalists.among_discrete(space, mode, earlier, seen, rules.common)
     else:
-        average, settled_from = settled(run, rules)
-        latest = (LATEST_MODELLED_START * run.trail.length.astype(float)).astype(np.int32)
-        first = run.search.iteration - run.trail.length + jnp.minimum(settled_from, latest)
-        late = seen.where((seen.iteration > first)[:, None])
-        earlier = restarts.best_first(run.restarts)
-        facts = run.ledger.failed.any(), rules.common, rules.is_constrained
+        earlier, (average, late) = restarts.best_first(run.restarts), _settled(run, rules, seen)
+        facts = run.ledger.failed.any(), rules.is_constrained
         listed = finalists.about_average(space, average, earlier, seen, late, *facts)
+        listed = finalists.with_model(listed, space, late, rules.common, rules.is_constrained)
         is_trusted = restarts.trusts_last(run.restarts)
         error = run.latest.spread / jnp.sqrt(jnp.maximum(run.trail.length, 1).astype(float))
         reach = jnp.where(is_trusted, error, 0)
@@ -58,6 +61,9 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         start=finalists.Entries(run.start.point[None], run.start.is_given[None])
     )
 
+    if rules.has_limits:
+        listed = limiting.with_sampled(listed, run, rules, seen, jnp.moveaxis(margins, 2, 0))
+
     # Padding is set to the mode, since `constraints` need not even end on any other point.
     def snapped(entries: finalists.Entries) -> finalists.Entries:
         points = jnp.where(entries.is_listed[:, None], entries.points, mode[None])
@@ -66,15 +72,32 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
     return Shortlist(*map(snapped, listed))
 
 
+def _under_limits(run: Run, rules: Rules, seen: evidence.Evidence) -> Shortlist:
+    """No model of the scores alone has a say."""
+    mode = run.latest.mean
+    if not (rules.refine and rules.space._averaged.any()):
+        listed = finalists.as_in_the_paper(mode, seen, prefers_sample=False)
+        return listed._replace(rivals=restarts.best_first(run.restarts))
+    earlier, (average, late) = restarts.best_first(run.restarts), _settled(run, rules, seen)
+    facts = run.ledger.failed.any(), rules.is_constrained
+    return finalists.about_average(rules.space, average, earlier, seen, late, *facts)
+
+
+def _settled(run: Run, rules: Rules, seen: evidence.Evidence) -> tuple:
+    """The average of the present search, and its late evidence."""
+    average, settled_from = settled(run, rules)
+    latest = (LATEST_MODELLED_START * run.trail.length.astype(float)).astype(np.int32)
+    first = run.search.iteration - run.trail.length + jnp.minimum(settled_from, latest)
+    return average, seen.where((seen.iteration > first)[:, None])
+
+
 def points_of(listed: Shortlist) -> finalists.Entries:
     """All its entries in one list, to be checked against the constraints."""
     return finalists.joined(*listed)
 
 
-def enter(
-    run: Run, rules: Rules, listed: Shortlist, violations: jax.Array | None
-) -> tuple[jax.Array, contest.Contest, Closing, start.Start]:
-    """The stage, contest, closing and start with which a seed that was waiting goes on."""
+def enter(run: Run, rules: Rules, listed: Shortlist, violations: jax.Array | None) -> dict:
+    """The fields of the run with which a seed that was waiting goes on."""
     if violations is not None:
         ends = np.cumsum([len(entries.points) for entries in listed])[:-1]
         parts = zip(listed, jnp.split(violations <= 0, ends), strict=True)
@@ -83,6 +106,8 @@ def enter(
 
     budget, is_early = counts.as_float(rules.budget), run.stop != Stop.BUDGET.code
     spent = jnp.maximum(2 * counts.as_float(run.ledger.spent), LEAST_CLOSING_BUDGET)
+    # Limits must be tested however soon the search converged.
+    is_early &= ~jnp.isin(run.stop, np.array([Stop.CONVERGED, Stop.FLAT], np.int32)) | (not rules.has_limits)
     shares = kept_back(run, rules, jnp.where(is_early, jnp.minimum(spent, budget), budget))
     left = counts.clipped(run.ledger.left)
     for_estimate = jnp.minimum(shares.estimate, left)
@@ -92,17 +117,24 @@ def enter(
     spare = left - for_estimate - for_duel - for_start
     for_race = jnp.where(is_early | (shares.race == 0), jnp.minimum(shares.race, spare), spare)
 
-    entrants = points, count, modelled
-    if rules.space._averaged.any():
-        finals = _finals(run, rules, *entrants, for_race, for_duel)
-    else:
-        finals = _discrete_finals(*entrants, listed.peak.is_listed.any(), for_race)
     closing = run.closing._replace(
         before=run.ledger, is_allowed=count > 0, replications=for_estimate
     )
-    after = Stage.SELECT.code, finals, closing, start.entered(run.start, for_start)
-    before = run.stage, run.contest, run.closing, run.start
-    return select(run.is_at(Stage.CHOOSE), after, before)
+    after: dict = {"closing": closing, "start": start.entered(run.start, for_start)}
+    if rules.has_limits:
+        tests = jnp.stack([for_estimate, for_duel])
+        limited = limiting.entered(run, rules, points, count, for_race, tests)
+        after |= {"stage": Stage.SCREEN.code, "limited": limited}
+    else:
+        if rules.tail < 1:
+            count = jnp.minimum(count, whole(for_race.astype(float) / (TURNS * least_each(rules))))
+        entrants = points, count, modelled
+        if rules.space._averaged.any():
+            finals = _finals(run, rules, *entrants, for_race, for_duel)
+        else:
+            finals = _discrete_finals(*entrants, listed.peak.is_listed.any(), for_race)
+        after |= {"stage": Stage.SELECT.code, "contest": finals}
+    return select(run.is_at(Stage.CHOOSE), after, {name: getattr(run, name) for name in after})
 
 
 def _finals(
@@ -148,5 +180,9 @@ def status(run: Run) -> jax.Array:
     closing, xp = run.closing, run.stop.__array_namespace__()
     failures = closing.failures.sum(axis=-1, dtype=np.int32)
     has_failed = (failures == closing.replications) & (closing.replications > 0)
-    stop = xp.where(has_failed, Stop.FAILED.code, run.stop)
+    has_failed |= xp.isnan(closing.means).any(axis=-1)  # a ratio with nothing below the line
+    stop = run.stop
+    if run.limited is not None:
+        stop = xp.where(run.limited.screen.is_met.all(axis=-1), stop, Stop.INFEASIBLE.code)
+    stop = xp.where(has_failed, Stop.FAILED.code, stop)
     return xp.where(closing.is_allowed, stop, Stop.INFEASIBLE.code)

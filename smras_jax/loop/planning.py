@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts, limits, search
-from smras_jax.answer import contest, start, trail
+from smras_jax.answer import contest, screening, start, trail
 from smras_jax.control import select, when
 from smras_jax.loop.state import Run, Stage
 from smras_jax.pytrees import Array
@@ -50,7 +50,8 @@ def ask(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Round]:
 
 
 def plan(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Plan]:
-    run = _leave_contest(run, rules)
+    if run.limited is None:
+        run = _leave_contest(run, rules)
     done, is_searching = run.search.iteration, run.is_at(Stage.SEARCH)
     scheduled, mixing, smoothing = schedules.look_up(orders.schedules, done)
     size, replications = pace(run, rules, scheduled)
@@ -91,10 +92,13 @@ def propose(run: Run, rules: Rules, plan: Plan) -> Round:
 
     estimating = np.int32(MOST_BATCHES), np.int32(Purpose.ESTIMATE)
     heat = contest.Heat(run.contest.points, np.int32(1), run.closing.replications, *estimating)
-    if rules.refine:
+    if run.limited is not None:
+        heat = screening.next_heat(run.limited.screen)
+    elif rules.refine:
         heat = select(run.is_at(Stage.ESTIMATE), heat, contest.next_heat(run.contest))
     heat = heat._replace(points=jnp.pad(heat.points, ((0, rules.size - contest.ENTRANTS), (0, 0))))
     is_heat = run.is_at(Stage.SCAN) | run.is_at(Stage.SELECT) | run.is_at(Stage.ESTIMATE)
+    is_heat = is_heat if run.limited is None else run.is_at(Stage.SCREEN)
     points, size, replications, batches, purpose = select(is_heat, heat, sample)
     wanted = jnp.where(is_heat, index < size, wanted) & (replications > 0)
     stream = label(purpose, state.iteration)
@@ -132,6 +136,9 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
 
 
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
+    if run.limited is not None:
+        learnt = run.limited.multipliers
+        return shares.under_limits(rules, total, learnt.level + jnp.sqrt(learnt.between), learnt.noise)
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
     facts = run.noise.is_absent, has_rivals, run.start.is_given
     return shares.share_out(rules, total, *facts, restarts.trusts_last(run.restarts))

@@ -104,7 +104,7 @@ def can_move(glance: Glance, rules: Rules, orders: Orders) -> Any:
 def unpacked(log: Log, like: Entry) -> Entry:
     """The entries of a NumPy log, with its leading axes. `like` has an axis of seeds."""
     fields, taken = [], [0, 0]
-    for part in like:
+    for part in jax.tree.leaves(like):
         kind, width = int(part.dtype.kind == "f"), math.prod(part.shape[1:])
         columns = log[kind][..., taken[kind] : taken[kind] + width]
         fields.append(columns.reshape(*columns.shape[:-1], *part.shape[1:]))
@@ -113,5 +113,5 @@ def unpacked(log: Log, like: Entry) -> Entry:
 
 
 def _packed(entries: Entry) -> Log:
-    parts = [part.reshape(1, len(part), -1) for part in entries]
+    parts = [part.reshape(1, len(part), -1) for part in jax.tree.leaves(entries)]
     return Log(*(jnp.concatenate([p for p in parts if p.dtype.kind == kind], 2) for kind in "if"))

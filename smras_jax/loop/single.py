@@ -14,7 +14,7 @@ from smras_jax.loop.state import Run, Stage
 from smras_jax.problem import Problem
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
-from smras_jax.tuning import schedules
+from smras_jax.tuning import schedules, shares
 from smras_jax.tuning.rules import Rules, load_of
 from smras_jax.tuning.stopping import Stop
 
@@ -33,7 +33,10 @@ class Task(NamedTuple):
         checks.instance("problem", problem, Problem, "Problem(simulate, space)")
         if problem._backend != "jax":
             raise TypeError("problem has a Python simulator, which JAX cannot trace. Use run.")
-        rules = Rules(config, problem.space, problem.constraints is not None, seeds=1)
+        checks.instance("config", config, Config, "Config(budget=10_000)")
+        simulator = Simulator.traced(problem, config.confidence)
+        rules = Rules(config, problem.space, problem.constraints is not None, 1, simulator.terms)
+        shares.require_enough(config, simulator.terms)
         for name in ("sample_growth", "min_improvement", "max_seconds"):
             if getattr(config, name):
                 raise ValueError(f"config sets {name}, which needs the host. Unset it, or use run.")
@@ -44,7 +47,7 @@ class Task(NamedTuple):
         table = schedules.tabulate(config, 0, length)
         if table.end < length:
             schedules.tabulate(config, int(table.end), 1)  # raises, if that is why it ended
-        simulator = Simulator.of(problem, load_of(config, rules, 1), jax.default_backend())
+        simulator = simulator.tiled_for(load_of(config, rules, 1), jax.default_backend(), 1)
         orders = planning.Orders(table, np.int32(limits.ITERATIONS + 1), np.int32(0))
         return cls(rules, simulator, orders, 1.0 if problem.maximize else -1.0)
 
@@ -82,8 +85,7 @@ def finish(run: Run, task: Task) -> Answer:
     def choose(run: Run) -> Run:
         listed = choosing.shortlist(run, task.rules)
         violations = as_single(task.simulator.violations(choosing.points_of(listed).points[None]))
-        stage, contest, closing, start = choosing.enter(run, task.rules, listed, violations)
-        return run._replace(stage=stage, contest=contest, closing=closing, start=start)
+        return run._replace(**choosing.enter(run, task.rules, listed, violations))
 
     def close(run: Run) -> Run:
         return step(when(run.is_at(Stage.CHOOSE), choose, run), task)
@@ -93,8 +95,11 @@ def finish(run: Run, task: Task) -> Answer:
     closing, replications = run.closing, run.closing.replications
     summary = Summary(closing.means, closing.failures, closing.worst, None, None)
     means, failures = objectives.batch_means(summary, replications, 1, MOST_BATCHES)
-    shares = batch_sizes(replications, MOST_BATCHES).astype(float) / replications.astype(float)
-    score = means[0, 0] + jnp.sum(shares * (means[0] - means[0, 0]))
+    weights = batch_sizes(replications, MOST_BATCHES).astype(float) / replications.astype(float)
+    score = means[0, 0] + jnp.sum(weights * (means[0] - means[0, 0]))
+    if closing.readings is not None:
+        quantile = closing.readings.quantiles[0, 0, 1]
+        score = jnp.where(jnp.isnan(quantile), score, quantile)
     return Answer(
         x=task.rules.space.decode(run.contest.points[0]),
         value=jnp.where(failures[0] < replications, task.sign * score, jnp.nan),

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import search
-from smras_jax.answer import contest, evidence, start, trail
+from smras_jax.answer import contest, evidence, screening, slopes, start, trail
 from smras_jax.pytrees import Array
-from smras_jax.simulation.request import MOST_BATCHES
-from smras_jax.tuning import ledger, pacing, plateau, rare_events, restarts, scaling, stopping
+from smras_jax.simulation.request import MOST_BATCHES, Readings
+from smras_jax.tuning import ledger, multipliers, pacing, plateau, rare_events, restarts, scaling, stopping
 from smras_jax.tuning.rules import Rules
 
 # Correlations are kept for this many leading coordinates.
@@ -27,6 +27,7 @@ class Stage(enum.IntEnum):
     SELECT = 3  # a heat of the contest among the finalists
     ESTIMATE = 4  # the value of the answer
     DONE = 5
+    SCREEN = 6  # under limits, in place of SELECT and ESTIMATE: a heat or a test
 
     @property
     def code(self) -> np.int32:
@@ -54,6 +55,7 @@ class Entry(NamedTuple):
     mean: Array
     spread: Array
     correlation: Array
+    outputs: Array | None = None  # the mean of each column over the sample
 
 
 class Closing(NamedTuple):
@@ -65,6 +67,15 @@ class Closing(NamedTuple):
     means: Array  # its summary
     failures: Array
     worst: Array
+    readings: Readings | None = None
+
+
+class Limited(NamedTuple):
+    """What only a run with limits has."""
+
+    multipliers: multipliers.Multipliers
+    regression: slopes.Regression
+    screen: screening.Screen
 
 
 class Run(NamedTuple):
@@ -84,6 +95,7 @@ class Run(NamedTuple):
     evidence: Array  # a ring: see `evidence.unpacked`
     contest: contest.Contest
     closing: Closing
+    limited: Limited | None = None
 
     def is_at(self, stage: Stage) -> jax.Array:
         return self.stage == stage.code
@@ -105,6 +117,17 @@ def init(key: Any, rules: Rules) -> Run:
         correlation=jnp.eye(shown),
     )
     cells = jnp.zeros(MOST_BATCHES), jnp.zeros(MOST_BATCHES, np.int32)
+    readings, limited, count = None, None, 0
+    if rules.terms is not None:
+        count, width = len(rules.terms.bounds), rules.terms.width
+        latest = latest._replace(outputs=jnp.zeros(width))
+        columns = (jax.lax.broadcast(part, (width,)) for part in cells)
+        readings = Readings(None, *columns, jnp.zeros((1, 2, 3)))  # type: ignore[call-arg]
+    if count:
+        real = int(rules.space._averaged.sum())
+        regression = slopes.init(real, count, restarts.MOST_RESTARTS + 1)
+        limited = Limited(multipliers.init(count), regression, screening.init(dimension, count))
+    kept = rules.kept if rules.keeps_evidence else 1
     return Run(
         stage=zero + Stage.SEARCH.code,
         stop=zero,
@@ -119,7 +142,8 @@ def init(key: Any, rules: Rules) -> Run:
         restarts=restarts.init(dimension),
         scans=plateau.init(),
         trail=trail.init(dimension),
-        evidence=evidence.init(rules.slots, rules.kept if rules.keeps_evidence else 1, dimension),
+        evidence=evidence.init(rules.slots, kept, dimension + count),
         contest=contest.init(dimension),
-        closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing),
+        closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing, readings),
+        limited=limited,
     )

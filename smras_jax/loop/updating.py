@@ -1,6 +1,7 @@
 """Update: take in the summary of a round."""
 
 import functools
+from typing import NamedTuple
 
 import chex
 import jax
@@ -11,15 +12,23 @@ from smras_jax import counts, objectives, search
 from smras_jax.answer import contest, evidence, trail
 from smras_jax.answer.contest import Contest
 from smras_jax.control import select, when
+from smras_jax.loop import limiting
 from smras_jax.loop.planning import Round, left_for_search, settings_for
-from smras_jax.loop.state import CORRELATED, Entry, Run, Stage
+from smras_jax.loop.state import CORRELATED, Entry, Limited, Run, Stage
 from smras_jax.search import Observed
 from smras_jax.search.ranking import Ranks, usable_scores
 from smras_jax.search.step import update_with_ranks
 from smras_jax.search.threshold import STEP_3C
-from smras_jax.simulation.request import HALVES, MOST_BATCHES, Summary, cells_for
-from smras_jax.tuning import ledger, pacing, plateau, rare_events, restarts, scaling, stopping
+from smras_jax.simulation.request import HALVES, MOST_BATCHES, Readings, Summary, cells_for
+from smras_jax.tuning import ledger, multipliers, pacing, plateau, rare_events, restarts, scaling, stopping
 from smras_jax.tuning.rules import Rules
+
+
+class Scored(NamedTuple):
+    sample: Observed  # as the search ranks it
+    plain: Observed  # before the points that often fail are demoted
+    failures: jax.Array  # of each point
+    limited: Limited | None  # after an iteration with this sample
 
 
 def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
@@ -28,15 +37,22 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
     chex.assert_shape([summary.means, summary.failures], (cells_for(rules.size),))
     scored = _scored(run, rules, asked, summary)
     run = _after_iteration(run, rules, asked, summary, scored)
-    if rules.refine:
+    if run.limited is not None:
+        run = limiting.before_restart(run, rules, asked.plan.replications > 0)
+        run = limiting.after_round(run, rules, asked, summary)
+    elif rules.refine:
         is_heat = run.is_at(Stage.SCAN) | run.is_at(Stage.SELECT)
-        after_heat = functools.partial(_after_heat, run, rules, asked, summary, scored[1])
+        after_heat = functools.partial(_after_heat, run, rules, asked, summary, scored.plain)
         run = run._replace(contest=when(is_heat, after_heat, run.contest))
     closing = run.closing._replace(
         means=summary.means[:MOST_BATCHES],
         failures=summary.failures[:MOST_BATCHES],
         worst=summary.worst,
     )
+    if summary.readings is not None:
+        _, outputs, failures, quantiles = summary.readings
+        kept = outputs[:, :MOST_BATCHES], failures[:, :MOST_BATCHES], quantiles[:1]
+        closing = closing._replace(readings=Readings(None, *kept))
     return select(
         run.is_at(Stage.ESTIMATE), run._replace(stage=Stage.DONE.code, closing=closing), run
     )
@@ -44,19 +60,21 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
 
 def needs_anchor(run: Run, rules: Rules, asked: Round, summary: Summary) -> jax.Array:
     """Whether this round will take step 3c, and so needs the last point of its request."""
-    sample, _, _ = _scored(run, rules, asked, summary)
+    sample = _scored(run, rules, asked, summary).sample
     needed = search.needs_recheck(run.search, rules.settings, asked.proposal, sample)
     return needed & (asked.plan.replications > 0)
 
 
-def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple:
-    """The sample as the search ranks it, as it was observed, and the failures of each point."""
-    replications = asked.request.replications
+def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> Scored:
+    replications, limited = asked.request.replications, None
+    if run.limited is not None:
+        summary, limited = limiting.with_merits(run, rules, asked, summary)
     plain, failures = objectives.observed(summary, replications, rules.size)
     if rules.settings.threshold_rises:
         plain = plain._replace(recheck=plain.scores[run.search.sample_size])
         failures = jnp.where(asked.proposal.counted, failures, 0)
-    return objectives.demoted(plain, failures, replications, asked.proposal), plain, failures
+    sample = objectives.demoted(plain, failures, replications, asked.proposal)
+    return Scored(sample, plain, failures, limited)
 
 
 def _after_heat(
@@ -68,11 +86,11 @@ def _after_heat(
     return select(run.is_at(Stage.SCAN), plateau.zoomed(before, after, plain.scores), after)
 
 
-def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, scored: tuple) -> Run:
+def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, scored: Scored) -> Run:
     """Steps 2 to 5 and the tuning rules, if the round was an iteration. Any round is paid for."""
     (plan, proposal, request), space = asked, rules.space
     is_iteration, replications = plan.replications > 0, request.replications
-    (sample, plain, failures), was_careful = scored, run.restarts.is_careful
+    (sample, plain, failures, limited), was_careful = scored, run.restarts.is_careful
     settings = settings_for(run, rules, plan)
     state, record, ranks = update_with_ranks(run.search, space, settings, proposal, sample)
     if rules.refine:
@@ -93,7 +111,10 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     after = _with_noise(run, rules, asked, plain, failures, is_charged, record, ranks)
     after = _with_verdict(after, rules, state, record, charged, summary.is_huge & failures.any())
     latest = _entry(run, rules, state, record, replications)
-    after = after._replace(search=state, latest=latest)
+    if summary.readings is not None:
+        is_sampled = is_charged & proposal.counted
+        latest = latest._replace(outputs=objectives.output_means(summary, replications, is_sampled))
+    after = after._replace(search=state, latest=latest, limited=limited)
 
     # The large buffers are written in place, which choosing between two whole runs would prevent.
     run = select(is_iteration, after, run)
@@ -103,17 +124,25 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
         path = with_entry(run.trail, latest, run.watch.first_spread, is_step, was_careful)
         run = run._replace(trail=path)
     if rules.keeps_evidence:
-        scores = jnp.where(proposal.wanted, usable_scores(proposal, plain), -jnp.inf)
-        tags = evidence.tags_of(
-            ranks.better, proposal.counted.sum(dtype=np.int32), proposal.explores
-        )
-        new = evidence.Evidence(
-            state.iteration, replications, space.snap(proposal.points), scores, tags
-        )
+        new = _as_evidence(rules, asked, summary, plain, ranks, state.iteration)
         run = run._replace(
             evidence=evidence.record(run.evidence, new, is_iteration, rules.may_overflow)
         )
     return run
+
+
+def _as_evidence(
+    rules: Rules, asked: Round, summary: Summary, plain: Observed, ranks: Ranks, iteration: jax.Array
+) -> evidence.Evidence:
+    proposal, replications = asked.proposal, asked.request.replications
+    points = rules.space.snap(proposal.points)
+    scores = jnp.where(proposal.wanted, usable_scores(proposal, plain), -jnp.inf)
+    if rules.has_limits:
+        rows = multipliers.by_halves(summary, replications, rules.size)[1]
+        points = jnp.hstack([points, rows[1:].T])
+        scores = jnp.where(jnp.isfinite(scores), rows[0], scores)
+    tags = evidence.tags_of(ranks.better, proposal.counted.sum(dtype=np.int32), proposal.explores)
+    return evidence.Evidence(iteration, replications, points, scores, tags)
 
 
 def _with_noise(
@@ -161,7 +190,8 @@ def _with_verdict(
         is_flat=stopping.is_flat(watch, state),
         saw_order=watch.saw_order,
         saw_noise=run.noise.is_seen,
-        is_misled=rare_events.mislead_ranks(run.events, rules.common, has_converged),
+        is_misled=rare_events.mislead_ranks(run.events, rules.common, has_converged)
+        & (not rules.is_gradual),
     )
     spent, left = map(counts.as_float, (run.ledger.spent, left_for_search(run, rules)))
     searches, is_final = restarts.update(run.restarts, rules, signs, spent, left)

@@ -22,6 +22,7 @@ class Purpose(enum.IntEnum):
     EVALUATE = 4
     CHECK = 5
     START = 6
+    RETEST = 7
     RACE = 8  # and the numbers above it, one for each round
 
 

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.results.estimate import LEAST_FOR_INTERVAL
+from smras_jax.answer.intervals import LEAST_FOR_INTERVAL
 from smras_jax.results.history import Row
 from smras_jax.results.status import Status
 from smras_jax.spaces import Space
 
 BY_STATUS = {
     Status.INTERRUPTED: "The run is unfinished, so x has no value yet. Use evaluate, or resume.",
-    Status.FAILED: "No observation at x was finite. Mend the simulator, or start where it works.",
+    Status.FAILED: "No observation at x was finite, or a Ratio's denominator was always zero. Mend "
+    "the simulator, or start where it works.",
     Status.INFEASIBLE: "No allowed point was found, and x breaks the constraints. Check them, or "
     "start at an allowed point.",
     Status.DIVERGED: "The objective improves without end. Add bounds, or check `maximize`.",
@@ -23,7 +24,18 @@ BY_STATUS = {
 def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str]:
     is_ok = np.array([Status(text).ok for text in outcome.status])
     failed = f"{outcome.failures.sum():,} of {outcome.observations.sum():,} observations"
-    findings = {text: outcome.status == status for status, text in BY_STATUS.items()} | {
+    findings = {text: outcome.status == status for status, text in BY_STATUS.items()}
+    is_tested = (outcome.status == Status.INFEASIBLE) & (outcome.final_observations > 0)
+    findings[BY_STATUS[Status.INFEASIBLE]] &= ~is_tested
+    is_broken = np.any(outcome.limits[..., 0] > 0, axis=1)
+    findings |= {
+        "No point was found that meets subject_to, and x is the nearest. Loosen the limit that it "
+        "breaks, or widen the space.": is_tested & is_broken,
+        "x may meet subject_to, but the final observations could not show it. Raise the budget, "
+        "or loosen the limit that is in doubt.": is_tested & ~is_broken,
+        "The limits were judged on the finite observations alone.": is_ok
+        & (outcome.final_failures > 0)
+        & bool(outcome.limits.size),
         f"{failed} were NaN or infinite, and counted as worse than the finite ones. "
         "Return a penalty instead if you know a better one.": is_ok & (outcome.failures > 0),
         "Some observations at x itself failed, so value is pessimistic and interval wide.": is_ok
@@ -31,6 +43,10 @@ def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str
         f"The budget left fewer than {LEAST_FOR_INTERVAL} observations for the value, too few for "
         "an interval. Use evaluate, or raise the budget.": is_ok
         & (outcome.final_observations < LEAST_FOR_INTERVAL),
+        "Too few of the observations for the value fell into its tail for an interval. Use "
+        "evaluate, or raise final_observations.": is_ok
+        & (outcome.final_observations >= LEAST_FOR_INTERVAL)
+        & np.isinf(outcome.interval).any(axis=1),
         "The search met outcomes that are rare and large, and the observations for the value met "
         "none, so the interval is widened to allow for them. Raise final_observations, or use "
         "evaluate.": is_ok & outcome.is_widened,

@@ -2,19 +2,26 @@
 
 import collections
 import html
+import itertools
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from smras_jax.goal import CONFIDENCE
+from smras_jax.statistics import Mean
+
 Table = list[tuple[str, str]]
+# Elements of a vector.
+MOST_SHOWN = 12
 
 
 def summary(result: Any) -> Table:
     """The title, then a name and a text for each line."""
-    goal = "maximum" if result._maximize else "minimum"
+    goal, objective = "maximum" if result._maximize else "minimum", result._facts.goal.objective
+    goal += "" if objective == Mean() else f" of {objective}"
     lines = _of_batch(result) if result._is_batch else _of_seed(result)
     title = f"Result ({goal}, {len(result)} seeds)" if result._is_batch else f"Result ({goal})"
     return [(title, ""), *lines, *(("advice", text) for text in result.advice)]
@@ -26,6 +33,8 @@ def _of_seed(result: Any) -> Table:
         *((name, show(value)) for name, value in _variables(result.x, "x")),
         ("value", estimate(result.value, *result.interval)),
         *_gain(*result._outcome.gain[0]),
+        *(line for name, own in result.outputs.items() for line in _output(name, own)),
+        *(line for own in result.limits for line in _limit(own, result._facts.confidence)),
         ("observations", spent),
         ("status", f"{result.status} ({'ok' if result.ok else 'not ok'})"),
     ]
@@ -39,10 +48,38 @@ def _gain(gain: float, error: float) -> Table:
     return [("gain on start", estimate(gain, gain - 2 * error, gain + 2 * error))]
 
 
-def estimate(value: float, low: float, high: float) -> str:
+def _output(name: str, own: Any) -> Table:
+    return _elements(f"output {name}", own, lambda index, text: text, CONFIDENCE)
+
+
+def _limit(own: Any, confidence: float) -> Table:
+    def line(index: tuple, text: str) -> str:
+        verdict = "met" if np.asarray(own.met)[index] else "not shown to be met"
+        binds = "binds" if np.asarray(own.binds)[index] else "does not bind"
+        return f"{text}: {verdict}, {binds}"
+
+    lines = _elements("", own, line, confidence)
+    if lines[0][0]:
+        return [("limit", f"{own.limit}"), *((f"  {name}", text) for name, text in lines)]
+    return [("limit", f"{own.limit} is at {lines[0][1]}")]
+
+
+def _elements(name: str, own: Any, line: Callable, confidence: float) -> Table:
+    """A line for a scalar, or for each of the first elements of a vector."""
+    values = np.asarray(own.value)
+    return [
+        (
+            name + "".join(f"[{place}]" for place in index),
+            line(index, estimate(values[index], *own.interval[index], confidence)),
+        )
+        for index in itertools.islice(np.ndindex(values.shape), MOST_SHOWN)
+    ] + [(f"{name}...", f"{values.size - MOST_SHOWN} more")] * (values.size > MOST_SHOWN)
+
+
+def estimate(value: float, low: float, high: float, confidence: float = CONFIDENCE) -> str:
     digits = _digits(value, high - low)
-    interval = f"95% interval {low:.{digits}g} to {high:.{digits}g}"
-    return f"{value:.{digits}g} ({interval if high < np.inf else 'no interval'})"
+    interval = f"{100 * confidence:g}% interval {low:.{digits}g} to {high:.{digits}g}"
+    return f"{value:.{digits}g} ({interval if high < np.inf or low > -np.inf else 'no interval'})"
 
 
 def _of_batch(result: Any) -> Table:
@@ -58,9 +95,17 @@ def _of_batch(result: Any) -> Table:
         *((name, _over_seeds(column)) for name, column in _variables(result.x, "x")),
         ("value", spread),
         *([("gain on start", f"median {np.median(gains):.3g}")] if len(gains) else []),
+        *((f"output {name}", _over_seeds(own.value)) for name, own in result.outputs.items()),
+        *(("limit", _limit_over_seeds(own)) for own in result.limits),
         ("observations", f"up to {result.observations.max():,} of {result._budget:,} a seed"),
         ("status", ", ".join(f"{status} ({count})" for status, count in statuses)),
     ]
+
+
+def _limit_over_seeds(own: Any) -> str:
+    met, binds = (part.reshape(len(part), -1) for part in (own.met, own.binds))
+    counts = f"met in {met.all(axis=1).sum()}, binds in {binds.any(axis=1).sum()}"
+    return f"{own.limit} is at {_over_seeds(own.value)}: {counts}"
 
 
 def _variables(x: Any, name: str) -> Iterator[tuple[str, Any]]:
@@ -81,7 +126,8 @@ def _over_seeds(column: np.ndarray) -> str:
 def show(value: Any, digits: int = 5) -> str:
     """A user's x, briefly."""
     if isinstance(value, np.ndarray) and value.ndim:
-        parts = [show(part, digits) for part in value[:12]] + ["..."] * (len(value) > 12)
+        parts = [show(part, digits) for part in value[:MOST_SHOWN]]
+        parts += ["..."] * (len(value) > MOST_SHOWN)
         return f"[{', '.join(parts)}]"
     if isinstance(value, float | np.floating):
         return f"{value:.{digits}g}"

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from smras_jax import outputs
 from smras_jax.loop.state import CORRELATED
+from smras_jax.outputs import Shapes
 from smras_jax.search.state import STEPS
 from smras_jax.spaces import Space
 
@@ -34,6 +36,9 @@ class History:
         spread: its standard deviations; for unordered values, the chance of any but the likeliest.
         correlation: among its first four coordinates.
         labels: the names of the coordinates.
+        outputs: the mean of each named output over the sample.
+
+    Under `subject_to`, `threshold` and `best` include the penalties of the limits.
     """
 
     iteration: np.ndarray
@@ -52,6 +57,7 @@ class History:
     spread: np.ndarray
     correlation: np.ndarray
     labels: tuple[str, ...]
+    outputs: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def to_pandas(self) -> Any:
         """A table with a row for each iteration, and a `seed` column in a batch."""
@@ -63,21 +69,28 @@ class History:
         for name in ("mean", "spread"):
             columns = zip(self.labels, getattr(self, name)[is_real].T, strict=True)
             table |= {f"{name} {label}": column for label, column in columns}
+        for name, means in self.outputs.items():
+            rows = means[is_real]
+            if rows.ndim == 1:
+                table[f"output {name}"] = rows
+            else:
+                table |= {f"output {name}[{index}]": own for index, own in enumerate(rows.T)}
         return pandas.DataFrame(table)
 
     def _take(self, index: Any) -> "History":
         columns = {name: getattr(self, name)[index] for name in COLUMNS}
-        return dataclasses.replace(self, **columns)
+        means = {name: part[index] for name, part in self.outputs.items()}
+        return dataclasses.replace(self, **columns, outputs=means)
 
 
-COLUMNS = tuple(field.name for field in dataclasses.fields(History))[:-1]
+COLUMNS = tuple(field.name for field in dataclasses.fields(History))[:-2]
 SCALARS = COLUMNS[:-3]
 COUNTS = (
     "iteration", "observations", "failures", "sample_size", "replications", "step", "restarts",
 )  # fmt: skip
 
 # Columns with a leading axis of seeds, and perhaps one of iterations. Thresholds are scores, `step`
-# is an index, and `iteration` is 0 for padding.
+# is an index, and `iteration` is 0 for padding. Only a problem with terms has "outputs".
 Row = dict[str, np.ndarray]
 
 
@@ -90,7 +103,7 @@ def empty_columns(seeds: int, dimension: int) -> Row:
     }
 
 
-def as_history(columns: Row, space: Space, maximize: bool) -> History:
+def as_history(columns: Row, space: Space, maximize: bool, shapes: Shapes) -> History:
     columns, is_padding = dict(columns), columns["iteration"] == 0
     for name, part in columns.items():
         mask = is_padding.reshape(is_padding.shape + (1,) * (part.ndim - is_padding.ndim))
@@ -98,4 +111,6 @@ def as_history(columns: Row, space: Space, maximize: bool) -> History:
         columns[name] = np.where(mask, 0 if name in COUNTS else np.nan, sign * part)
     columns["step"] = np.where(is_padding, "", np.array(STEPS)[columns["step"]])
     labels = tuple(label[1:] if label[:1] == "." else f"x{label}" for label in space.labels)
-    return History(**columns, labels=labels)
+    table = columns.pop("outputs", np.zeros((*is_padding.shape, outputs.width(shapes))))
+    means = {name: table[..., places] for name, places in outputs.named(shapes).items()}
+    return History(**columns, labels=labels, outputs=means)

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from smras_jax.goal import CONFIDENCE, Goal, Terms
+from smras_jax.outputs import ONE_SCALAR, Shapes
 from smras_jax.results import advice, display
+from smras_jax.results.estimate import Estimate, LimitEstimate, for_user, of_outputs
 from smras_jax.results.history import History, Row, as_history
 from smras_jax.results.status import Status
 from smras_jax.search import State
@@ -32,6 +35,20 @@ class Outcome(NamedTuple):
     status: np.ndarray
     gain: np.ndarray  # on the start, and its standard error; NaN if unknown
     is_widened: np.ndarray  # the interval, for rare events that the final observations missed
+    outputs: np.ndarray  # (seeds, columns, 5): see `estimate.of_outputs`
+    # (seeds, elements of limits, 4): the low end, the value and the high end of each margin, and
+    # one if it binds
+    limits: np.ndarray
+
+
+class Facts(NamedTuple):
+    """What was asked, for all the seeds alike."""
+
+    space: Space
+    goal: Goal
+    shapes: Shapes
+    budget: int
+    confidence: float
 
 
 class Result:
@@ -41,23 +58,14 @@ class Result:
     """
 
     def __init__(
-        self,
-        outcome: Outcome,
-        columns: Row,
-        state: State,
-        space: Space,
-        maximize: bool,
-        budget: int,
-        is_batch: bool,
+        self, outcome: Outcome, columns: Row, state: State, facts: Facts, is_batch: bool
     ) -> None:
         self._outcome, self._columns, self._state = outcome, columns, jax.device_get(state)
-        self._space, self._maximize, self._budget = space, maximize, budget
-        self._is_batch = is_batch
+        self._space, self._maximize, self._budget = facts.space, facts.goal.maximize, facts.budget
+        self._facts, self._is_batch = facts, is_batch
 
     def _field(self, values: np.ndarray) -> Any:
-        if self._is_batch:
-            return values.copy()
-        return values.item() if values.ndim == 1 else values[0].copy()
+        return for_user(values, self._is_batch)
 
     @property
     def x(self) -> Any:
@@ -67,13 +75,31 @@ class Result:
 
     @property
     def value(self) -> Any:
-        """The mean of fresh observations at `x`. NaN if none was made, or none was finite."""
+        """The objective, from fresh observations at `x`. NaN if none was made, or none was finite."""
         return self._field(self._outcome.value)
 
     @property
     def interval(self) -> np.ndarray:
         """(low, high): 95% for the true value at `x`. (-inf, inf) from under five observations."""
         return self._field(self._outcome.interval)
+
+    @property
+    def outputs(self) -> dict[str, Estimate]:
+        """The mean of each named output at `x`, from the same observations as `value`."""
+        return of_outputs(self._outcome.outputs, self._facts.shapes, self._is_batch)
+
+    @property
+    def limits(self) -> list[LimitEstimate]:
+        """One for each of `subject_to`, in order, from those observations too."""
+        goal, found, first = self._facts.goal, [], 0
+        terms = Terms(goal, self._facts.shapes).limits if goal.subject_to else ()
+        for limit, term in zip(goal.subject_to, terms, strict=True):
+            places = first + np.arange(len(term.columns[0])).reshape(term.shape)
+            own, first = self._outcome.limits[:, places], first + places.size
+            ends = np.array(limit.bound)[..., None] + term.sign * own[..., :3][..., :: term.sign]
+            parts = ends[..., 1], ends[..., ::2], own[..., 2] <= 0, own[..., 3] > 0
+            found.append(LimitEstimate(limit, *map(self._field, parts)))
+        return found
 
     @property
     def observations(self) -> Any:
@@ -106,7 +132,7 @@ class Result:
 
     @functools.cached_property
     def history(self) -> History:
-        history = as_history(self._columns, self._space, self._maximize)
+        history = as_history(self._columns, self._space, self._maximize, self._facts.shapes)
         return history if self._is_batch else history._take(0)
 
     @property
@@ -132,8 +158,7 @@ class Result:
         pick = operator.itemgetter(np.atleast_1d(chosen))
         outcome, columns, state = jax.tree.map(pick, (self._outcome, self._columns, self._state))
         columns = {name: part[:, : outcome.iterations.max()] for name, part in columns.items()}
-        facts = self._space, self._maximize, self._budget
-        return Result(outcome, columns, state, *facts, chosen.ndim == 1)
+        return Result(outcome, columns, state, self._facts, chosen.ndim == 1)
 
     def __repr__(self) -> str:
         return display.as_text(display.summary(self))
@@ -145,7 +170,9 @@ class Result:
         """Write the result to one file, atomically and without pickle."""
         header = {
             "space": descriptions.describe_space(self._space),
-            "maximize": self._maximize,
+            **descriptions.describe_goal(self._facts.goal),
+            "outputs": self._facts.shapes,
+            "confidence": self._facts.confidence,
             "budget": self._budget,
             "is_batch": self._is_batch,
         }
@@ -161,14 +188,14 @@ class Result:
         """Read what `save` wrote. Pass `space` only for your own family or your own objects."""
         header, arrays = archive.read(archive.as_path("path", path), "result")
         space = descriptions.rebuild_space(header["space"], space, path)
+        shapes = descriptions.rebuild_shapes(header.get("outputs")) or ONE_SCALAR
+        goal, confidence = descriptions.rebuild_goal(header), header.get("confidence", CONFIDENCE)
         return Result(
             Outcome(*descriptions.rebuild_outcome(archive.ungroup("outcome", arrays))),
             archive.ungroup("history", arrays),
             descriptions.rebuild_state(
                 archive.ungroup("state", arrays), jax.eval_shape(space.initial)
             ),
-            space,
-            header["maximize"],
-            header["budget"],
+            Facts(space, goal, shapes, header["budget"], confidence),
             header["is_batch"],
         )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from smras_jax import checks
+from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.results import display
-from smras_jax.results.estimate import mean_and_interval
 from smras_jax.results.result import Result
 
 Pair = tuple[str, str]

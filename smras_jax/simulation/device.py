@@ -5,11 +5,14 @@ import functools
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import compiling
+from smras_jax.goal import CONFIDENCE, Terms
+from smras_jax.outputs import ONE_SCALAR, Shapes
 from smras_jax.problem import Problem
-from smras_jax.simulation import kernel, tiling
+from smras_jax.simulation import kernel, readings, sections, tiling
 from smras_jax.simulation.request import Load, Request, Summary
 from smras_jax.simulation.tracing import (
     CIPHER_OPERATIONS,
@@ -21,7 +24,7 @@ from smras_jax.simulation.tracing import (
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=("inputs", "constraint_inputs"),
+    data_fields=("inputs", "constraint_inputs", "terms"),
     meta_fields=("program", "constraints", "tile"),
 )
 @dataclasses.dataclass(frozen=True)
@@ -32,18 +35,28 @@ class Simulator:
     inputs: Any
     constraints: Program | None
     constraint_inputs: Any
+    terms: Terms | None
     tile: tiling.Tile
 
     @classmethod
     def of(cls, problem: Problem, load: Load, platform: str) -> Self:
-        program, inputs = trace_simulator(problem)
+        return cls.traced(problem).tiled_for(load, platform, 1)
+
+    @classmethod
+    def traced(cls, problem: Problem, confidence: float = CONFIDENCE) -> Self:
+        """It has yet to be tiled."""
+        program, inputs, terms = trace_simulator(problem, confidence)
         check, check_inputs = trace_constraints(problem) if problem.constraints else (None, None)
-        tile = tiling.choose_tile(platform, load, 1, program.largest_array)
-        return cls(program, inputs, check, check_inputs, tile)
+        return cls(program, inputs, check, check_inputs, terms, tiling.Tile(1, 1, False, 1, 1))
 
     def tiled_for(self, load: Load, platform: str, workers: int) -> Self:
-        tile = tiling.choose_tile(platform, load, workers, self.program.largest_array)
+        singles = sections.buffer_for(self.terms, load.longest)
+        tile = tiling.choose_tile(platform, load, workers, self.program.largest_array, singles)
         return dataclasses.replace(self, tile=tile)
+
+    @property
+    def shapes(self) -> Shapes:
+        return ONE_SCALAR if self.terms is None else self.terms.shapes
 
     @property
     def operations(self) -> float:
@@ -65,8 +78,28 @@ class Simulator:
     def observe(self, request: Request) -> Summary:
         # The barriers keep the simulator's arithmetic apart from that of the search around it.
         request = jax.lax.optimization_barrier(request)
-        summary = self.summarise(request, *self.simulate_share(request, np.int32(0), np.int32(1)))
-        return jax.lax.optimization_barrier(summary)
+
+        def observe_section(index: Any, earlier: Any) -> Any:
+            share = self.simulate_share(self.section(request, index), np.int32(0), np.int32(1))
+            return self.with_section(request, index, earlier, *share)
+
+        first = np.int32(0)
+        if self.tile.singles:
+            shapes = jax.eval_shape(observe_section, first, None)
+            blank = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
+            total = jax.lax.fori_loop(first, self.sections(request), observe_section, blank)
+        else:
+            total = observe_section(first, None)
+        return jax.lax.optimization_barrier(self.as_summary(*total))
+
+    def sections(self, request: Request) -> Any:
+        """How many the request takes: see `sections`."""
+        return jnp.maximum(sections.count_of(request, self._cells(request)), 1)
+
+    def section(self, request: Request, index: Any) -> Request:
+        if not self.tile.singles:
+            return request
+        return sections.section(request, self._cells(request), index)
 
     def simulate_share(self, request: Request, worker: Any, workers: Any) -> tuple:
         """One worker's rows, and the violations."""
@@ -81,9 +114,30 @@ class Simulator:
         )
         return rows, violations
 
-    def summarise(
-        self, request: Request, rows: kernel.Rows, violations: jax.Array | None
-    ) -> Summary:
-        layout = tiling.lay_out(request, self.tile)
-        summary = kernel.summarise(rows, self.tile, request, layout)
-        return summary._replace(violations=violations)
+    def with_section(
+        self, request: Request, index: Any, earlier: Any, rows: kernel.Rows, violations: Any
+    ) -> tuple:
+        """What the sections up to this one show, and the violations. `earlier` is the same."""
+        own = self.section(request, index)
+        layout = tiling.lay_out(own, self.tile)
+        if self.terms is None:
+            return kernel.summarise(rows, self.tile, own, layout), violations
+        means, failures, _ = kernel.in_cells(rows, self.tile, own, layout)
+        wanted = request.wanted if violations is None else request.wanted & (violations <= 0)
+        asked = request._replace(wanted=wanted, replications=own.replications)
+        columns = own.batches, means.swapaxes(0, 1), failures.swapaxes(0, 1)
+        if not self.tile.singles:
+            return jax.vmap(functools.partial(readings.read, self.terms))(asked, *columns), violations
+        new = sections.read(self.terms, asked, *columns)
+        if earlier is not None:
+            is_whole, count = own.replications == own.batches, jnp.asarray(index).astype(float)
+            new = jax.vmap(readings.merged, (0, 0, None, 0))(earlier[0], new, count, is_whole)
+        return new, violations
+
+    def as_summary(self, total: Any, violations: Any) -> Summary:
+        if self.terms is None:
+            return total._replace(violations=violations)
+        return readings.as_summary(self.terms, total, violations)
+
+    def _cells(self, request: Request) -> int:
+        return tiling.cells_of_a_seed(self.tile, request.wanted.shape[1])

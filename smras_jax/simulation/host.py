@@ -12,7 +12,7 @@ import numpy as np
 
 from smras_jax.errors import SimulationError
 from smras_jax.problem import Problem
-from smras_jax.simulation.worker import Crash, perform, take
+from smras_jax.simulation.worker import Crash, Observations, joined, perform, take
 from smras_jax.simulation.worksheet import Worksheet
 
 LONGEST_TASK = 4096
@@ -35,25 +35,25 @@ class PythonCalls:
         )
         self._seconds_each = math.inf  # of the last request's observations, over all workers
 
-    def __call__(self, sheet: Worksheet) -> np.ndarray:
+    def __call__(self, sheet: Worksheet) -> Observations:
         """The sheet's observations, in order."""
-        values = np.empty(len(sheet))
+        parts: dict[int, Observations] = {}
 
-        def enter(begin: int, outcome: np.ndarray | Crash) -> None:
+        def enter(begin: int, outcome: Observations | Crash) -> None:
             if isinstance(outcome, Crash):
                 index, error = outcome
                 calls = sheet.calls(begin + (index or 0), begin + (index or 0) + 1)
                 x = None if index is None else take(calls.xs, 0)
                 place = "on a batch" if index is None else f"at x = {x!r}"
                 raise SimulationError(f"simulate failed {place}: {error!r}", x) from error
-            values[begin : begin + len(outcome)] = outcome
+            parts[begin] = outcome
 
         if self.executor is None:
             for begin in range(0, len(sheet), LONGEST_TASK):
                 enter(begin, self.perform(sheet.calls(begin, begin + LONGEST_TASK)))
         else:
             self._distribute(self.executor, sheet, enter)
-        return values
+        return joined([parts[begin] for begin in sorted(parts)], "simulate returned")
 
     def _distribute(self, executor: Executor, sheet: Worksheet, enter: Callable) -> None:
         # A remote pool's size is unknown, so it gets many tasks. They are cheap beside a simulator

@@ -17,8 +17,8 @@ from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
 from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
-from smras_jax.simulation.request import HEADROOM, Request, Summary, cells_for
-from smras_jax.simulation.tiling import Layout, Tile, rows_of_a_seed
+from smras_jax.simulation.request import HEADROOM, Request, Summary
+from smras_jax.simulation.tiling import Layout, Tile, cells_of_a_seed, rows_of_a_seed
 from smras_jax.simulation.tracing import Program
 
 # Up to this many seeds, comparing each row with each seed is quicker than a binary search.
@@ -30,8 +30,8 @@ MERGED_AT_ONCE = 512
 class Rows(NamedTuple):
     """Rows are on the last axis. Those that were not simulated hold zeros."""
 
-    means: jax.Array  # (width, rows): of the finite replications
-    failures: jax.Array  # (width, rows)
+    means: jax.Array  # (columns * width, rows): of the finite replications
+    failures: jax.Array
     replications: jax.Array
     following: Any  # how many later rows belong to the same batch
     worst: jax.Array  # the lowest finite score
@@ -77,19 +77,22 @@ def simulate_rows(
             replication = (first + step * stride).astype(np.uint32)
             keys = Words(*stored_together(*threefry(*stream_key, name, replication)))
             over_lanes = jax.vmap(lambda key, point: program(inputs, key, point), (0, 1))
-            return jax.vmap(over_lanes, (None, 1))(keys, chosen)
+            values = jax.vmap(over_lanes, (None, 1))(keys, chosen)
+            return values if values.ndim == 2 else jnp.moveaxis(values, 2, 0).reshape(is_held.shape)
 
-        mean, finite, worst = _reduce_series(observe, count, is_real.shape)
+        is_held = jnp.concatenate([is_real] * program.columns)
+        mean, finite, worst = _reduce_series(observe, count, is_held.shape)
         new = Rows(
-            jnp.where(is_real, mean, 0),
-            jnp.where(is_real, count[None] - finite, 0),
+            jnp.where(is_held, mean, 0),
+            jnp.where(is_held, count[None] - finite, 0),
             count,
             jnp.where(row < end, pieces - 1 - piece, 0),
-            jnp.where(row < end, jnp.where(is_real, worst, jnp.inf).min(axis=0), 0),
+            jnp.where(row < end, jnp.where(is_held, worst, jnp.inf).min(axis=0), 0),
         )
         return _written(rows, new, start)
 
-    shape = tile.width, seeds * rows_of_a_seed(tile, capacity) + max(tile.lanes, MERGED_AT_ONCE)
+    length = seeds * rows_of_a_seed(tile, capacity) + max(tile.lanes, MERGED_AT_ONCE)
+    shape = program.columns * tile.width, length
     none = jnp.zeros(shape[1], np.int32)
     empty = Rows(jnp.zeros(shape), jnp.zeros(shape, np.int32), none, none, jnp.zeros(shape[1]))
     tiles = jax.lax.div(end - begin + tile.lanes - 1, np.int32(tile.lanes))
@@ -97,9 +100,19 @@ def simulate_rows(
 
 
 def summarise(rows: Rows, tile: Tile, request: Request, layout: Layout) -> Summary:
-    """Merge the pieces of each batch, and put the batches into their cells."""
+    """Of rows that hold scores."""
+    means, failures, worst = in_cells(rows, tile, request, layout)
+    is_huge = means[0].max(axis=1) > jnp.finfo(means.dtype).max / HEADROOM
+    return Summary(means[0], failures[0], worst, is_huge, None)
+
+
+def in_cells(rows: Rows, tile: Tile, request: Request, layout: Layout) -> tuple:
+    """Merge the pieces of each batch, and put the batches into their cells.
+
+    The means and the failures have the shape (columns, seeds, cells). Last comes each seed's least.
+    """
     rows = _merge_pieces(rows, layout)
-    cell = jnp.arange(cells_for(request.wanted.shape[1]), dtype=np.int32)[None]
+    cell = jnp.arange(cells_of_a_seed(tile, request.wanted.shape[1]), dtype=np.int32)[None]
     candidate = cell >> (31 - jax.lax.clz(request.batches))[:, None]
     batch = cell & (request.batches - 1)[:, None]
     group, within = candidate >> (tile.width.bit_length() - 1), candidate & (tile.width - 1)
@@ -109,10 +122,11 @@ def summarise(rows: Rows, tile: Tile, request: Request, layout: Layout) -> Summa
     # The buffer's last row is never used, so it gives the zeros of an empty cell.
     length = rows.means.shape[1]
     place = _stored(jnp.where(is_real, within * length + row, length - 1))
+    columns = np.arange(0, rows.means.size, tile.width * length, dtype=np.int32)
+    place = columns[:, None, None] + place[None]
     means, failures = (_take(part.ravel(), place) for part in rows[:2])
     worst = jnp.where(is_real, _take(rows.worst, jnp.where(is_real, row, 0)), jnp.inf).min(axis=1)
-    is_huge = means.max(axis=1) > jnp.finfo(means.dtype).max / HEADROOM
-    return Summary(means, failures, worst, is_huge, None)
+    return means, failures, worst
 
 
 def _merge_pieces(rows: Rows, layout: Layout) -> Rows:

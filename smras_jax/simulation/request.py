@@ -27,6 +27,17 @@ class Request(NamedTuple):
     batches: Any  # a power of two
 
 
+class Readings(NamedTuple):
+    """What there is beside the scores, if a problem has `Terms`. The cells are the same."""
+
+    margins: Any  # (limits, cells): a limit holds where their mean is at most zero
+    outputs: Any  # (columns, cells): the means of the finite ones
+    failures: Any  # (columns, cells)
+    # (1 + limits, 2, 3), as a score and then as margins: the low end, the value and the high end of
+    # a quantile at each of the first two points. NaN for any other statistic.
+    quantiles: Any
+
+
 class Summary(NamedTuple):
     """Scores, higher being better. Batch b of point i is cell i * batches + b."""
 
@@ -35,6 +46,7 @@ class Summary(NamedTuple):
     worst: Any  # the lowest finite score; inf if there was none
     is_huge: Any  # whether a mean is within `HEADROOM` of the largest of the simulator's floats
     violations: Any  # (capacity,) or None: above zero, a point was not observed
+    readings: Readings | None = None
 
 
 class Load(NamedTuple):
@@ -44,6 +56,7 @@ class Load(NamedTuple):
     observations: int  # of each seed
     common: bool  # whether its points share their random numbers
     points: int  # of each seed
+    longest: int = MOST_BATCHES  # the most observations of a seed in any request
 
 
 def cells_for(capacity: int) -> int:

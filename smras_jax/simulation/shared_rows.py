@@ -30,15 +30,21 @@ class SharedRows:
         self._simulator = simulator.tiled_for(load, platform, len(devices))
         effort = compiling.effort_for(load.seeds * load.observations * self._operations)
         shapes = jax.tree.structure(self._simulator), load.seeds
-        self._simulate, self._summarise = _compiled(platform, self._mesh, effort, shapes)
+        self._simulate, self._gather = _compiled(platform, self._mesh, effort, shapes)
 
     def __call__(self, request: Request) -> Summary:
+        simulator, total = self._simulator, None
+        count = int(simulator.sections(request)) if simulator.tile.singles else 1
+        for index in np.arange(count, dtype=np.int32):
+            shares = self._shares(simulator.section(request, index))
+            total = self._gather(simulator, request, index, total, shares)
+        return simulator.as_summary(*total)  # type: ignore[misc]
+
+    def _shares(self, request: Request) -> list:
         simulator = self._simulator
         if self._mesh is not None:
             shared = sharding.replicate((simulator, request), self._mesh)
-            return self._summarise(
-                simulator, request, [sharding.local_copy(self._simulate(*shared))]
-            )
+            return [sharding.local_copy(self._simulate(*shared))]
 
         sizes, replications = jax.device_get((request.size, request.replications))
         work = sizes.astype(float) @ replications * self._operations
@@ -47,8 +53,7 @@ class SharedRows:
         def simulate(worker: np.int32) -> tuple:
             return jax.block_until_ready(self._simulate(simulator, request, worker, workers))
 
-        shares = threads.map_over(simulate, list(np.arange(workers, dtype=np.int32)), int(workers))
-        return self._summarise(simulator, request, shares)
+        return threads.map_over(simulate, list(np.arange(workers, dtype=np.int32)), int(workers))
 
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
@@ -61,7 +66,7 @@ def _compiled(
         simulate = jax.shard_map(
             _own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    return compiling.jit(simulate, platform, effort), compiling.jit(_summarise, platform, effort)
+    return compiling.jit(simulate, platform, effort), compiling.jit(_gather, platform, effort)
 
 
 def _own_share(simulator: Simulator, request: Request) -> tuple:
@@ -70,8 +75,8 @@ def _own_share(simulator: Simulator, request: Request) -> tuple:
     return jax.lax.psum(rows, sharding.AXIS), violations
 
 
-def _summarise(simulator: Simulator, request: Request, shares: list) -> Summary:
+def _gather(simulator: Simulator, request: Request, index: Any, earlier: Any, shares: list) -> Any:
     """Each row is zero in all shares but one, so adding them is exact."""
     rows, violations = zip(*shares, strict=True)
     joined = jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *rows)
-    return simulator.summarise(request, joined, violations[0])
+    return simulator.with_section(request, index, earlier, joined, violations[0])

@@ -22,7 +22,7 @@ class SimOptModel:
     def __reduce__(self) -> tuple:
         return SimOptModel, (self._problem, self._start, self._scale)
 
-    def simulate(self, rng: np.random.Generator, x: Any) -> float:
+    def simulate(self, rng: np.random.Generator, x: Any) -> float | dict[str, Any]:
         from simopt.base import Solution
 
         try:
@@ -33,7 +33,10 @@ class SimOptModel:
         solution.attach_rngs([generator(rng) for _ in range(problem.model.n_rngs)], copy=False)
         problem.simulate(solution, 1)
         self._idle.append(problem)
-        return float(solution.objectives[0][0])
+        objective = float(solution.objectives[0][0])
+        if not problem.n_stochastic_constraints:
+            return objective
+        return {"objective": objective, "constraints": solution.stoch_constraints[0]}
 
     def violation(self, x: Any) -> float:
         """SimOpt says only yes or no. The distance from the start then shows the way back."""

@@ -18,6 +18,8 @@ LONGEST_ROW = 2**16
 MOST_ROWS = 2**24
 # A lone seed gets rows for this many tiles, so that the last, half-empty one costs little.
 TILES_OF_ROWS = 8
+# Cells for the single observations of a point, however large its sample.
+LEAST_SINGLES = 32
 
 
 class Tile(NamedTuple):
@@ -26,6 +28,7 @@ class Tile(NamedTuple):
     common: bool
     rows: int  # that each seed may take
     row_cost: int  # the work for which rows of one replication are best
+    singles: int = 0  # cells of a seed for single observations, if a statistic needs them
 
 
 class Layout(NamedTuple):
@@ -37,7 +40,7 @@ class Layout(NamedTuple):
     rows: jax.Array  # of all seeds together
 
 
-def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> Tile:
+def choose_tile(platform: str, load: Load, workers: int, largest_array: int, singles: int = 0) -> Tile:
     """One tile for a whole run, so that the simulator compiles once.
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
@@ -45,7 +48,7 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
     numbers = 2**21 if platform == "cpu" else 2**26
     room = max(numbers // max(largest_array, 1), 1)
     width = (16 if load.points >= 64 else 8) if load.common and load.points > 1 else 1
-    width = width if room >= 4 * width else 1
+    width = width if room >= 4 * width and not singles else 1
     choices: tuple[int, ...] = (2**12, 2**15, 2**18)
     if platform == "cpu":
         choices = (16, 128, *((512, 1024) if width == 1 else (4096 // width,)))
@@ -61,11 +64,17 @@ def choose_tile(platform: str, load: Load, workers: int, largest_array: int) -> 
     wanted = max(TILES_OF_ROWS * lanes // load.seeds, load.observations // LONGEST_ROW)
     while rows < min(wanted, MOST_ROWS // (load.seeds * width)):
         rows *= 2
-    return Tile(lanes, width, load.common, rows, 2**13 if platform == "cpu" else 2**19)
+    return Tile(lanes, width, load.common, rows, 2**13 if platform == "cpu" else 2**19, singles)
 
 
 def rows_of_a_seed(tile: Tile, capacity: int) -> int:
-    return max(tile.rows, cells_for(-(-capacity // tile.width)))
+    return max(tile.rows, cells_of_a_seed(tile, -(-capacity // tile.width)))
+
+
+def cells_of_a_seed(tile: Tile, capacity: int) -> int:
+    if not tile.singles:
+        return cells_for(capacity)
+    return max(tile.singles, LEAST_SINGLES << (capacity - 1).bit_length())
 
 
 def lay_out(request: Request, tile: Tile) -> Layout:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from smras_jax import outputs
+from smras_jax.goal import CONFIDENCE, Terms, terms_of
 from smras_jax.problem import Problem
 from smras_jax.randomness import fast_keys
 
@@ -49,6 +51,11 @@ class Program:
         constants, leaves = inputs
         return fast_keys.evaluate(self.jaxpr, constants, [*leaves, *arguments])[0]
 
+    @property
+    def columns(self) -> int:
+        """How many numbers it gives."""
+        return math.prod(self.jaxpr.outvars[0].aval.shape)
+
     @functools.cached_property
     def largest_array(self) -> int:
         """The most numbers in any array that the function itself computes."""
@@ -65,25 +72,28 @@ class Program:
         return any(equation.primitive.name in THREADED for equation in equations(self.jaxpr))
 
 
-def trace_simulator(problem: Problem) -> tuple[Program, tuple[list, list]]:
-    """The score, higher being better, as a function of (key, point); and its other inputs."""
+def trace_simulator(
+    problem: Problem, confidence: float = CONFIDENCE
+) -> tuple[Program, tuple[list, list], Terms | None]:
+    """A function of (key, point), its other inputs, and the problem's terms.
 
-    def score(space: Any, extra: tuple, key: jax.Array, point: jax.Array) -> jax.Array:
+    With no terms it gives the score, higher being better, and otherwise the row of the outputs.
+    """
+    found = []
+
+    def observe(space: Any, extra: tuple, key: jax.Array, point: jax.Array) -> jax.Array:
         value = problem.simulate(key, space.decode(point), *extra)
-        is_number = isinstance(value, jax.Array | np.ndarray | np.generic | int | float)
-        if not is_number or np.shape(value) != () or jnp.iscomplexobj(value):
-            found = (
-                f"shape {np.shape(value)} ({jnp.result_type(value)})" if is_number else repr(value)
-            )
-            raise ValueError(
-                f"simulate returned {found}, not a real scalar. Return one number for one "
-                "observation: take a sum or a mean, say."
-            )
-        value = jnp.asarray(value).astype(float)
-        return value if problem.maximize else -value
+        shapes, parts = outputs.flattened(value, "simulate returned", jnp)
+        found.append(shapes)
+        outputs.require_same(found[0], shapes, "simulate returned")
+        if (terms := terms_of(problem._goal, shapes)) is None:
+            value = jnp.asarray(value).astype(float)
+            return value if problem.maximize else -value
+        return terms.failing_together(jnp.concatenate(parts))
 
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    return _trace("simulate", score, problem.space, problem._extra_arguments, key)
+    traced = _trace("simulate", observe, problem.space, problem._extra_arguments, key)
+    return *traced, terms_of(problem._goal, found[0], confidence)
 
 
 def trace_constraints(problem: Problem) -> tuple[Program, tuple[list, list]]:

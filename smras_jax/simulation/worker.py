@@ -3,16 +3,24 @@
 import functools
 import hashlib
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
+from smras_jax import outputs
+from smras_jax.outputs import ONE_SCALAR, Shapes
+
 
 class Calls(NamedTuple):
     xs: Any  # the user's x, each array in it stacked on a leading axis
     entropy: np.ndarray  # (calls, 5): seed (two words), stream, candidate and replication
+
+
+class Observations(NamedTuple):
+    shapes: Shapes | None  # None while every one has failed, with no outputs to show
+    rows: np.ndarray  # (observations, columns)
 
 
 class Crash(NamedTuple):
@@ -51,42 +59,64 @@ def take(xs: Any, index: Any) -> Any:
     return xs[index].copy() if xs.ndim > 1 else xs[index]
 
 
-def as_observation(value: Any, source: str) -> float:
-    """One observation as a float. None is a failed one."""
-    if isinstance(value, float):
-        return value
-    array = np.asarray(np.nan if value is None else value)
-    if array.ndim != 0 or array.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{source} {value!r}, which is not a real scalar. Give one number for one observation "
-            "(a sum or a mean, say), or NaN if it failed."
-        )
-    return float(array)
+def joined(parts: Sequence[Observations], source: str) -> Observations:
+    known = [part.shapes for part in parts if part.shapes is not None]
+    for shapes in known:
+        outputs.require_same(known[0], shapes, source)
+    shapes = known[0] if known else None
+    width = outputs.width(shapes or ONE_SCALAR)
+    rows = [np.broadcast_to(part.rows, (len(part.rows), width)) for part in parts]
+    return Observations(shapes, np.concatenate([np.zeros((0, width)), *rows]))
 
 
-def as_observations(values: Any, count: int, source: str) -> np.ndarray:
-    if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) != count:
-        raise ValueError(
-            f"{source} shape {np.shape(values)} for {count} points. Give one number for each."
-        )
+def as_observations(values: Any, count: int, source: str) -> Observations:
+    """From one observation for each point, or from a dict of outputs with that leading axis."""
+    for part in values.values() if isinstance(values, Mapping) else [values]:
+        if not hasattr(part, "__len__") or getattr(part, "ndim", 1) == 0 or len(part) != count:
+            found = f"shape {np.shape(np.array(part, object))}"
+            raise ValueError(f"{source} {found} for {count} points. Give one number for each.")
+    if isinstance(values, Mapping):
+        columns = {name: list(part) for name, part in values.items()}
+        values = [{name: part[i] for name, part in columns.items()} for i in range(count)]
     if getattr(values, "ndim", None) == 1 and values.dtype.kind == "f":
-        return np.asarray(values, np.float64)
-    return np.array([as_observation(value, source) for value in values])
+        return of_scalars(np.asarray(values, np.float64))
+    return _stacked([_checked(value, source) for value in values], source)
 
 
-def perform(simulate: Callable, extra: tuple, batched: bool, calls: Calls) -> np.ndarray | Crash:
-    index, values = None, np.empty(len(calls.entropy))
+def of_scalars(values: np.ndarray) -> Observations:
+    """One that is not finite may just as well stand for a dict."""
+    return Observations(ONE_SCALAR if np.isfinite(values).any() else None, values[:, None])
+
+
+def perform(simulate: Callable, extra: tuple, batched: bool, calls: Calls) -> Observations | Crash:
+    index, values, source = None, [], "simulate returned"
     try:
         if batched:
             returned = simulate(list(map(generator, calls.entropy)), calls.xs, *extra)
-            return as_observations(returned, len(values), "simulate returned")
+            return as_observations(returned, len(calls.entropy), source)
         for index, entropy in enumerate(calls.entropy):
             value = simulate(generator(entropy), take(calls.xs, index), *extra)
             if value is None:
                 raise ValueError("simulate returned None. Return a number, or NaN if it failed.")
-            values[index] = as_observation(value, "simulate returned")
+            values.append(_checked(value, source))
+        index = None
+        return _stacked(values, source)
     except Exception as error:
         # Pickling drops a traceback, but keeps a note.
         error.add_note("".join(traceback.format_tb(error.__traceback__)[1:]).rstrip())
         return Crash(index, error)
-    return values
+
+
+def _checked(value: Any, source: str) -> float | Observations:
+    """A scalar as a float, and None as a failure."""
+    if isinstance(value, float):
+        return value
+    shapes, parts = outputs.flattened(np.nan if value is None else value, source)
+    row = np.concatenate(parts)
+    return row.item() if shapes == ONE_SCALAR else Observations(shapes, row[None])
+
+
+def _stacked(values: list, source: str) -> Observations:
+    if all(isinstance(value, float) for value in values):
+        return of_scalars(np.array(values))
+    return joined([of_scalars(np.array([v])) if isinstance(v, float) else v for v in values], source)

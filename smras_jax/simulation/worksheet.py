@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from smras_jax.goal import Terms
+from smras_jax.simulation import readings
 from smras_jax.simulation.request import HEADROOM, Request, Summary, cells_for
 from smras_jax.simulation.tracing import total_violation
 from smras_jax.simulation.worker import Calls, take
@@ -49,25 +51,48 @@ class Worksheet:
         columns = (*self.request.seed[seed].T, self.request.stream[seed], name, replication)
         return Calls(take(self.xs, point), np.stack(columns, axis=1).astype(np.uint32))
 
-    def summary(self, values: np.ndarray, maximize: bool) -> Summary:
+    def summary(self, rows: np.ndarray, terms: Terms | None, maximize: bool) -> Summary:
         """The answer to the request, in float64, given all the observations in order."""
+        if terms is None:
+            return self._of_scalars(rows[:, 0], maximize)
+        rows = terms.failing_together(np.broadcast_to(rows, (len(rows), terms.width)))
+        with np.errstate(all="ignore"):
+            sections = [self._read(terms, rows, seed) for seed in range(len(self.request.size))]
+            stacked = readings.Section(*map(np.stack, zip(*sections, strict=True)))
+            return readings.as_summary(terms, stacked, self.violations)
+
+    def _read(self, terms: Terms, rows: np.ndarray, seed: int) -> readings.Section:
+        request = Request(*(part[seed] for part in self.request))
+        first, last = np.searchsorted(self.seeds, [seed, seed + 1])
+        begin, end = self.starts[[first, last]]
+        point, replication = self.locate(begin, end)
+        length, cells = int(request.batches), cells_for(len(request.wanted))
+        if terms.tail < 1:
+            length = max(length, 1 << int(request.replications - 1).bit_length())
+            cells = length * max(int(request.size), 1)
+        cell = self.candidates[point] * length + replication % length
+        tables = zip(*(_in_cells(own, cell, cells) for own in rows[begin:end].T), strict=True)
+        if self.violations is not None:
+            request = request._replace(wanted=request.wanted & (self.violations[seed] <= 0))
+        return readings.read(terms, request, length, *map(np.array, tables))
+
+    def _of_scalars(self, values: np.ndarray, maximize: bool) -> Summary:
         point, replication = self.locate(0, len(self))
         seeds, capacity = self.request.wanted.shape
         seed, shape = self.seeds[point], (seeds, cells_for(capacity))
         batches = self.request.batches[seed]
         cell = seed * shape[1] + self.candidates[point] * batches + replication % batches
-        is_finite = np.isfinite(values)
-        scores = (values if maximize else -values)[is_finite]
-        finite, failed = (
-            np.bincount(cell[which], None, seeds * shape[1]) for which in (is_finite, ~is_finite)
-        )
-        means = np.bincount(cell[is_finite], scores / finite[cell[is_finite]], seeds * shape[1])
+        scores, is_finite = values if maximize else -values, np.isfinite(values)
+        means, failures = (part.reshape(shape) for part in _in_cells(scores, cell, seeds * shape[1]))
         worst = np.full(seeds, np.inf)
-        np.minimum.at(worst, seed[is_finite], scores)
-        return Summary(
-            means.astype(float).reshape(shape),
-            failed.astype(np.int32).reshape(shape),
-            worst,
-            means.reshape(shape).max(axis=1) > np.finfo(float).max / HEADROOM,
-            self.violations,
-        )
+        np.minimum.at(worst, seed[is_finite], scores[is_finite])
+        is_huge = means.max(axis=1) > np.finfo(float).max / HEADROOM
+        return Summary(means, failures, worst, is_huge, self.violations)
+
+
+def _in_cells(values: np.ndarray, cell: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the finite values in each cell, and how many others it has."""
+    is_finite = np.isfinite(values)
+    finite, failed = (np.bincount(cell[which], None, cells) for which in (is_finite, ~is_finite))
+    means = np.bincount(cell[is_finite], values[is_finite] / finite[cell[is_finite]], cells)
+    return means.astype(float), failed.astype(np.int32)

@@ -9,8 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import spaces
+from smras_jax import spaces, statistics
 from smras_jax.config import SCHEDULES, Config, scheduled
+from smras_jax.goal import Goal
+from smras_jax.outputs import ONE_SCALAR, Shapes
 from smras_jax.search import State
 from smras_jax.spaces.mixed import Mixed, as_space
 
@@ -23,8 +25,14 @@ ARGUMENTS: dict[type, tuple[str, ...]] = {
 }
 OUTCOME = (
     "points", "value", "interval", "final_observations", "final_failures", "observations",
-    "failures", "iterations", "status", "gain", "is_widened",
+    "failures", "iterations", "status", "gain", "is_widened", "outputs", "limits",
 )  # fmt: skip
+# What a file that does not say so was made for.
+UNSTATED = {
+    "objective": {"kind": "Mean", "arguments": {"output": None}},
+    "subject_to": [],
+    "outputs": ONE_SCALAR,
+}
 
 
 def describe_space(space: Any) -> dict[str, Any]:
@@ -83,11 +91,36 @@ def describe_config(config: Config) -> dict[str, Any]:
     return fields
 
 
+def describe_goal(goal: Goal) -> dict[str, Any]:
+    def statistic(own: Any) -> dict[str, Any]:
+        return {"kind": type(own).__name__, "arguments": dataclasses.asdict(own)}
+
+    listed = [[statistic(own.statistic), own.relation, own.bound] for own in goal.subject_to]
+    return {"maximize": goal.maximize, "objective": statistic(goal.objective), "subject_to": listed}
+
+
+def rebuild_goal(description: dict[str, Any]) -> Goal:
+    def statistic(own: dict[str, Any]) -> Any:
+        return getattr(statistics, own["kind"])(**own["arguments"])
+
+    description = UNSTATED | description
+    listed = [
+        statistic(own) <= bound if relation == "<=" else statistic(own) >= bound
+        for own, relation, bound in description["subject_to"]
+    ]
+    return Goal.of(statistic(description["objective"]), listed, description["maximize"])
+
+
+def rebuild_shapes(description: list | None) -> Shapes | None:
+    return tuple((name, tuple(shape)) for name, shape in description) if description else None
+
+
 def require_same(
     path: Any, saved: dict[str, Any], current: dict[str, Any], may_differ: tuple[str, ...] = ()
 ) -> None:
     """Refuse the file of another run. A `Config` field that it does not know had its default."""
     defaults = {field.name: field.default for field in dataclasses.fields(Config)}
+    saved = UNSTATED | saved
     for name, value in current.items():
         pairs = {name: (saved[name], value)}
         if name == "config":
@@ -127,9 +160,10 @@ def state_arrays(state: State) -> dict[str, np.ndarray]:
 
 
 def rebuild_outcome(arrays: dict[str, np.ndarray]) -> tuple:
-    """The fields of `OUTCOME`. Earlier releases did not compare with the start, or widen."""
+    """The fields of `OUTCOME`. Earlier releases had only those up to the status."""
     seeds = len(arrays["points"])
-    fields = {"gain": np.full((seeds, 2), np.nan), "is_widened": np.zeros(seeds, bool)} | arrays
+    fields = {"gain": np.full((seeds, 2), np.nan), "is_widened": np.zeros(seeds, bool)}
+    fields |= {"outputs": np.zeros((seeds, 0, 5)), "limits": np.zeros((seeds, 0, 4))} | arrays
     return tuple(fields[name] for name in OUTCOME)
 
 

@@ -12,19 +12,25 @@ import numpy as np
 from smras_jax import search
 from smras_jax.answer import evidence
 from smras_jax.answer.evidence import Evidence
+from smras_jax.goal import Terms
 from smras_jax.loop.planning import Plan, Round
 from smras_jax.loop.state import Run
 from smras_jax.simulation.request import Request
 from smras_jax.storage import descriptions
 from smras_jax.storage.archive import group, ungroup
 
+CANDIDATE = (
+    "point is_listed search refusals count score score_error compared margins variances noise "
+    "freedom"
+)
 # For each folder of the file: the path to a part of a `Run`, and the fields of it that are stored.
+# A part that a run does not have is left out.
 RUN = {
     "run": ("", "stage stop"),
     "latest": (
         "latest",
         "iteration observations failures threshold best elite_fraction sample_size replications "
-        "step effective_size reliability restarts mean spread correlation",
+        "step effective_size reliability restarts mean spread correlation outputs",
     ),
     "ledger": ("ledger", "spent failed left"),
     "noise": ("noise", "log_replications last_repeat is_seen is_flaky most_points"),
@@ -46,6 +52,16 @@ RUN = {
     ),
     "closing": ("closing", "is_allowed replications means failures worst"),
     "before_closing": ("closing before", "spent failed left"),
+    "readings": ("closing readings", "outputs failures quantiles"),
+    "multipliers": (
+        "limited multipliers",
+        "values between noise event level binding score_noise",
+    ),
+    "regression": ("limited regression", "squares products"),
+    "slopes": ("limited regression ended", "gradients directions"),
+    "screen": ("limited screen", "size heats allowance tests attempts verdict"),
+    "known": ("limited screen known", CANDIDATE),
+    "moved": ("limited screen moved", CANDIDATE),
 }
 EVIDENCE = ("iteration", "replications", "points", "scores", "tags")
 
@@ -57,10 +73,12 @@ class Units(NamedTuple):
     unit: np.ndarray
     final_level: np.ndarray
     final_unit: np.ndarray
+    final_outputs: np.ndarray | None = None  # the level of each column, in the estimate
 
     @classmethod
-    def plain(cls, seeds: int) -> Self:
-        return cls(np.zeros(seeds), np.ones(seeds), np.zeros(seeds), np.ones(seeds))
+    def plain(cls, seeds: int, terms: Terms | None = None) -> Self:
+        outputs = None if terms is None else np.zeros((seeds, terms.width))
+        return cls(np.zeros(seeds), np.ones(seeds), np.zeros(seeds), np.ones(seeds), outputs)
 
     def widened(self, numbers: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -81,12 +99,14 @@ class Snapshot(NamedTuple):
 def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = group("state", descriptions.state_arrays(snapshot.runs.search))
     for name, path in _paths().items():
-        arrays[name] = _get(snapshot.runs, path)
+        if (part := _get(snapshot.runs, path)) is not None:
+            arrays[name] = part
     seen = evidence.unpacked(snapshot.runs.evidence, snapshot.runs.search.iteration)
     filled = max(seen.iteration.max(), 1)
     for name, part in zip(EVIDENCE, seen, strict=True):
         arrays[f"evidence/{name}"] = part[:, :filled]
-    arrays |= group("history", snapshot.columns) | group("units", snapshot.units._asdict())
+    units = {name: part for name, part in snapshot.units._asdict().items() if part is not None}
+    arrays |= group("history", snapshot.columns) | group("units", units)
     if snapshot.outcome is not None:
         arrays |= group("outcome", dict(zip(descriptions.OUTCOME, snapshot.outcome, strict=True)))
     return {"seconds": snapshot.seconds, "halt": snapshot.halt}, arrays
@@ -149,7 +169,7 @@ def _paths() -> dict[str, list[str]]:
 
 
 def _get(tree: Any, path: list[str]) -> Any:
-    return _get(getattr(tree, path[0]), path[1:]) if path else tree
+    return _get(getattr(tree, path[0]), path[1:]) if path and tree is not None else tree
 
 
 def _set(tree: Any, path: list[str], value: Any) -> Any:

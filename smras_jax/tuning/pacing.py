@@ -5,6 +5,7 @@ replications agree moderately on the sample's order, and N takes the rest.
 """
 
 import math
+import os
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,9 @@ OVERDUE = 20
 FLAKY_REPLICATIONS = 8
 # A last iteration with less than this share of its M could not be compared with the others.
 LEAST_LAST_SHARE = 1 / 4
+# Under limits, or for a statistic that is no mean, M grows in each iteration by at least the first
+# over the dimension; and so that the observations in a tail grow by the second times that.
+GROWTH, TAIL_GROWTH = float(os.environ.get("GR", 1)), float(os.environ.get("TG", 0.5))
 
 
 class Noise(NamedTuple):
@@ -140,6 +144,13 @@ def _most_replications(rules: Rules, effort: jax.Array, fewest: jax.Array) -> ja
     return effort / jnp.maximum(size, fewest)
 
 
+def _gradual(rules: Rules, done: jax.Array, size: jax.Array) -> jax.Array:
+    """An even M in proportion to k, which spends the budget in at most the planned iterations."""
+    least = GROWTH / rules.space.dimension * max(TAIL_GROWTH / rules.tail, 1)
+    growth = jnp.maximum(least, 2 * rules.effort / (size * rules.planned))
+    return 2 * jnp.ceil(growth * (done + 1).astype(float) / 2)
+
+
 def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Array:
     done, effort, is_careful = state.iteration, aim.effort, aim.is_careful
     fewest = jnp.asarray(rules.least_size if rules.tunes_size else state.sample_size, float)
@@ -156,6 +167,10 @@ def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Arr
         noise.is_seen, is_spare & (since < SKIPS), since < NOISELESS_SKIPS * noise.last_repeat
     )
     skips = jnp.where(done < 2, effort < fewest, skips) & ~is_careful
+
+    if rules.is_gradual:
+        gradual = jnp.maximum(_gradual(rules, done, fewest), jnp.where(is_careful, wanted, 2))
+        wanted, skips = jnp.where(noise.is_seen, gradual, wanted), skips & ~noise.is_seen
 
     planned_rate = effort / jnp.maximum(noise.most_points.astype(float), fewest)
     floor = jnp.where(done > OVERDUE * rules.planned, planned_rate, 0)

@@ -44,7 +44,7 @@ def init() -> Scans:
 
 
 def applies(rules: Rules) -> bool:
-    return rules.refine and rules.space.continuous.sum() > 1
+    return rules.refine and not rules.has_limits and rules.space.continuous.sum() > 1
 
 
 def is_due(scans: Scans, rules: Rules, spent: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """What a `Config` and a space fix for a whole run."""
 
 import copy
+import os
 from typing import Self
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from smras_jax import checks, counts, limits
 from smras_jax.answer import evidence
 from smras_jax.config import Config
+from smras_jax.goal import Terms
 from smras_jax.pytrees import Array, Pytree
 from smras_jax.search import Settings
 from smras_jax.search.sampling import most_draws
 from smras_jax.search.settings import least_sample_size
 from smras_jax.simulation.request import Load
 from smras_jax.spaces import Space
+from smras_jax.statistics import Mean
 
 LARGEST_TUNED_SIZE = 512
 # With common random numbers, a larger N does not reduce the noise.
@@ -34,11 +37,18 @@ class Rules(Pytree):
         effort: the observations that each of them may spend.
     """
 
-    def __init__(self, config: Config, space: Space, is_constrained: bool, seeds: int) -> None:
+    def __init__(
+        self,
+        config: Config,
+        space: Space,
+        is_constrained: bool,
+        seeds: int,
+        terms: Terms | None = None,
+    ) -> None:
         checks.instance("config", config, Config, "Config(budget=10_000)")
         self.space, self.settings = space, Settings(config, space)
         self.common, self.refine = config.common_random_numbers, config.refine
-        self.is_constrained = is_constrained
+        self.is_constrained, self.terms = is_constrained, terms
         self.tunes_size = config.sample_size is None and not self.settings.threshold_rises
         self.tunes_replications = config.replications is None
 
@@ -59,14 +69,31 @@ class Rules(Pytree):
                 most = max(self.effort / 2, min(self.effort, 2 * least))
                 most = min(most, LARGEST_COMMON_SIZE)
             largest = max(int(most), least)
+            if self.is_gradual:
+                least = largest = min(2 * int(float(os.environ.get("NN", 1)) * least / 2), largest)
         self.least_size, self.largest_size = float(least), float(largest)
         self.is_tight = seeds > FEW_SEEDS
         self.size = self.padded(largest)
 
         room = evidence.MOST_POINTS if self.size_grows else self._bucket(largest)
-        slots, self.kept = evidence.shape_for(space.dimension, self.planned, room)
+        slots, self.kept = evidence.shape_for(space.dimension, self.planned, room, self.has_limits)
         self.slots = slots if self.refine else 1
         self.may_overflow = self.size_grows or self._bucket(largest) > self.kept
+
+    @property
+    def has_limits(self) -> bool:
+        return self.terms is not None and bool(self.terms.limits)
+
+    @property
+    def tail(self) -> float:
+        return 1.0 if self.terms is None else self.terms.tail
+
+    @property
+    def is_gradual(self) -> bool:
+        """Whether a point's merit is biased at a small M, which must then grow in any case."""
+        if self.terms is None:
+            return False
+        return self.has_limits or not isinstance(self.terms.objective.statistic, Mean)
 
     @property
     def size_grows(self) -> bool:
@@ -80,7 +107,7 @@ class Rules(Pytree):
 
     @property
     def keeps_evidence(self) -> bool:
-        return self.refine or self.is_constrained or self.prefers_sample
+        return self.refine or self.is_constrained or self.has_limits or self.prefers_sample
 
     def padded(self, sample_size: int) -> int:
         """Room for a sample of this size, its free repeats, and the point of step 3c."""
@@ -107,7 +134,8 @@ def load_of(config: Config, rules: Rules, seeds: int) -> Load:
     iterations = COSTLY_ITERATIONS if callable(config.replications) else rules.planned
     points = int(rules.settings.sample_size)
     fixed = points * config.replications if isinstance(config.replications, int) else points
-    return Load(seeds, max(config.budget // iterations, fixed), rules.common, points)
+    usual = max(config.budget // iterations, fixed)
+    return Load(seeds, usual, rules.common, points, config.budget)
 
 
 def planned_iterations(space: Space) -> int:

@@ -1,5 +1,6 @@
 """How much of the budget is kept back from the search: for the race, the duels and the estimate."""
 
+import os
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 
 from smras_jax import counts, limits
 from smras_jax.answer.evidence import MODELLED
+from smras_jax.config import Config
+from smras_jax.goal import LEAST_IN_TAIL, Terms
 from smras_jax.tuning.rules import Rules
 
 # The estimate gets a tenth of a small budget and a fiftieth of a large one, with twice the root
@@ -21,6 +24,13 @@ START_SHARE, LEAST_FOR_START = 1 / 200, 4
 REAL_RACE_SHARE, DISCRETE_RACE_SHARE = 0.05, 0.1
 # Without noise, each finalist need be seen only once in a turn.
 NOISELESS_RACE, NOISELESS_DUEL = 64, 2
+# The interval of a quantile or a CVaR wants so many observations in the tail, for up to this share.
+GOOD_TAIL, MOST_TAIL_SHARE = 100, 1 / 5
+# Under limits: the screen and the two tests. An answer lies some standard errors of these inside a
+# limit that binds, and loses in proportion, while an error along the limit costs only its square.
+DOUBTFUL_SHARES, CLEAR_SHARES = eval(os.environ.get("SH", "(0.15, 0.25, 0.1)")), (0.05, 0.05, 0.03)
+# A margin leaves no doubt if it is this many standard errors of the smallest test below zero.
+CLEAR_ERRORS = 6
 # So that the three fit into one int32.
 MOST_FOR_CHOOSING = 2**29
 
@@ -41,12 +51,45 @@ def share_out(
     has_events: jax.Array,
 ) -> Shares:
     """For a run of `total` observations. It `has_rivals` after a restart or a failure."""
+    start = _start(total, is_noiseless, has_events | (rules.tail < 1))
+    is_worthwhile = is_noiseless | (start.astype(float) >= 2 * least_each(rules))
     return Shares(
         _race(rules, total, is_noiseless, has_rivals),
         _duel(rules, total, is_noiseless, has_rivals),
-        jnp.where(has_start & rules.refine, _start(total, is_noiseless, has_events), 0),
+        jnp.where(has_start & rules.refine & is_worthwhile, start, 0),
         _estimate(rules, total, is_noiseless),
     )
+
+
+def under_limits(rules: Rules, total: jax.Array, margins: jax.Array, noise: jax.Array) -> Shares:
+    """The `race` is the screen, the `estimate` the first test, and the `duel` the second.
+
+    They get less if the search's `margins`, with this variance of one observation, leave no doubt.
+    """
+    is_clear = jnp.all(margins + CLEAR_ERRORS * jnp.sqrt(noise / (CLEAR_SHARES[2] * total)) <= 0)
+    is_clear &= CLEAR_SHARES[2] * total >= GOOD_TAIL / rules.tail
+    is_clear &= rules.space._averaged.all()
+    chosen = jnp.where(is_clear | ~noise.any(), *jnp.array([CLEAR_SHARES, DOUBTFUL_SHARES], float))
+    screen, first, second = whole(chosen * total)
+    if rules.tail < 1:
+        first = jnp.maximum(first, _estimate(rules, total, jnp.zeros((), bool)))
+    if rules.final_observations is not None:
+        first, second = rules.final_observations, jnp.minimum(second, rules.final_observations)
+    return Shares(screen, second, jnp.zeros((), np.int32), jnp.maximum(first, 1))
+
+
+def require_enough(config: Config, terms: Terms | None) -> None:
+    """Refuse a level whose tail the final observations would hardly reach."""
+    if terms is not None and config.final_observations is not None:
+        terms.require_enough(config.final_observations, "final_observations is")
+    elif terms is not None:
+        source = f"a budget of {config.budget:,} keeps back"
+        terms.require_enough(int(MOST_TAIL_SHARE * config.budget), source)
+
+
+def least_each(rules: Rules) -> float:
+    """The observations of a point from which its statistics can be compared with another's."""
+    return LEAST_IN_TAIL / rules.tail if rules.tail < 1 else 0
 
 
 def left_for_search(left: jax.Array, shares: Shares) -> jax.Array:
@@ -64,6 +107,8 @@ def _estimate(rules: Rules, total: jax.Array, is_noiseless: jax.Array) -> jax.Ar
         return jnp.asarray(rules.final_observations)
     least = jnp.where(is_noiseless, 0, LEAST_ESTIMATE_SHARE * total)
     wanted = jnp.minimum(jnp.maximum(2 * jnp.sqrt(total), least), MOST_ESTIMATE_SHARE * total)
+    if rules.tail < 1:
+        wanted = jnp.maximum(wanted, jnp.minimum(GOOD_TAIL / rules.tail, MOST_TAIL_SHARE * total))
     return jnp.maximum(whole(wanted, limits.REPLICATIONS), 1)
 
 

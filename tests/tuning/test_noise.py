@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smras_jax.results.estimate import mean_and_interval, widened
+from smras_jax.answer.intervals import mean_and_interval
+from smras_jax.results.estimate import widened
 from smras_jax.search import Observed
 from smras_jax.search.ranking import rank
 from smras_jax.tuning import rare_events, scaling

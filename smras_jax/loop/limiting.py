@@ -1,0 +1,153 @@
+"""What a run with limits does in place of the finals, and what it learns for that as it searches."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.answer import candidates, finalists, pooling, screening, slopes
+from smras_jax.answer.candidates import Ground
+from smras_jax.answer.contest import ENTRANTS
+from smras_jax.answer.evidence import Evidence
+from smras_jax.answer.finalists import Entries, Shortlist
+from smras_jax.answer.intervals import mean_and_interval
+from smras_jax.control import select, when
+from smras_jax.loop.planning import Round
+from smras_jax.loop.state import Limited, Run, Stage
+from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
+from smras_jax.tuning import multipliers
+from smras_jax.tuning.restarts import MOST_RESTARTS
+from smras_jax.tuning.rules import Rules
+
+# The sampled points that enter the screen: so many of the best whose margins are at least so many
+# standard errors below zero. Among reals the average is moved, and these are mere fallbacks.
+DISCRETE_TIERS = ((0, 6), (2, 4), (-1, 5), (1, 5), (4, 2))
+REAL_TIERS = ((2, 1), (4, 1))
+
+
+def with_merits(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple[Summary, Limited]:
+    """A sample's summary as the search is to rank it, and what the run learns from it."""
+    assert run.limited is not None
+    (_, proposal, request), averaged = asked, rules.space._averaged
+    violations = jnp.zeros(rules.size) if summary.violations is None else summary.violations
+    is_drawn = proposal.wanted & ~proposal.explores
+    facts = is_drawn & (violations <= 0), request.replications, rules.common, not averaged.any()
+    merits, learnt = multipliers.penalised(run.limited.multipliers, summary, *facts)
+    regression = run.limited.regression
+    if averaged.any():
+        unit = jnp.where(run.watch.first_spread > 0, run.watch.first_spread, 1)
+        points = (rules.space.snap(proposal.points) - run.latest.mean[None]) / unit[None]
+        rows = multipliers.by_halves(summary, request.replications, rules.size)[1]
+        age = run.trail.length if rules.refine else run.search.iteration
+        regression = slopes.update(regression, points[:, averaged], rows, violations, is_drawn, age)
+    return merits, run.limited._replace(multipliers=learnt, regression=regression)
+
+
+def before_restart(run: Run, rules: Rules, is_iteration: jax.Array) -> Run:
+    """Keep the slopes of a search that has just ended."""
+    assert run.limited is not None
+    if not rules.space._averaged.any():
+        return run
+    regression = when(
+        is_iteration & run.restarts.is_due,
+        lambda regression: slopes.with_ended(regression, run.restarts.done),
+        run.limited.regression,
+    )
+    return run._replace(limited=run.limited._replace(regression=regression))
+
+
+def rescaled(limited: Limited, factor: jax.Array) -> Limited:
+    """For scores that are `factor` times what they were, during the search."""
+    learnt, regression, _ = limited
+
+    def scaled(rows: jax.Array) -> jax.Array:
+        return rows.at[..., 0, :].multiply(factor)
+
+    return limited._replace(
+        multipliers=learnt._replace(
+            values=learnt.values * factor, score_noise=learnt.score_noise * factor
+        ),
+        regression=regression._replace(
+            products=scaled(regression.products), ended=jax.tree.map(scaled, regression.ended)
+        ),
+    )
+
+
+def with_sampled(
+    listed: Shortlist, run: Run, rules: Rules, seen: Evidence, margins: jax.Array
+) -> Shortlist:
+    """Add the start, and the best points that seem feasible with more and less certainty."""
+    assert run.limited is not None
+    learnt = run.limited.multipliers
+    tiers = REAL_TIERS if rules.space._averaged.all() else DISCRETE_TIERS
+    noise = learnt.score_noise, jnp.sqrt(learnt.noise)
+    sampled = Entries(*pooling.seemingly_feasible(seen, margins, *noise, rules.common, tiers))
+    return listed._replace(rivals=finalists.joined(listed.start, sampled, listed.rivals))
+
+
+def entered(
+    run: Run, rules: Rules, points: jax.Array, count: jax.Array, allowance: Any, tests: Any
+) -> Limited:
+    """The screen of the first `count` of the `points`, the favourite first."""
+    assert run.limited is not None
+    space, regression = rules.space, run.limited.regression
+    index = np.arange(ENTRANTS, dtype=np.int32)
+    is_end = jnp.all(points[:, None] == space.snap(run.restarts.ends)[None], axis=2)
+    is_end &= (np.arange(MOST_RESTARTS) < run.restarts.done)[None] & (index > 0)[:, None]
+    search = jnp.where(is_end.any(axis=1), is_end.argmax(axis=1).astype(np.int32), MOST_RESTARTS)
+    moves = (index == 0) | is_end.any(axis=1) | (not space._averaged.all())
+    if space._averaged.any():
+        regression = slopes.with_ended(regression, np.int32(MOST_RESTARTS))
+        # The favourite also enters as it is, in case its slopes mislead.
+        is_copy = index == count.clip(1, ENTRANTS - 1)
+        points, moves = jnp.where(is_copy[:, None], points[:1], points), moves & ~is_copy
+        count += (count > 0).astype(np.int32)
+    limits = len(run.limited.multipliers.values)
+    unobserved = jax.vmap(lambda *own: candidates.unobserved(*own, limits))
+    entrants = unobserved(points, index < count, search, moves)
+    screen = screening.begin(entrants, *select(count > 0, (allowance, tests), (0, 0 * tests)))
+    return run.limited._replace(regression=regression, screen=screen)
+
+
+def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
+    """If the round was a heat of the screen or a test. The last test is also the estimate."""
+    assert run.limited is not None and rules.terms is not None
+    learnt, regression, before = run.limited
+    ground = Ground(rules.space, run.watch.first_spread, regression.ended, multipliers.binds(learnt))
+
+    def screened(_: tuple) -> tuple:
+        screen, is_refused = screening.observed(before, summary, learnt.event)
+        verdict = _verdict(run, rules, asked.request.replications, summary)
+        screen = screen._replace(verdict=verdict)
+        is_last = screen.is_met.all() | (screen.attempts > 1) | (screen.tests[1] == 0)
+        is_done = before.is_testing & ~is_refused & is_last
+        return select(is_done, screen, screening.ranked(screen, ground, rules.terms.reach)), is_done
+
+    screen, is_done = when(run.is_at(Stage.SCREEN), screened, (before, jnp.zeros((), bool)))
+    closing = run.closing._replace(replications=asked.request.replications)
+    contest = run.contest._replace(points=before.moved.point)
+    done = run._replace(stage=Stage.ESTIMATE.code, closing=closing, contest=contest)
+    return select(is_done, done, run)._replace(limited=run.limited._replace(screen=screen))
+
+
+def _verdict(run: Run, rules: Rules, replications: jax.Array, summary: Summary) -> jax.Array:
+    """The interval of each margin at the first point, about its value."""
+    assert run.limited is not None and rules.terms is not None and summary.readings is not None
+    margins, terms = summary.readings.margins[:, :MOST_BATCHES], rules.terms
+    sizes = batch_sizes(replications, MOST_BATCHES) - summary.failures[:MOST_BATCHES]
+    count = sizes.sum().astype(float)
+    mean, interval = mean_and_interval(margins, jnp.broadcast_to(sizes, margins.shape), terms.reach)
+
+    # Observations with no noise may have missed an event. If the run never saw any noise, an
+    # output of zero or one may still be a yes or a no.
+    value, event = jnp.abs(mean + terms.bounds), run.limited.multipliers.event
+    is_yes_or_no = (jnp.abs(value * (value - 1)) < 1e-6) & (mean < 0)
+    event = jnp.where(event > 0, event, is_yes_or_no.astype(float))
+    extra = jnp.where(interval[:, 0] == interval[:, 1], terms.reach**2 * event / count, 0)
+    verdict = jnp.stack([interval[:, 0] - extra, mean, interval[:, 1] + extra], axis=1)
+
+    quantiles = summary.readings.quantiles[1:, 0]
+    verdict = jnp.where(jnp.isnan(quantiles[:, 1:2]), verdict, quantiles)
+    is_thin = count < max(term.fewest for term in terms.limits)
+    return jnp.where(is_thin, verdict + jnp.array([[-np.inf, 0, np.inf]], float), verdict)

@@ -1,0 +1,220 @@
+"""From the batch means of the outputs to those of the objective and the limits.
+
+Each statistic is written as the mean of one term for each observation: its own value at the point,
+plus that observation's influence on it. So halves, duels and intervals treat all statistics as
+means. A quantile or a CVaR needs single observations for that, so then each has a cell of its own.
+
+The functions take one seed, in NumPy or in JAX.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smras_jax.goal import CONFIDENCE, Term, Terms, reach_of
+from smras_jax.simulation.request import HEADROOM, Readings, Request, Summary, cells_for
+from smras_jax.statistics import CVaR, Quantile, Ratio
+
+# A sample quantile follows one observation, so its slope in x never steadies. The search takes the
+# mean of the order statistics within this many standard errors of it instead.
+WINDOW = 1.5
+# A tail of one observation would show no noise, so a small sample gets a milder level.
+LEAST_TAIL = 2
+
+
+class Section(NamedTuple):
+    """Some of a request's replications. Rows: the objective, the margins, and the outputs."""
+
+    means: Any  # (rows, cells)
+    failures: Any
+    finite: Any
+    quantiles: Any  # see `Readings`
+    worst: Any
+
+
+class _Cells(NamedTuple):
+    """Replication j of point i is in cell i * length + j mod length."""
+
+    length: Any
+    point: Any
+    finite: Any  # how many observations each holds that did not fail
+
+    def total(self, values: Any) -> Any:
+        """In each cell, the sum over all the cells of its point."""
+        return _folded(values, 1, self.length)[..., self.point * self.length]
+
+
+def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any) -> Section:
+    """`means` and `failures` have a row for each column of the outputs, and `length` cells for
+    each point. The points that are `wanted` were observed.
+    """
+    xp, index = means.__array_namespace__(), np.arange(means.shape[1], dtype=np.int32)
+    point, place = index // length, index % length
+    is_seen = (point < request.size) & request.wanted[xp.minimum(point, len(request.wanted) - 1)]
+    sizes = xp.where(is_seen, (request.replications + (length - 1 - place)) // length, 0)
+    finite = (sizes[None] - failures).astype(means.dtype)
+    used = int(terms.is_used.argmax())
+    cells = _Cells(length, point, finite[used])
+
+    losses, ranges = _terms(terms.objective, means, cells, None, reach_of(CONFIDENCE))
+    rows, quantiles, first = [-losses], [-ranges[..., ::-1]], 0
+    for term in terms.limits:
+        bounds = terms.bounds[first : first + len(term.columns[0])]
+        margins, ranges = _terms(term, means, cells, bounds[:, None], terms.reach)
+        rows.append(margins)
+        quantiles.append(ranges - bounds[:, None, None])
+        first += len(bounds)
+    sources = np.concatenate([np.full(first + 1, used), np.arange(terms.width)])
+    means, failures, finite = xp.concatenate([*rows, means]), failures[sources], finite[sources]
+    means = xp.where(finite > 0, means, 0)
+    worst = xp.where((finite[0] > 0) & xp.isfinite(means[0]), means[0], np.inf).min()
+    section = Section(means, failures, finite, xp.concatenate(quantiles), worst)
+    return section if terms.tail == 1 else _in_batches(section, request, length)
+
+
+def merged(earlier: Section, later: Section, count: Any, is_whole: Any) -> Section:
+    """Add a section to `count` earlier ones. Only whole ones give quantiles, which are averaged."""
+    xp, finite = later.means.__array_namespace__(), earlier.finite + later.finite
+    share = later.finite / xp.maximum(finite, 1)
+    before, new = earlier.quantiles, later.quantiles
+    middle = before[..., 1:2] + (new - before)[..., 1:2] / (count + 1)
+    gaps = (before - before[..., 1:2]) * count**1.5 + (new - new[..., 1:2])
+    quantiles = xp.where(is_whole, middle + gaps / (count + 1) ** 1.5, before)
+    return Section(
+        earlier.means + xp.where(share > 0, share * (later.means - earlier.means), 0),
+        earlier.failures + later.failures,
+        finite,
+        xp.where(count == 0, new, quantiles),
+        xp.where(count == 0, later.worst, xp.minimum(earlier.worst, later.worst)),
+    )
+
+
+def as_summary(terms: Terms, section: Section, violations: Any) -> Summary:
+    """Of sections with a leading axis of seeds."""
+    xp, first = section.means.__array_namespace__(), 1 + len(terms.bounds)
+    means, failures = section.means, section.failures
+    is_huge = means[:, 0].max(axis=1) > xp.finfo(means.dtype).max / HEADROOM
+    readings = Readings(means[:, 1:first], means[:, first:], failures[:, first:], section.quantiles)
+    return Summary(means[:, 0], failures[:, 0], section.worst, is_huge, violations, readings)
+
+
+def _terms(term: Term, means: Any, cells: _Cells, bounds: Any, reach: Any) -> tuple[Any, Any]:
+    """Signed so that higher is worse, less any `bounds`; and the intervals of a quantile."""
+    xp, statistic = means.__array_namespace__(), term.statistic
+    values = term.sign * means[np.array(term.columns[0])]
+    ranges = xp.full((len(values), 2, 3), np.nan, values.dtype)
+    if isinstance(statistic, Ratio):
+        values = _ratio(values, means[np.array(term.columns[1])], cells)
+    elif isinstance(statistic, CVaR):
+        values = _cvar(values, statistic.level, cells)
+    elif isinstance(statistic, Quantile):
+        level = statistic.level if term.sign > 0 else 1 - statistic.level
+        ordered = _ordered(values, cells)
+        ranges = _ranges(ordered, level, cells, reach)
+        if bounds is not None:
+            return _chance(values - bounds, level, cells), ranges
+        values = _smooth_quantile(values, ordered, level, cells)
+    return values if bounds is None else values - bounds, ranges
+
+
+def _ratio(above: Any, below: Any, cells: _Cells) -> Any:
+    """By the delta method. NaN at a point whose denominators are all zero."""
+    xp, weights = above.__array_namespace__(), cells.finite[None]
+    total = cells.total(weights * below)
+    total = xp.where(total != 0, total, np.nan)
+    ratio = cells.total(weights * above) / total
+    return ratio + (above - ratio * below) * (cells.total(weights) / total)
+
+
+def _cvar(values: Any, level: float, cells: _Cells) -> Any:
+    """The formula of Rockafellar and Uryasev (2000), at the point's own sample quantile."""
+    xp, count = values.__array_namespace__(), cells.total(cells.finite).clip(1)
+    tail = xp.minimum(xp.maximum((1 - level) * count, LEAST_TAIL), count)
+    pivot = _at_rank(_ordered(values, cells), xp.ceil(count - tail), cells)
+    return pivot + xp.maximum(values - pivot, 0) * (count / tail)[None]
+
+
+def _smooth_quantile(values: Any, ordered: Any, level: float, cells: _Cells) -> Any:
+    """The mean of the order statistics above the rank `low`, up to `high`."""
+    xp, count = values.__array_namespace__(), cells.total(cells.finite).clip(1)
+    centre = xp.maximum(xp.minimum(level * count, count - LEAST_TAIL / 2), LEAST_TAIL / 2)
+    half = xp.minimum(WINDOW * xp.sqrt(level * (1 - level) * count), count - centre)
+    half = xp.maximum(xp.minimum(half, centre), 1)
+    low, high = xp.round(centre - half), xp.minimum(xp.round(centre + half), count)
+    least, most = _at_rank(ordered, low, cells), _at_rank(ordered, high, cells)
+    inside = (xp.clip(values, least, most) - least) * count[None]
+    return least + (inside - (most - least) * (count - high)[None]) / (high - low)[None]
+
+
+def _chance(excess: Any, level: float, cells: _Cells) -> Any:
+    """A quantile is within its bound if few enough observations pass it, and that has no bias.
+
+    Where they all do, their size shows the way back.
+    """
+    xp, weights = excess.__array_namespace__(), cells.finite[None]
+    passes = (excess > 0).astype(excess.dtype)
+    is_lost = cells.total(weights * (1 - passes)) == 0
+    usual = xp.sum(weights * xp.abs(excess), axis=1, keepdims=True) / weights.sum().clip(1)
+    return passes - (1 - level) + xp.where(is_lost, excess / xp.where(usual > 0, usual, 1), 0)
+
+
+def _ranges(ordered: Any, level: float, cells: _Cells, reach: Any) -> Any:
+    """At the first two points: a quantile, between the order statistics that bound it.
+
+    Their ranks are quantiles of the binomial, by Cornish and Fisher's expansion.
+    """
+    xp, firsts = ordered.__array_namespace__(), np.arange(2, dtype=np.int32) * cells.length
+    firsts = xp.minimum(firsts, ordered.shape[1] - cells.length)  # there may be only one point
+    count = cells.total(cells.finite)[firsts]
+    centre = level * count + (1 - 2 * level) * (reach**2 - 1) / 6 + 0.5
+    half = reach * xp.sqrt(level * (1 - level) * count)
+    middle = xp.ceil(level * count * (1 - 1e-6))
+    ranks = xp.stack([xp.floor(centre - half), middle, xp.ceil(centre + half)], axis=1)
+    places = firsts[:, None] + xp.maximum(xp.minimum(ranks, count[:, None]) - 1, 0).astype(np.int32)
+    found = xp.where((ranks < 1)[None], -np.inf, ordered[:, places])
+    return xp.where((ranks > count[:, None])[None], np.inf, found)
+
+
+def _ordered(values: Any, cells: _Cells) -> Any:
+    """Each point's single observations in rising order, the failed ones last."""
+    xp = values.__array_namespace__()
+    values = xp.where(cells.finite[None] > 0, values, np.inf)
+    points = xp.broadcast_to(cells.point[None], values.shape)
+    if xp is np:
+        return np.take_along_axis(values, np.lexsort((values, points)), axis=1)
+    return jax.lax.sort((points, values), num_keys=2, is_stable=False)[1]
+
+
+def _at_rank(ordered: Any, rank: Any, cells: _Cells) -> Any:
+    """In each cell, its point's observation of this rank, counted from 1."""
+    return ordered[:, cells.point * cells.length + (rank.clip(1) - 1).astype(np.int32)]
+
+
+def _in_batches(section: Section, request: Request, length: Any) -> Section:
+    """From single observations to the cells that were asked for."""
+    xp, batches = section.means.__array_namespace__(), request.batches
+    cell = np.arange(cells_for(len(request.wanted)), dtype=np.int32)
+    is_real = cell // batches < request.size
+    sources = xp.where(is_real, cell // batches * length + cell % batches, 0)
+    sums, failures, finite = (
+        xp.where(is_real[None], _folded(part, batches, length)[:, sources], 0)
+        for part in (section.means, section.failures, section.finite)
+    )
+    return section._replace(means=sums / finite.clip(1), failures=failures, finite=finite)
+
+
+def _folded(values: Any, first: Any, length: Any) -> Any:
+    """Add to each of a point's `first` cells its later ones, at multiples of `first`, in pairs."""
+    if isinstance(values, np.ndarray):
+        while first < length:
+            values, first = values + np.roll(values, -first, axis=-1), 2 * first
+        return values
+
+    def double(carry: tuple) -> tuple:
+        reach, sums = carry
+        twice = jax.numpy.concatenate([sums, sums], axis=-1)
+        return 2 * reach, sums + jax.lax.dynamic_slice_in_dim(twice, reach, sums.shape[-1], -1)
+
+    start = jax.numpy.asarray(first, np.int32), values
+    return jax.lax.while_loop(lambda carry: carry[0] < length, double, start)[1]

@@ -1,0 +1,71 @@
+"""A quantile or a CVaR needs single observations, and a buffer of them has a fixed size.
+
+So a long request is observed in sections that fit. Their statistics are averaged, which leaves a
+bias of the order of one over the observations in a section's tail.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.goal import Terms
+from smras_jax.simulation import readings
+from smras_jax.simulation.readings import Section
+from smras_jax.simulation.request import Request
+
+# The buffer holds at least the first number of observations, and enough for the second in a tail.
+USUAL_BUFFER, TAIL_IN_BUFFER = 2**16, 2**11
+LARGEST_BUFFER = 2**22
+# Sorting is slow and most rounds are short, so it is compiled for these shares of the buffer.
+SORTED_SHARES = (64, 8, 1)
+# Any odd number keeps the seeds of sections apart.
+SEED_STEP = 0x9E3779B9
+
+
+def buffer_for(terms: Terms | None, longest_request: int) -> int:
+    """The cells of one seed; zero if no statistic needs single observations."""
+    if terms is None or terms.tail == 1:
+        return 0
+    wanted = min(max(USUAL_BUFFER, TAIL_IN_BUFFER / terms.tail), LARGEST_BUFFER, longest_request)
+    return 1 << int(wanted - 1).bit_length()
+
+
+def length_of(request: Request, cells: int) -> jax.Array:
+    """The most replications in a section of each seed: a power of two."""
+    room = np.int32(cells) >> _bits(request.size - 1)
+    return jnp.maximum(jnp.minimum(room, 1 << _bits(request.replications - 1)), request.batches)
+
+
+def count_of(request: Request, cells: int) -> jax.Array:
+    length = length_of(request, cells)
+    return ((request.replications + length - 1) // length).max()
+
+
+def section(request: Request, cells: int, index: jax.Array) -> Request:
+    """It has a batch for each replication, and random numbers of its own."""
+    length = length_of(request, cells)
+    shift = index.astype(np.uint32) * np.array([[SEED_STEP, 0]], np.uint32)
+    replications = jnp.clip(request.replications - index * length, 0, length)
+    return request._replace(seed=request.seed + shift, replications=replications, batches=length)
+
+
+def read(terms: Terms, request: Request, length: jax.Array, means: Any, failures: Any) -> Section:
+    """`readings.read` of each seed, on as much of its buffer as is in use."""
+    cells = means.shape[-1]
+    sizes = [cells // share for share in SORTED_SHARES if cells // share >= 1024 or share == 1]
+
+    def first_cells(size: int, request: Request, length: Any, means: Any, failures: Any) -> Section:
+        return readings.read(terms, request, length, means[:, :size], failures[:, :size])
+
+    def one(own: tuple) -> Section:
+        choice = jnp.sum(own[0].size * own[1] > np.array(sizes[:-1], np.int32), dtype=np.int32)
+        return jax.lax.switch(choice, [functools.partial(first_cells, n) for n in sizes], *own)
+
+    return jax.lax.map(one, (request, length, means, failures))
+
+
+def _bits(numbers: jax.Array) -> jax.Array:
+    return 32 - jax.lax.clz(jnp.maximum(numbers, 0))

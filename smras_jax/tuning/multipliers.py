@@ -1,0 +1,130 @@
+"""Rank points under limits by an augmented Lagrangian, whose multipliers the search learns.
+
+A point's merit is its score less (multiplier + stiffness * margin)_+^2 / (2 * stiffness) for each
+limit. A multiplier rises while the sample breaks its limit and falls while it does not, so it ends
+as the price of a limit that binds, or at zero. The stiffness follows the widths of the sample's
+scores and margins, so the units of neither matter.
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.pytrees import Array
+from smras_jax.simulation.request import HALVES, Summary
+
+# A margin's width counts its shared noise so many times, or that noise would swing the price.
+SHARED_NOISE = float(os.environ.get("SN", 2))
+# The share by which a multiplier moves for a margin of one width, and the most widths that count.
+RATE, MOST_WIDTHS = float(os.environ.get("RATE", 0.2)), 2
+# From this many widths outside, only the limits rank a sample. Where its margins tie, as those of
+# a probability near one do, the objective would lead it ever further out.
+FAR_OUTSIDE = 3
+# Of a margin. A narrower width would leave its square no digits for the differences.
+LEAST_WIDTH = 0.01
+# The weight of an iteration in the running widths, and in the slower averages.
+QUICK, SLOW = 0.3, 0.1
+# Whole numbers cannot sit on a limit. Their sample is held this many deviations inside it.
+DISCRETE_INSET = float(os.environ.get("INSET", 0.5))
+
+
+class Multipliers(NamedTuple):
+    values: Array  # in scores for a unit of each margin
+    between: Array  # the variance of each margin among the points of a sample
+    noise: Array  # and that of one observation of it
+    event: Array  # the most that one observation may have moved it by, when last it was noisy
+    level: Array  # its running mean
+    binding: Array  # the running share of iterations in which its multiplier was positive
+    score_noise: Array  # the standard deviation of one observation, less what the points share
+
+
+def init(count: int) -> Multipliers:
+    return Multipliers(*[jnp.zeros(count)] * (len(Multipliers._fields) - 1), jnp.zeros(()))
+
+
+def binds(multipliers: Multipliers) -> Array:
+    return multipliers.binding > 0.5
+
+
+def penalised(
+    before: Multipliers,
+    summary: Summary,
+    is_ordinary: jax.Array,
+    replications: jax.Array,
+    common: bool,
+    is_discrete: bool,
+) -> tuple[Summary, Multipliers]:
+    """A sample's summary with merits for scores, and the multipliers after it."""
+    assert summary.readings is not None
+    size, count = len(is_ordinary), replications.astype(float)
+    halves, rows = by_halves(summary, replications, size)
+    is_used = is_ordinary & jnp.isfinite(rows).all(axis=0)
+
+    def average(values: jax.Array) -> jax.Array:
+        return jnp.where(is_used[None], values, 0).sum(axis=1) / is_used.sum().clip(1).astype(float)
+
+    centres, gaps = average(rows), halves[..., 0] - halves[..., 1]
+    level, deviations = centres[1:], rows - centres[:, None]
+    own_gaps = gaps[:1] - average(gaps[:1])[:, None] * float(common)
+    largest = jnp.where(is_used[None], jnp.abs(gaps[1:]), 0).max(axis=1)
+    after = before._replace(
+        between=_towards(before.between, average(deviations[1:] ** 2), QUICK),
+        noise=_towards(before.noise, average(gaps[1:] ** 2) * count / 4, SLOW),
+        event=jnp.where(largest > 0, largest * count / 2, before.event),
+        level=_towards(before.level, level, SLOW),
+        score_noise=_towards(before.score_noise, average(jnp.abs(own_gaps))[0] * count**0.5, SLOW),
+    )
+    shared = SHARED_NOISE**2 * common * after.noise / count
+    width = jnp.maximum(jnp.sqrt(after.between + shared), LEAST_WIDTH * jnp.abs(level))
+    width = jnp.where(width > 0, width, 1)
+    usual = average(jnp.abs(deviations[:1]))[0]
+    price = jnp.maximum(before.values, jnp.where(usual > 0, usual, 1) / width)
+
+    def penalty(margins: jax.Array) -> jax.Array:
+        each = (slice(None), *[None] * (margins.ndim - 1))
+        excess = jnp.maximum((before.values / price)[each] + margins / width[each], 0)
+        return jnp.sum((price * width)[each] * excess**2, axis=0) / 2
+
+    is_far = jnp.any(level > FAR_OUTSIDE * width)
+    merits = jnp.where(is_far, 0, rows[0]) - penalty(rows[1:])
+    # Each half has a merit of its own, so that their agreement sees the noise of the margins too.
+    of_halves = jnp.where(is_far, 0, halves[0]) - penalty(halves[1:])
+    of_halves += (merits - _mean(of_halves, replications))[:, None]
+    worst = jnp.minimum(summary.worst, jnp.where(is_used, merits, jnp.inf).min())
+    means = summary.means.at[: HALVES * size].set(of_halves.ravel())
+
+    aim = level + is_discrete * DISCRETE_INSET * jnp.sqrt(after.between)
+    step = RATE * price * jnp.clip(aim / width, -MOST_WIDTHS, MOST_WIDTHS)
+    values = jnp.where(is_far, before.values, jnp.maximum(before.values + step, 0))
+    binding = before.binding + SLOW * ((values > 0).astype(float) - before.binding)
+    after = after._replace(values=values, binding=binding)
+    is_sound = is_used.any() & jnp.isfinite(jnp.stack(after[:-1])).all()
+    after = jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), after, before)
+    return summary._replace(means=means, worst=worst), after
+
+
+def by_halves(summary: Summary, replications: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """The score and the margins of each point: (rows, size, halves), and their means.
+
+    A half with no finite observation takes the other's values, and with none at all they are NaN.
+    """
+    assert summary.readings is not None
+    cells = jnp.vstack([summary.means, summary.readings.margins])[:, : HALVES * size]
+    halves = cells.reshape(-1, size, HALVES)
+    sizes = jnp.stack([replications + 1, replications]) >> 1
+    finite = sizes[None] - summary.failures[: HALVES * size].reshape(size, HALVES)
+    halves = jnp.where(finite[None] > 0, halves, halves[..., ::-1])
+    halves = jnp.where(finite.any(axis=1)[None, :, None], halves, jnp.nan)
+    return halves, _mean(halves, replications)
+
+
+def _mean(halves: jax.Array, replications: jax.Array) -> jax.Array:
+    second = (replications >> 1).astype(float) / replications.clip(1).astype(float)
+    return halves[..., 0] + second * (halves[..., 1] - halves[..., 0])
+
+
+def _towards(old: jax.Array, new: jax.Array, rate: float) -> jax.Array:
+    return jnp.where(old == 0, new, old + np.float32(rate).item() * (new - old))
