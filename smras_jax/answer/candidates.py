@@ -17,11 +17,14 @@ from smras_jax.pytrees import Array
 from smras_jax.spaces import Space
 from smras_jax.spaces.base import matmul
 
-# The standard error of a change that the slopes predict, as a share of it.
-SLOPE_ERROR = 0.25
+# The slopes come from wider samples, so each margin's are learnt up to a factor. The first is its
+# standard error, from 1 to a ceiling. The second is that of a change which no factor explains.
+FACTOR_ERROR, SLOPE_ERROR = 0.4, 0.1
+FACTORS = 0.2, 3
 # Rounding, and a bound on a coordinate, take some of a move away. These multiples of what is then
 # missing are tried, until a margin is at most this many standard errors above its aim.
-EXTRAS, TOLERANCE = np.append(0, 2.0 ** np.arange(11)), 0.3
+EXTRAS, TOLERANCE = np.append(0, 2.0 ** (np.arange(21) / 2)), 0.3
+MOST_REPAIRS = 16
 # How far a move leans inside the deterministic constraints, after they have refused so many.
 LEANS = np.array([np.nan, 0.03, 0.1, 0.3, 1])
 # A margin is resolved to so many roundings of the coordinates.
@@ -31,6 +34,7 @@ ROUNDINGS = 8
 class Candidate(NamedTuple):
     point: Array
     is_listed: Array
+    is_favourite: Array  # the search's own average, which another must prove better than
     search: Array  # whose slopes it follows
     refusals: Array  # of its moves, by the deterministic constraints; after too many it stays put
     count: Array  # of its observations
@@ -38,7 +42,10 @@ class Candidate(NamedTuple):
     score_error: Array
     compared: Array  # the observations behind that
     margins: Array
-    variances: Array  # of the errors of those
+    factors: Array
+    variances: Array  # of the errors of the margins
+    covariances: Array  # of those with the errors of the factors
+    doubts: Array  # the variances of the latter
     noise: Array  # the variance of one observation of each
     freedom: Array  # of that estimate
 
@@ -58,9 +65,17 @@ class Ground(NamedTuple):
     binds: Array
 
 
-def unobserved(point: jax.Array, is_listed: Array, search: Array, moves: Array, limits: int) -> Candidate:
-    refusals, nothing = jnp.where(moves, 0, len(LEANS)).astype(np.int32), jnp.zeros(())
-    return Candidate(point, is_listed, search, refusals, *[nothing] * 4, *[jnp.zeros(limits)] * 3, nothing)
+def unobserved(
+    point: jax.Array, is_listed: Array, is_favourite: Array, search: Array, moves: Array, limits: int
+) -> Candidate:
+    refusals, zeros = jnp.where(moves, 0, len(LEANS)).astype(np.int32), jnp.zeros(limits)
+    return Candidate(
+        *(point, is_listed, is_favourite, search, refusals),
+        **dict.fromkeys(("count", "score", "score_error", "compared", "freedom"), jnp.zeros(())),
+        **dict.fromkeys(("margins", "variances", "covariances", "noise"), zeros),
+        factors=zeros + 1,
+        doubts=zeros + FACTOR_ERROR**2,
+    )
 
 
 def with_margins(
@@ -79,11 +94,17 @@ def with_margins(
     noise = jnp.where(squares > 0, noise, jnp.minimum(event**2 / (own.count + count), jnp.where(noise > 0, noise, jnp.inf)))
     # The noise is known better now, and so is the error of what was seen before.
     earlier = jnp.maximum(own.variances, noise / own.count.clip(1))
-    gain = jnp.where((own.count > 0) & (noise > 0), earlier / (earlier + noise / count), 1)
+    total = earlier + noise / count
+    is_known = (own.count > 0) & (total > 0)
+    gain, lever = jnp.where(is_known, earlier / total, 1), jnp.where(is_known, own.covariances / total, 0)
+    surprise = origin + mean - own.margins
     return own._replace(
         count=own.count + count,
-        margins=(1 - gain) * own.margins + gain * (origin + mean),
+        margins=origin + mean - (1 - gain) * surprise,
+        factors=jnp.clip(own.factors + lever * surprise, *FACTORS),
         variances=gain * noise / count,
+        covariances=(1 - gain) * own.covariances,
+        doubts=(own.doubts - lever * own.covariances).clip(0),
         noise=noise,
         freedom=own.freedom + freedom,
     )
@@ -98,7 +119,7 @@ def log_chance(own: Candidate, test: Test) -> jax.Array:
 
 def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
     """Moved to where it has the test's chance, if the slopes lead there within a first spread."""
-    real = np.flatnonzero(ground.space._averaged)
+    real = np.flatnonzero(ground.space._sloped)
     if not len(real):
         return own
     found = jax.tree.map(lambda part: part[own.search], ground.slopes)
@@ -111,22 +132,33 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
     def after(step: jax.Array) -> Candidate:
         point = ground.space.snap(own.point.at[real].add(step * unit))
         change = matmul(found.gradients[:-1], (point - own.point)[real] / unit)
+        rise = change[1:]
+        added = 2 * rise * own.covariances + rise**2 * (own.doubts + SLOPE_ERROR**2)
         return own._replace(
             point=point,
             score=own.score + change[0],
-            margins=own.margins + change[1:],
-            variances=own.variances + (SLOPE_ERROR * change[1:]) ** 2,
+            margins=own.margins + own.factors * rise,
+            variances=(own.variances + added).clip(0),
+            covariances=own.covariances + rise * own.doubts,
         )
 
     def room_of(moved: Candidate) -> tuple[jax.Array, jax.Array]:
         highest, error = _bar(moved, test)
-        return highest - errors * error - rounding - moved.margins, TOLERANCE * error + rounding / 2
+        room = (highest - errors * error - moved.margins) / own.factors - rounding
+        return room, room + TOLERANCE * error / own.factors + rounding / 2 < 0
+
+    def repair(carry: tuple) -> tuple:
+        turn, step, _ = carry
+        room, is_short = room_of(after(step))
+        extra = slopes.move(found, jnp.where(is_short, room, room.clip(0)), jnp.zeros_like(is_short), lean)
+        steps = step[None] + jnp.asarray(EXTRAS, float)[:, None] * extra[None]
+        short = jax.vmap(lambda step: room_of(after(step))[1].sum(dtype=np.int32))(steps)
+        first = jnp.argmax(short < short[0])
+        return turn + 1, steps[first], (first > 0) & (short[first] > 0)
 
     step = slopes.move(found, room_of(own)[0], ground.binds, lean)
-    extra = slopes.move(found, room_of(after(step))[0], jnp.zeros_like(ground.binds), lean)
-    steps = step[None] + jnp.asarray(EXTRAS, float)[:, None] * extra[None]
-    room, tolerance = jax.vmap(lambda step: room_of(after(step)))(steps)
-    step = steps[jnp.argmax(jnp.all(room + tolerance >= 0, axis=1))]
+    start = np.int32(0), step, jnp.ones((), bool)
+    step = jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < MOST_REPAIRS), repair, start)[1]
     may_move = (own.count > 0) & (own.refusals < len(LEANS)) & jnp.all(jnp.abs(step) <= 1)
     return select(may_move, after(step), own)
 

@@ -66,7 +66,7 @@ def begin(entrants: Candidate, allowance: jax.Array, tests: jax.Array) -> Screen
 
 def init(dimension: int, count: int) -> Screen:
     zero = jnp.zeros((), np.int32)
-    none = candidates.unobserved(jnp.zeros(dimension), jnp.zeros((), bool), zero, False, count)
+    none = candidates.unobserved(jnp.zeros(dimension), *[jnp.zeros((), bool)] * 2, zero, False, count)
     entrants = jax.tree.map(lambda part: jax.lax.broadcast(part, (ENTRANTS,)), none)
     return begin(entrants, zero, jnp.zeros(2, np.int32))
 
@@ -132,9 +132,10 @@ def ranked(screen: Screen, ground: Ground, reach: jax.Array) -> Screen:
 
     moved, chances = jax.vmap(jax.vmap(foresee, (0, None)), (None, 0))(screen.known, tests)
     doubt = SCORE_ERRORS * screen.known.score_error
-    assured = jnp.where(chances[1] >= SAFE, moved.score[1] - doubt, -jnp.inf)
+    benefit = jnp.where(screen.known.is_favourite, doubt, -doubt)
+    assured = jnp.where(chances[1] >= SAFE, moved.score[1] + benefit, -jnp.inf)
     is_second, has_fallback = screen.attempts > 0, jnp.isfinite(assured).any()
-    gains = moved.score[0] + jnp.where(screen.is_testing, -doubt, doubt) - assured.max()
+    gains = moved.score[0] + jnp.where(screen.is_testing, benefit, doubt) - assured.max()
     is_hopeful = (chances[0] >= jnp.where(screen.is_testing, BOLD, HOPEFUL)) & (gains > 0)
     is_fallback = has_fallback & (np.arange(ENTRANTS) == jnp.argmax(assured))
     is_hopeful &= ~is_second
@@ -144,7 +145,9 @@ def ranked(screen: Screen, ground: Ground, reach: jax.Array) -> Screen:
     worth = jnp.where(has_fallback, jnp.where(is_hopeful, chance * gains, 0), chance)
     is_wanted = jnp.where(has_fallback, is_hopeful | is_fallback, chance >= HOPEFUL)
     moved = jax.vmap(select)(is_wanted, moved, screen.known)
-    key = jnp.where(is_wanted, worth, -1 - _shortfall(screen.known))
+    is_kept = screen.known.is_favourite & ~screen.is_testing
+    worth = jnp.where(is_kept & is_wanted, worth.max(), worth)
+    key = jnp.where(is_wanted, worth * (1 + is_kept.astype(float)), -1 - _shortfall(screen.known))
     order = jax.lax.top_k(jnp.where(screen.known.is_listed, key, -jnp.inf), ENTRANTS)[1]
     wanted = jnp.sum(is_wanted & (worth >= WORTHWHILE * worth.max()), dtype=np.int32)
     size = jnp.where(is_wanted.any(), jnp.minimum(screen.size, wanted), screen.size)
@@ -166,7 +169,11 @@ def _with_scores(
     gaps = jnp.sqrt(sizes) * (leads - lead[:, None])
     unit = jnp.maximum(jnp.abs(gaps).max(axis=1), jnp.finfo(gaps.dtype).tiny)
     error = unit * jnp.sqrt(jnp.sum((gaps / unit[:, None]) ** 2, axis=1) / (used - 1).clip(1) / count)
-    share = count / (own.compared + count)
+    # A pair shares the error of its difference.
+    is_other = is_seen & (np.arange(ENTRANTS) != leader)
+    error = jnp.where(is_other, error, jnp.where(is_other, error, jnp.inf).min()) / 2**0.5
+    error, count = (jnp.where(is_other.any(), part, 0) for part in (error, count))
+    share = count / (own.compared + count).clip(1)
     return own._replace(
         score=own.score + share * (own.score[leader] + lead - own.score),
         score_error=jnp.hypot((1 - share) * own.score_error, share * error),

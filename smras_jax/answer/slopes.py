@@ -36,13 +36,15 @@ class Regression(NamedTuple):
 
     squares: Array
     products: Array
+    age: Array  # samples since the search began
     ended: Slopes  # of each search that has ended, on a leading axis
 
 
 def init(coordinates: int, limits: int, searches: int) -> Regression:
     products = jnp.zeros((limits + 2, coordinates))
     ended = jnp.zeros((searches, *products.shape))
-    return Regression(jnp.zeros((coordinates, coordinates)), products, Slopes(ended, ended))
+    squares = jnp.zeros((coordinates, coordinates))
+    return Regression(squares, products, jnp.zeros(()), Slopes(ended, ended))
 
 
 def update(
@@ -51,9 +53,8 @@ def update(
     rows: jax.Array,
     violations: jax.Array,
     is_drawn: jax.Array,
-    age: jax.Array,
 ) -> Regression:
-    """After the sample number `age` of a search. Only the points that are `is_drawn` count."""
+    """After a sample. Only the points that are `is_drawn` count."""
     is_used = is_drawn & (violations <= 0) & jnp.isfinite(rows).all(axis=0)
     gaps = _centred(points.T, is_used)
     squares = matmul(gaps, gaps.T)
@@ -61,16 +62,17 @@ def update(
     outwards = matmul(_centred(points.T, is_drawn), (is_drawn & (violations > 0)).astype(float))
     size = jnp.trace(squares) / (is_used.sum().clip(1).astype(float) * len(gaps))
     scale = 1 / jnp.maximum(size, NARROWEST**2)
-    rate = (RECENCY + 1) / (RECENCY + 1 + age.astype(float))
+    rate = (RECENCY + 1) / (RECENCY + 1 + before.age)
     kept = 1 - rate * scale * size
     return before._replace(
         squares=kept * before.squares + rate * scale * squares,
         products=kept * before.products + rate * scale * jnp.vstack([products, outwards]),
+        age=before.age + 1,
     )
 
 
 def fitted(regression: Regression) -> Slopes:
-    squares, products, _ = regression
+    squares, products, *_ = regression
     sizes = jnp.sqrt(jnp.diag(squares))
     scales = jnp.where(sizes > 0, 1 / sizes, 0)
     correlations = squares * scales[None] * scales[:, None]
@@ -84,7 +86,7 @@ def fitted(regression: Regression) -> Slopes:
 def with_ended(regression: Regression, search: jax.Array) -> Regression:
     """Remember the present slopes as those of that search."""
     ended = jax.tree.map(lambda all_, new: all_.at[search].set(new), regression.ended, fitted(regression))
-    return regression._replace(ended=ended)
+    return regression._replace(ended=ended, age=0 * regression.age)
 
 
 def move(slopes: Slopes, room: jax.Array, binds: jax.Array, lean: jax.Array) -> jax.Array:

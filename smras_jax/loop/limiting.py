@@ -29,25 +29,24 @@ REAL_TIERS = ((2, 1), (4, 1))
 def with_merits(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple[Summary, Limited]:
     """A sample's summary as the search is to rank it, and what the run learns from it."""
     assert run.limited is not None
-    (_, proposal, request), averaged = asked, rules.space._averaged
+    (_, proposal, request), sloped = asked, rules.space._sloped
     violations = jnp.zeros(rules.size) if summary.violations is None else summary.violations
     is_drawn = proposal.wanted & ~proposal.explores
-    facts = is_drawn & (violations <= 0), request.replications, rules.common, not averaged.any()
+    facts = is_drawn & (violations <= 0), request.replications, rules.common, not rules.space._averaged.any()
     merits, learnt = multipliers.penalised(run.limited.multipliers, summary, *facts)
     regression = run.limited.regression
-    if averaged.any():
+    if sloped.any():
         unit = jnp.where(run.watch.first_spread > 0, run.watch.first_spread, 1)
         points = (rules.space.snap(proposal.points) - run.latest.mean[None]) / unit[None]
         rows = multipliers.by_halves(summary, request.replications, rules.size)[1]
-        age = run.trail.length if rules.refine else run.search.iteration
-        regression = slopes.update(regression, points[:, averaged], rows, violations, is_drawn, age)
+        regression = slopes.update(regression, points[:, sloped], rows, violations, is_drawn)
     return merits, run.limited._replace(multipliers=learnt, regression=regression)
 
 
 def before_restart(run: Run, rules: Rules, is_iteration: jax.Array) -> Run:
     """Keep the slopes of a search that has just ended."""
     assert run.limited is not None
-    if not rules.space._averaged.any():
+    if not rules.space._sloped.any():
         return run
     regression = when(
         is_iteration & run.restarts.is_due,
@@ -96,8 +95,9 @@ def entered(
     is_end = jnp.all(points[:, None] == space.snap(run.restarts.ends)[None], axis=2)
     is_end &= (np.arange(MOST_RESTARTS) < run.restarts.done)[None] & (index > 0)[:, None]
     search = jnp.where(is_end.any(axis=1), is_end.argmax(axis=1).astype(np.int32), MOST_RESTARTS)
-    moves = (index == 0) | is_end.any(axis=1) | (not space._averaged.all())
-    if space._averaged.any():
+    is_mixed = bool(space._averaged.any() and not space._averaged.all())
+    moves = (index == 0) | is_end.any(axis=1) | is_mixed
+    if space._sloped.any():
         regression = slopes.with_ended(regression, np.int32(MOST_RESTARTS))
         # The favourite also enters as it is, in case its slopes mislead.
         is_copy = index == count.clip(1, ENTRANTS - 1)
@@ -105,7 +105,8 @@ def entered(
         count += (count > 0).astype(np.int32)
     limits = len(run.limited.multipliers.values)
     unobserved = jax.vmap(lambda *own: candidates.unobserved(*own, limits))
-    entrants = unobserved(points, index < count, search, moves)
+    is_favourite = jnp.asarray((index == 0) & space._averaged.any())
+    entrants = unobserved(points, index < count, is_favourite, search, moves)
     screen = screening.begin(entrants, *select(count > 0, (allowance, tests), (0, 0 * tests)))
     return run.limited._replace(regression=regression, screen=screen)
 

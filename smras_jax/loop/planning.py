@@ -127,12 +127,14 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
         state = state._replace(
             sample_size=jnp.where(searches.is_due, first_size, state.sample_size)
         )
+    left, spent = left_for_search(run, rules), counts.as_float(run.ledger.spent)
     aim = pacing.Aim(
         restarts.effort(searches, rules),
         searches.is_careful,
         pacing.is_local(rules, run.latest.spread, run.watch.first_spread) & ~searches.is_due,
+        spent / (spent + counts.as_float(left).clip(1)),
     )
-    return pacing.pace(rules, run.noise, aim, state, scheduled, left_for_search(run, rules))
+    return pacing.pace(rules, run.noise, aim, state, scheduled, left)
 
 
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:

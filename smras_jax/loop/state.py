@@ -124,7 +124,7 @@ def init(key: Any, rules: Rules) -> Run:
         columns = (jax.lax.broadcast(part, (width,)) for part in cells)
         readings = Readings(None, *columns, jnp.zeros((1, 2, 3)))  # type: ignore[call-arg]
     if count:
-        real = int(rules.space._averaged.sum())
+        real = int(rules.space._sloped.sum())
         regression = slopes.init(real, count, restarts.MOST_RESTARTS + 1)
         limited = Limited(multipliers.init(count), regression, screening.init(dimension, count))
     kept = rules.kept if rules.keeps_evidence else 1

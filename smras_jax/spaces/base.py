@@ -108,6 +108,11 @@ class Space(Pytree, abc.ABC):
         return self.continuous
 
     @property
+    def _sloped(self) -> np.ndarray:
+        """The coordinates that can be moved on their own, along a slope."""
+        return self.continuous
+
+    @property
     def _other_options(self) -> int:
         """How many options one point leaves out, whose worth may depend on other variables."""
         return 0

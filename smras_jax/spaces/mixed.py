@@ -74,6 +74,10 @@ class Mixed(Space):
         return tuple(self._each("_moved", theta, *parts))
 
     @property
+    def _sloped(self) -> np.ndarray:
+        return np.concatenate([block._sloped for block in self.blocks])
+
+    @property
     def _other_options(self) -> int:
         choices = [block for block in self.blocks if isinstance(block, Choice)]
         return sum(len(choice.options) - 1 for choice in choices) * bool(self._averaged.any())

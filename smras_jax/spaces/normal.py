@@ -149,6 +149,10 @@ class Normal(Space):
         return self.continuous | np.array(self._is_wide)
 
     @property
+    def _sloped(self) -> np.ndarray:
+        return np.ones(self.dimension, bool)
+
+    @property
     def _has_start(self) -> bool:
         return True
 

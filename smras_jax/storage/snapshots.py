@@ -20,8 +20,8 @@ from smras_jax.storage import descriptions
 from smras_jax.storage.archive import group, ungroup
 
 CANDIDATE = (
-    "point is_listed search refusals count score score_error compared margins variances noise "
-    "freedom"
+    "point is_listed is_favourite search refusals count score score_error compared margins "
+    "factors variances covariances doubts noise freedom"
 )
 # For each folder of the file: the path to a part of a `Run`, and the fields of it that are stored.
 # A part that a run does not have is left out.
@@ -57,7 +57,7 @@ RUN = {
         "limited multipliers",
         "values between noise event level binding score_noise",
     ),
-    "regression": ("limited regression", "squares products"),
+    "regression": ("limited regression", "squares products age"),
     "slopes": ("limited regression ended", "gradients directions"),
     "screen": ("limited screen", "size heats allowance tests attempts verdict"),
     "known": ("limited screen known", CANDIDATE),

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.pytrees import Array
+from smras_jax.search.ranking import rank
 from smras_jax.simulation.request import HALVES, Summary
 
 # A margin's width counts its shared noise so many times, or that noise would swing the price.
@@ -25,6 +26,9 @@ RATE, MOST_WIDTHS = float(os.environ.get("RATE", 0.2)), 2
 FAR_OUTSIDE = 3
 # Of a margin. A narrower width would leave its square no digits for the differences.
 LEAST_WIDTH = 0.01
+# Where a limit binds, its penalty varies over a sample about as much as the score does. At this
+# many times that, a multiplier is a relic of some earlier scale.
+HIGHEST_PRICE = float(os.environ.get("HP", 8))
 # The weight of an iteration in the running widths, and in the slower averages.
 QUICK, SLOW = 0.3, 0.1
 # Whole numbers cannot sit on a limit. Their sample is held this many deviations inside it.
@@ -81,7 +85,8 @@ def penalised(
     width = jnp.maximum(jnp.sqrt(after.between + shared), LEAST_WIDTH * jnp.abs(level))
     width = jnp.where(width > 0, width, 1)
     usual = average(jnp.abs(deviations[:1]))[0]
-    price = jnp.maximum(before.values, jnp.where(usual > 0, usual, 1) / width)
+    usual = jnp.where(usual > 0, usual, 1)
+    price = jnp.maximum(before.values, usual / width)
 
     def penalty(margins: jax.Array) -> jax.Array:
         each = (slice(None), *[None] * (margins.ndim - 1))
@@ -92,18 +97,34 @@ def penalised(
     merits = jnp.where(is_far, 0, rows[0]) - penalty(rows[1:])
     # Each half has a merit of its own, so that their agreement sees the noise of the margins too.
     of_halves = jnp.where(is_far, 0, halves[0]) - penalty(halves[1:])
+    centre, deviation = _among_the_best(of_halves, halves[1:], is_used)
     of_halves += (merits - _mean(of_halves, replications))[:, None]
     worst = jnp.minimum(summary.worst, jnp.where(is_used, merits, jnp.inf).min())
     means = summary.means.at[: HALVES * size].set(of_halves.ravel())
 
-    aim = level + is_discrete * DISCRETE_INSET * jnp.sqrt(after.between)
-    step = RATE * price * jnp.clip(aim / width, -MOST_WIDTHS, MOST_WIDTHS)
+    aim = centre + is_discrete * DISCRETE_INSET * deviation
+    scale = jnp.maximum(jnp.sqrt(deviation**2 + shared), LEAST_WIDTH * jnp.abs(aim))
+    step = RATE * price * jnp.clip(jnp.where(scale > 0, aim / scale, 0), -MOST_WIDTHS, MOST_WIDTHS)
     values = jnp.where(is_far, before.values, jnp.maximum(before.values + step, 0))
+    values = jnp.minimum(values, HIGHEST_PRICE * usual / jnp.sqrt(after.between))
     binding = before.binding + SLOW * ((values > 0).astype(float) - before.binding)
     after = after._replace(values=values, binding=binding)
     is_sound = is_used.any() & jnp.isfinite(jnp.stack(after[:-1])).all()
     after = jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), after, before)
     return summary._replace(means=means, worst=worst), after
+
+
+def _among_the_best(merits: jax.Array, margins: jax.Array, is_used: jax.Array) -> tuple:
+    """The mean and the deviation of each margin in the better half of a sample.
+
+    One half of the replications picks the points and the other measures them, so luck adds no bias.
+    """
+    better = jax.vmap(lambda half: rank(half, is_used).better, 1, 1)(merits)
+    is_best = (is_used[:, None] & (2 * better < is_used.sum(dtype=np.int32)))[None, :, ::-1]
+    count = is_best.sum().clip(1).astype(float)
+    mean = jnp.where(is_best, margins, 0).sum(axis=(1, 2)) / count
+    both = margins.mean(axis=2, keepdims=True) - mean[:, None, None]
+    return mean, jnp.sqrt(jnp.where(is_best, both**2, 0).sum(axis=(1, 2)) / count)
 
 
 def by_halves(summary: Summary, replications: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:

@@ -45,7 +45,8 @@ FLAKY_REPLICATIONS = 8
 LEAST_LAST_SHARE = 1 / 4
 # Under limits, or for a statistic that is no mean, M grows in each iteration by at least the first
 # over the dimension; and so that the observations in a tail grow by the second times that.
-GROWTH, TAIL_GROWTH = float(os.environ.get("GR", 1)), float(os.environ.get("TG", 0.5))
+ROOT_FACTOR, TAIL_FACTOR = float(os.environ.get("RF", 1)), float(os.environ.get("TF", 4))
+EARLY_EFFORT = float(os.environ.get("EE", 0.125))
 
 
 class Noise(NamedTuple):
@@ -66,6 +67,7 @@ class Aim(NamedTuple):
     effort: Array
     is_careful: Array  # then N is the least, and M takes all the rest
     is_local: Array
+    progress: Array = 0.0  # the share of the observations for searching that is spent
 
 
 def init() -> Noise:
@@ -88,8 +90,9 @@ def pace(
         replications = _replications(rules, noise, aim, state)
     if rules.tunes_size:
         points = jnp.minimum(aim.effort, counts.as_float(left)) / replications.astype(float)
+        points *= EARLY_EFFORT if rules.is_gradual else 1
         points = jnp.clip(points, rules.least_size, rules.largest_size)
-        if rules.settings.follows_noise:
+        if rules.settings.follows_noise and not rules.is_gradual:
             needed = _needed(rules, aim, state, points)
             points *= jnp.where(aim.is_local & (replications <= 2), needed, 1)
         size = whole(points) & ~1  # mirrored pairs
@@ -144,11 +147,17 @@ def _most_replications(rules: Rules, effort: jax.Array, fewest: jax.Array) -> ja
     return effort / jnp.maximum(size, fewest)
 
 
-def _gradual(rules: Rules, done: jax.Array, size: jax.Array) -> jax.Array:
-    """An even M in proportion to k, which spends the budget in at most the planned iterations."""
-    least = GROWTH / rules.space.dimension * max(TAIL_GROWTH / rules.tail, 1)
-    growth = jnp.maximum(least, 2 * rules.effort / (size * rules.planned))
-    return 2 * jnp.ceil(growth * (done + 1).astype(float) / 2)
+def _gradual(rules: Rules, noise: Noise, spent: jax.Array, size: jax.Array) -> jax.Array:
+    """An even M that grows at least as the budget is spent, and so geometrically in k.
+
+    At its last value, the whole budget would pay for a number of iterations that grows as its root,
+    up to the planned one.
+    """
+    each = counts.as_float(rules.budget) / size
+    tail = min(TAIL_FACTOR * rules.tail, 1)
+    last = each / jnp.minimum(ROOT_FACTOR * jnp.sqrt(tail * rules.space.dimension * each), rules.planned)
+    wanted = jnp.clip(jnp.exp(noise.log_replications), last * spent, last * jnp.sqrt(spent))
+    return 2 * jnp.ceil(wanted / 2)
 
 
 def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Array:
@@ -169,7 +178,7 @@ def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Arr
     skips = jnp.where(done < 2, effort < fewest, skips) & ~is_careful
 
     if rules.is_gradual:
-        gradual = jnp.maximum(_gradual(rules, done, fewest), jnp.where(is_careful, wanted, 2))
+        gradual = jnp.maximum(_gradual(rules, noise, aim.progress, fewest), jnp.where(is_careful, wanted, 2))
         wanted, skips = jnp.where(noise.is_seen, gradual, wanted), skips & ~noise.is_seen
 
     planned_rate = effort / jnp.maximum(noise.most_points.astype(float), fewest)

@@ -70,7 +70,7 @@ class Rules(Pytree):
                 most = min(most, LARGEST_COMMON_SIZE)
             largest = max(int(most), least)
             if self.is_gradual:
-                least = largest = min(2 * int(float(os.environ.get("NN", 1)) * least / 2), largest)
+                least = min(max(least, int(os.environ.get("NN", 8))), largest)
         self.least_size, self.largest_size = float(least), float(largest)
         self.is_tight = seeds > FEW_SEEDS
         self.size = self.padded(largest)
