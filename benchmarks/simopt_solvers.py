@@ -33,19 +33,21 @@ def values(name: str, answers: list) -> list[float]:
     return [known[tuple(x)] for x in answers]
 
 
-def solver_values(name: str, solver: str) -> list[float]:
+def solver_answers(name: str, solver: str) -> list:
     # SimOpt writes a folder of experiments wherever it runs.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         from simopt.experiment_base import ProblemSolver
 
         experiment = ProblemSolver(solver, name, create_pickle=False)
         experiment.run(RUNS, n_jobs=1)
-    return values(name, [answers[-1] for answers in experiment.all_recommended_xs])
+    return [answers[-1] for answers in experiment.all_recommended_xs]
 
 
 def peer_values(name: str) -> dict[str, list[float]]:
     solvers = PROBLEMS[name][0]
-    return common.cached(name, lambda: {each: solver_values(name, each) for each in solvers})
+    return common.cached(
+        name, lambda: {each: values(name, solver_answers(name, each)) for each in solvers}
+    )
 
 
 def own_values(name: str, seeds: range) -> list[float]:

@@ -49,7 +49,8 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         earlier, (average, late) = restarts.best_first(run.restarts), _settled(run, rules, seen)
         facts = run.ledger.failed.any(), rules.is_constrained
         listed = finalists.about_average(space, average, earlier, seen, late, *facts)
-        listed = finalists.with_model(listed, space, late, rules.common, rules.is_constrained)
+        if not rules.is_biased:  # a model would pool the scores of small M, and their bias
+            listed = finalists.with_model(listed, space, late, rules.common, rules.is_constrained)
         is_trusted = restarts.trusts_last(run.restarts)
         error = run.latest.spread / jnp.sqrt(jnp.maximum(run.trail.length, 1).astype(float))
         reach = jnp.where(is_trusted, error, 0)

@@ -83,10 +83,10 @@ class Normal(Space):
         # Points far past a bound are no better than those just past it. Left where they are, they
         # would pass for a slope, and the spread would grow until it hid all that lies inside.
         overhang = jnp.where(np.array(self.whole), 0, _row_norms(theta.factor))
-        points = jnp.clip(
+        clipped = jnp.clip(
             feedback.points, (self.lower - overhang)[None], (self.upper + overhang)[None]
         )
-        mean, factor, paths = normal_rates.advance(*theta, feedback._replace(points=points))
+        mean, factor, paths = normal_rates.advance(*theta, feedback, clipped)
         return self._resolvable(
             Moments(mean, self._with_margins(factor, feedback.sample_size), paths)
         )

@@ -6,7 +6,6 @@ as the price of a limit that binds, or at zero. The stiffness follows the widths
 scores and margins, so the units of neither matter.
 """
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -18,9 +17,9 @@ from smras_jax.search.ranking import rank
 from smras_jax.simulation.request import HALVES, Summary
 
 # A margin's width counts its shared noise so many times, or that noise would swing the price.
-SHARED_NOISE = float(os.environ.get("SN", 2))
+SHARED_NOISE = 2
 # The share by which a multiplier moves for a margin of one width, and the most widths that count.
-RATE, MOST_WIDTHS = float(os.environ.get("RATE", 0.2)), 2
+RATE, MOST_WIDTHS = 0.2, 2
 # From this many widths outside, only the limits rank a sample. Where its margins tie, as those of
 # a probability near one do, the objective would lead it ever further out.
 FAR_OUTSIDE = 3
@@ -28,17 +27,18 @@ FAR_OUTSIDE = 3
 LEAST_WIDTH = 0.01
 # Where a limit binds, its penalty varies over a sample about as much as the score does. At this
 # many times that, a multiplier is a relic of some earlier scale.
-HIGHEST_PRICE = float(os.environ.get("HP", 8))
+HIGHEST_PRICE = 8
 # The weight of an iteration in the running widths, and in the slower averages.
 QUICK, SLOW = 0.3, 0.1
 # Whole numbers cannot sit on a limit. Their sample is held this many deviations inside it.
-DISCRETE_INSET = float(os.environ.get("INSET", 0.5))
+DISCRETE_INSET = 0.5
 
 
 class Multipliers(NamedTuple):
     values: Array  # in scores for a unit of each margin
     between: Array  # the variance of each margin among the points of a sample
     noise: Array  # and that of one observation of it
+    width: Array  # from both. It cannot grow outside the limit, so a search that strays is stopped
     event: Array  # the most that one observation may have moved it by, when last it was noisy
     level: Array  # its running mean
     binding: Array  # the running share of iterations in which its multiplier was positive
@@ -83,6 +83,8 @@ def penalised(
     )
     shared = SHARED_NOISE**2 * common * after.noise / count
     width = jnp.maximum(jnp.sqrt(after.between + shared), LEAST_WIDTH * jnp.abs(level))
+    width = jnp.where((level > 0) & (before.width > 0), jnp.minimum(width, before.width), width)
+    after = after._replace(width=width)
     width = jnp.where(width > 0, width, 1)
     usual = average(jnp.abs(deviations[:1]))[0]
     usual = jnp.where(usual > 0, usual, 1)

@@ -5,7 +5,6 @@ replications agree moderately on the sample's order, and N takes the rest.
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
@@ -43,10 +42,14 @@ OVERDUE = 20
 FLAKY_REPLICATIONS = 8
 # A last iteration with less than this share of its M could not be compared with the others.
 LEAST_LAST_SHARE = 1 / 4
-# Under limits, or for a statistic that is no mean, M grows in each iteration by at least the first
-# over the dimension; and so that the observations in a tail grow by the second times that.
-ROOT_FACTOR, TAIL_FACTOR = float(os.environ.get("RF", 1)), float(os.environ.get("TF", 4))
-EARLY_EFFORT = float(os.environ.get("EE", 0.125))
+# Where M must grow, the bias of a statistic falls with the observations in its tail. A tail of this
+# share is as good as the whole.
+WIDE_TAIL = 1 / 4
+# There M starts at this, and with so many observations in the tail, but at no more than half its
+# last value. With fewer, a ratio or a tail is so biased that the search may run away.
+FIRST_REPLICATIONS, FIRST_IN_TAIL = 8, 2
+# The last iterations then take far more than an equal share, so the early ones get this much of it.
+EARLY_EFFORT = 1 / 8
 
 
 class Noise(NamedTuple):
@@ -154,9 +157,12 @@ def _gradual(rules: Rules, noise: Noise, spent: jax.Array, size: jax.Array) -> j
     up to the planned one.
     """
     each = counts.as_float(rules.budget) / size
-    tail = min(TAIL_FACTOR * rules.tail, 1)
-    last = each / jnp.minimum(ROOT_FACTOR * jnp.sqrt(tail * rules.space.dimension * each), rules.planned)
+    tail = min(rules.tail / WIDE_TAIL, 1)
+    last = each / jnp.minimum(jnp.sqrt(tail * rules.space.dimension * each), rules.planned)
     wanted = jnp.clip(jnp.exp(noise.log_replications), last * spent, last * jnp.sqrt(spent))
+    if rules.is_biased:
+        first = max(FIRST_REPLICATIONS, FIRST_IN_TAIL / rules.tail)
+        wanted = jnp.maximum(wanted, jnp.minimum(first, last / 2))
     return 2 * jnp.ceil(wanted / 2)
 
 

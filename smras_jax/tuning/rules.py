@@ -1,7 +1,6 @@
 """What a `Config` and a space fix for a whole run."""
 
 import copy
-import os
 from typing import Self
 
 import numpy as np
@@ -21,6 +20,8 @@ from smras_jax.statistics import Mean
 LARGEST_TUNED_SIZE = 512
 # With common random numbers, a larger N does not reduce the noise.
 LARGEST_COMMON_SIZE = 128
+# A growing M leaves few iterations, so none may rest on a pair or two of points.
+LEAST_GRADUAL_SIZE = 8
 # Up to this many seeds, padding costs less than compiling again for another budget.
 FEW_SEEDS = 4
 TIGHT_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
@@ -70,7 +71,7 @@ class Rules(Pytree):
                 most = min(most, LARGEST_COMMON_SIZE)
             largest = max(int(most), least)
             if self.is_gradual:
-                least = min(max(least, int(os.environ.get("NN", 8))), largest)
+                least = min(max(least, LEAST_GRADUAL_SIZE), largest)
         self.least_size, self.largest_size = float(least), float(largest)
         self.is_tight = seeds > FEW_SEEDS
         self.size = self.padded(largest)
@@ -89,11 +90,15 @@ class Rules(Pytree):
         return 1.0 if self.terms is None else self.terms.tail
 
     @property
+    def is_biased(self) -> bool:
+        """Whether some statistic is no mean, so that a few observations misjudge it on average."""
+        terms = () if self.terms is None else (self.terms.objective, *self.terms.limits)
+        return not all(isinstance(term.statistic, Mean) for term in terms)
+
+    @property
     def is_gradual(self) -> bool:
-        """Whether a point's merit is biased at a small M, which must then grow in any case."""
-        if self.terms is None:
-            return False
-        return self.has_limits or not isinstance(self.terms.objective.statistic, Mean)
+        """Whether M must grow whatever the noise. A penalty on a noisy margin is biased too."""
+        return self.has_limits or self.is_biased
 
     @property
     def size_grows(self) -> bool:

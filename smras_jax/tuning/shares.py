@@ -1,6 +1,5 @@
 """How much of the budget is kept back from the search: for the race, the duels and the estimate."""
 
-import os
 from typing import NamedTuple
 
 import jax
@@ -28,7 +27,7 @@ NOISELESS_RACE, NOISELESS_DUEL = 64, 2
 GOOD_TAIL, MOST_TAIL_SHARE = 100, 1 / 5
 # Under limits: the screen and the two tests. An answer lies some standard errors of these inside a
 # limit that binds, and loses in proportion, while an error along the limit costs only its square.
-DOUBTFUL_SHARES, CLEAR_SHARES = eval(os.environ.get("SH", "(0.15, 0.25, 0.1)")), (0.05, 0.05, 0.03)
+DOUBTFUL_SHARES, CLEAR_SHARES = (0.15, 0.25, 0.1), (0.05, 0.05, 0.03)
 # A margin leaves no doubt if it is this many standard errors of the smallest test below zero.
 CLEAR_ERRORS = 6
 # So that the three fit into one int32.
