@@ -21,6 +21,9 @@ from smras_jax.spaces.base import matmul
 # standard error, from 1 to a ceiling. The second is that of a change which no factor explains.
 FACTOR_ERROR, SLOPE_ERROR = 0.4, 0.1
 FACTORS = 0.2, 3
+# A few batches may show little noise by luck, and that candidate would pass for a safe one. So the
+# search's noise counts as so many more batches, up to so many times the candidate's own.
+PRIOR_FREEDOM, MOST_PRIOR = 8, 30
 # Rounding, and a bound on a coordinate, take some of a move away. These multiples of what is then
 # missing are tried, until a margin is at most this many standard errors above its aim.
 EXTRAS, TOLERANCE = np.append(0, 2.0 ** (np.arange(21) / 2)), 0.3
@@ -71,26 +74,30 @@ def unobserved(
     refusals, zeros = jnp.where(moves, 0, len(LEANS)).astype(np.int32), jnp.zeros(limits)
     return Candidate(
         *(point, is_listed, is_favourite, search, refusals),
-        **dict.fromkeys(("count", "score", "score_error", "compared", "freedom"), jnp.zeros(())),
+        **dict.fromkeys(("count", "score", "score_error", "compared"), jnp.zeros(())),
         **dict.fromkeys(("margins", "variances", "covariances", "noise"), zeros),
+        freedom=jnp.asarray(PRIOR_FREEDOM, float),
         factors=zeros + 1,
         doubts=zeros + FACTOR_ERROR**2,
     )
 
 
 def with_margins(
-    own: Candidate, batches: jax.Array, sizes: jax.Array, event: jax.Array
+    own: Candidate, batches: jax.Array, sizes: jax.Array, usual: jax.Array, event: jax.Array
 ) -> Candidate:
     """Take in the batch means of its margins, by Kalman's filter.
 
-    Batches that show no noise may have missed an `event`.
+    Their noise is drawn towards the `usual` one of the search. If they show none, they may have
+    missed an `event`.
     """
     count, freedom = sizes.sum(), (jnp.sum(sizes > 0) - 1).clip(0).astype(float)
     origin = batches[:, jnp.argmax(sizes > 0)]
     gaps = jnp.where(sizes[None] > 0, batches - origin[:, None], 0)
     mean = matmul(gaps, sizes) / count
     squares = matmul((gaps - mean[:, None]) ** 2, sizes)
-    noise = (own.freedom * own.noise + squares) / jnp.maximum(own.freedom + freedom, 1)
+    prior = jnp.minimum(usual, MOST_PRIOR * squares / freedom.clip(1))
+    before = jnp.where(own.count > 0, own.noise, jnp.maximum(prior, squares / freedom.clip(1)))
+    noise = (own.freedom * before + squares) / (own.freedom + freedom)
     noise = jnp.where(squares > 0, noise, jnp.minimum(event**2 / (own.count + count), jnp.where(noise > 0, noise, jnp.inf)))
     # The noise is known better now, and so is the error of what was seen before.
     earlier = jnp.maximum(own.variances, noise / own.count.clip(1))

@@ -81,7 +81,7 @@ def next_heat(screen: Screen) -> Heat:
     return Heat(screen.moved.point, *select(screen.is_testing, test, heat))
 
 
-def observed(screen: Screen, summary: Summary, event: jax.Array) -> tuple[Screen, jax.Array]:
+def observed(screen: Screen, summary: Summary, noise: jax.Array, event: jax.Array) -> tuple[Screen, jax.Array]:
     """Take in the summary of `next_heat`. Also whether the constraints refused a leader's move."""
     assert summary.readings is not None
     heat, index = next_heat(screen), np.arange(ENTRANTS, dtype=np.int32)
@@ -102,7 +102,7 @@ def observed(screen: Screen, summary: Summary, event: jax.Array) -> tuple[Screen
     least = jnp.where(is_seen, failed, jnp.inf).min()
     is_seen &= failed <= 2 * least + sizes.sum().astype(float) / TOLERATED_ONE_IN
 
-    after = jax.vmap(candidates.with_margins, (0, 0, 0, None))(screen.moved, rows[:, 1:], finite, event)
+    after = jax.vmap(candidates.with_margins, (0, 0, 0, None, None))(screen.moved, rows[:, 1:], finite, noise, event)
     after = _with_scores(after, rows[:, 0], finite, is_seen)
     unseen = screen.known._replace(
         is_listed=screen.known.is_listed & (~is_asked | is_refused),

@@ -118,7 +118,7 @@ def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
     ground = Ground(rules.space, run.watch.first_spread, regression.ended, multipliers.binds(learnt))
 
     def screened(_: tuple) -> tuple:
-        screen, is_refused = screening.observed(before, summary, learnt.event)
+        screen, is_refused = screening.observed(before, summary, learnt.noise, learnt.event)
         verdict = _verdict(run, rules, asked.request.replications, summary)
         screen = screen._replace(verdict=verdict)
         is_last = screen.is_met.all() | (screen.attempts > 1) | (screen.tests[1] == 0)
