@@ -98,7 +98,9 @@ def joint_chance() -> Case:
 CALLS, WAGES, EACH = np.array([40.0, 90, 120, 70, 30, 55, 105, 80]), np.array([3.0, 2, 2.2, 2.6]), 6
 _COUNTS = np.arange(300)
 # The expected calls that are lost, by shift and by staff.
-LOST = stats.poisson.pmf(_COUNTS, CALLS[:, None]) @ (_COUNTS[:, None] - EACH * np.arange(41)).clip(0)
+LOST = stats.poisson.pmf(_COUNTS, CALLS[:, None]) @ (_COUNTS[:, None] - EACH * np.arange(41)).clip(
+    0
+)
 
 
 def staffing() -> Case:
@@ -139,7 +141,9 @@ def spares() -> Case:
 
     limit = sm.Quantile("short", level=0.95) <= 0
     return enumerated(
-        sm.Problem(simulate, sm.Integer(lower=0, upper=1000), objective="stock", subject_to=[limit]),
+        sm.Problem(
+            simulate, sm.Integer(lower=0, upper=1000), objective="stock", subject_to=[limit]
+        ),
         float,
         lambda stock: 0.95 - stats.poisson.cdf(stock, 300),
         range(1000),

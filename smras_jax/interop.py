@@ -13,12 +13,16 @@ from smras_jax.statistics import Mean
 
 __all__ = ["from_simopt"]
 
+# Between positive bounds in this ratio, one spread cannot suit both ends.
+MANY_FACTORS = 1000
+
 
 def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Problem:
     """A SimOpt problem, with its start, bounds, integers, direction and constraints.
 
-    Positive variables with no upper bound are searched as a `Magnitude`. For the others the first
-    spread is how far SimOpt's random solutions lie from its initial one. `x` is a vector, or, if
+    Positive variables with no upper bound, or with bounds three orders apart, are searched as a
+    `Magnitude`. For the others the first spread is how far SimOpt's random solutions lie from its
+    initial one. `x` is a vector, or, if
     only some variables are whole, a dict with the keys "x0", "x1" and so on. SimOpt's budget is
     `problem.factors["budget"]`. With stochastic constraints the outputs are "objective" and the
     vector "constraints", whose means must be at most zero.
@@ -50,11 +54,12 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     distance = np.quantile(np.abs(examples - start), 0.8, axis=0)
     scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
     lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
-    is_magnitude = ~is_whole & (lower >= 0) & (lower < start) & (upper == np.inf)
+    spans_factors = (upper == np.inf) | ((lower > 0) & (upper >= MANY_FACTORS * lower))
+    is_magnitude = ~is_whole & (lower >= 0) & (lower < start) & spans_factors
 
     def variable(index: Any) -> Any:
         if np.all(is_magnitude[index]):
-            return Magnitude(start[index], lower=lower[index])
+            return Magnitude(start[index], lower=lower[index], upper=upper[index])
         kind = Integer if np.all(is_whole[index]) else Real
         return kind(start[index], scale[index], lower=lower[index], upper=upper[index])
 

@@ -37,9 +37,15 @@ def test_integers_and_constraints_carry_over():
     assert sm.evaluate(0, mixed, x, 5).value > 0
 
 
-@pytest.mark.parametrize(
-    ("name", "message"), [("CHESS-1", "stochastic"), ("NETWORK-1", "equality")]
-)
-def test_refusals(name, message):
-    with pytest.raises(ValueError, match=message):
-        converted(name)
+def test_stochastic_constraints_carry_over():
+    problem = converted("SAN-2")
+    assert isinstance(problem.space, sm.spaces.Magnitude)
+    assert list(problem.subject_to) == [sm.Mean("constraints") <= 0]
+    # With only the first activity of any length, both nodes are reached at its end.
+    found = sm.evaluate(0, problem, [8] + [0.01] * 12, 1000).outputs["constraints"]
+    assert np.all((found.interval[:, 0] < 8 - 5) & (found.interval[:, 1] > 8 - 5))
+
+
+def test_an_equality_is_refused():
+    with pytest.raises(ValueError, match="equality"):
+        converted("NETWORK-1")

@@ -44,13 +44,13 @@ class Candidate(NamedTuple):
     score: Array  # only differences between candidates mean anything
     score_error: Array
     compared: Array  # the observations behind that
+    freedom: Array  # of the estimate of the noise
     margins: Array
     factors: Array
     variances: Array  # of the errors of the margins
     covariances: Array  # of those with the errors of the factors
     doubts: Array  # the variances of the latter
     noise: Array  # the variance of one observation of each
-    freedom: Array  # of that estimate
 
 
 class Test(NamedTuple):
@@ -69,21 +69,29 @@ class Ground(NamedTuple):
 
 
 def unobserved(
-    point: jax.Array, is_listed: Array, is_favourite: Array, search: Array, moves: Array, limits: int
+    point: jax.Array,
+    is_listed: Array,
+    is_favourite: Array,
+    search: Array,
+    moves: Array,
+    limits: int,
 ) -> Candidate:
     refusals, zeros = jnp.where(moves, 0, len(LEANS)).astype(np.int32), jnp.zeros(limits)
-    return Candidate(
-        *(point, is_listed, is_favourite, search, refusals),
-        **dict.fromkeys(("count", "score", "score_error", "compared"), jnp.zeros(())),
-        **dict.fromkeys(("margins", "variances", "covariances", "noise"), zeros),
-        freedom=jnp.asarray(PRIOR_FREEDOM, float),
-        factors=zeros + 1,
-        doubts=zeros + FACTOR_ERROR**2,
+    blank = Candidate(
+        point, is_listed, is_favourite, search, refusals, *[jnp.zeros(())] * 5, *[zeros] * 6
+    )
+    return blank._replace(
+        freedom=jnp.asarray(PRIOR_FREEDOM, float), factors=zeros + 1, doubts=zeros + FACTOR_ERROR**2
     )
 
 
 def with_margins(
-    own: Candidate, batches: jax.Array, sizes: jax.Array, usual: jax.Array, event: jax.Array
+    own: Candidate,
+    batches: jax.Array,
+    sizes: jax.Array,
+    rivals: jax.Array,
+    usual: jax.Array,
+    event: jax.Array,
 ) -> Candidate:
     """Take in the batch means of its margins, by Kalman's filter.
 
@@ -95,21 +103,25 @@ def with_margins(
     gaps = jnp.where(sizes[None] > 0, batches - origin[:, None], 0)
     mean = matmul(gaps, sizes) / count
     squares = matmul((gaps - mean[:, None]) ** 2, sizes)
-    prior = jnp.minimum(usual, MOST_PRIOR * squares / freedom.clip(1))
-    before = jnp.where(own.count > 0, own.noise, jnp.maximum(prior, squares / freedom.clip(1)))
+    shown = squares / freedom.clip(1)
+    before = jnp.where(own.count > 0, own.noise, jnp.clip(usual, shown, MOST_PRIOR * shown))
     noise = (own.freedom * before + squares) / (own.freedom + freedom)
-    noise = jnp.where(squares > 0, noise, jnp.minimum(event**2 / (own.count + count), jnp.where(noise > 0, noise, jnp.inf)))
+    unseen = jnp.minimum(event**2 / (own.count + count), jnp.where(noise > 0, noise, jnp.inf))
+    noise = jnp.where(squares > 0, noise, unseen)
+
+    # Among many, one will look safe by luck. The square of that luck grows as their logarithm.
+    new = noise / count * jnp.where(own.is_favourite, 1, 1 + jnp.log(rivals.astype(float)))
     # The noise is known better now, and so is the error of what was seen before.
     earlier = jnp.maximum(own.variances, noise / own.count.clip(1))
-    total = earlier + noise / count
-    is_known = (own.count > 0) & (total > 0)
-    gain, lever = jnp.where(is_known, earlier / total, 1), jnp.where(is_known, own.covariances / total, 0)
+    is_known = (own.count > 0) & (earlier + new > 0)
+    gain = jnp.where(is_known, earlier / (earlier + new), 1)
+    lever = jnp.where(is_known, own.covariances / (earlier + new), 0)
     surprise = origin + mean - own.margins
     return own._replace(
         count=own.count + count,
         margins=origin + mean - (1 - gain) * surprise,
         factors=jnp.clip(own.factors + lever * surprise, *FACTORS),
-        variances=gain * noise / count,
+        variances=gain * new,
         covariances=(1 - gain) * own.covariances,
         doubts=(own.doubts - lever * own.covariances).clip(0),
         noise=noise,
@@ -157,7 +169,9 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
     def repair(carry: tuple) -> tuple:
         turn, step, _ = carry
         room, is_short = room_of(after(step))
-        extra = slopes.move(found, jnp.where(is_short, room, room.clip(0)), jnp.zeros_like(is_short), lean)
+        extra = slopes.move(
+            found, jnp.where(is_short, room, room.clip(0)), jnp.zeros_like(is_short), lean
+        )
         steps = step[None] + jnp.asarray(EXTRAS, float)[:, None] * extra[None]
         short = jax.vmap(lambda step: room_of(after(step))[1].sum(dtype=np.int32))(steps)
         first = jnp.argmax(short < short[0])

@@ -6,6 +6,7 @@ risk allowed, so an answer that passes has its whole interval within each limit.
 no correction, since an answer that breaks any one must pass that one's test.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -65,8 +66,8 @@ def begin(entrants: Candidate, allowance: jax.Array, tests: jax.Array) -> Screen
 
 
 def init(dimension: int, count: int) -> Screen:
-    zero = jnp.zeros((), np.int32)
-    none = candidates.unobserved(jnp.zeros(dimension), *[jnp.zeros((), bool)] * 2, zero, False, count)
+    zero, no = jnp.zeros((), np.int32), jnp.zeros((), bool)
+    none = candidates.unobserved(jnp.zeros(dimension), no, no, zero, no, count)
     entrants = jax.tree.map(lambda part: jax.lax.broadcast(part, (ENTRANTS,)), none)
     return begin(entrants, zero, jnp.zeros(2, np.int32))
 
@@ -75,13 +76,20 @@ def next_heat(screen: Screen) -> Heat:
     """Or the next test."""
     each = jax.lax.div(screen.allowance, (HEATS - screen.heats).clip(1) * screen.size).clip(1)
     batches = np.int32(MOST_BATCHES) >> (32 - jax.lax.clz(screen.size - 1))
-    heat = screen.size, each.clip(max=limits.REPLICATIONS), batches, Purpose.RACE.value + screen.heats
+    heat = (
+        screen.size,
+        each.clip(max=limits.REPLICATIONS),
+        batches,
+        Purpose.RACE.value + screen.heats,
+    )
     purpose = jnp.where(screen.attempts == 0, Purpose.ESTIMATE.value, Purpose.RETEST.value)
     test = np.int32(1), screen.tests[screen.attempts.clip(max=1)], np.int32(MOST_BATCHES), purpose
     return Heat(screen.moved.point, *select(screen.is_testing, test, heat))
 
 
-def observed(screen: Screen, summary: Summary, noise: jax.Array, event: jax.Array) -> tuple[Screen, jax.Array]:
+def observed(
+    screen: Screen, summary: Summary, noise: jax.Array, event: jax.Array
+) -> tuple[Screen, jax.Array]:
     """Take in the summary of `next_heat`. Also whether the constraints refused a leader's move."""
     assert summary.readings is not None
     heat, index = next_heat(screen), np.arange(ENTRANTS, dtype=np.int32)
@@ -102,7 +110,8 @@ def observed(screen: Screen, summary: Summary, noise: jax.Array, event: jax.Arra
     least = jnp.where(is_seen, failed, jnp.inf).min()
     is_seen &= failed <= 2 * least + sizes.sum().astype(float) / TOLERATED_ONE_IN
 
-    after = jax.vmap(candidates.with_margins, (0, 0, 0, None, None))(screen.moved, rows[:, 1:], finite, noise, event)
+    take_in = functools.partial(candidates.with_margins, rivals=heat.size, usual=noise, event=event)
+    after = jax.vmap(take_in)(screen.moved, rows[:, 1:], finite)
     after = _with_scores(after, rows[:, 0], finite, is_seen)
     unseen = screen.known._replace(
         is_listed=screen.known.is_listed & (~is_asked | is_refused),
@@ -168,7 +177,9 @@ def _with_scores(
     lead = jnp.sum(sizes * leads, axis=1) / count
     gaps = jnp.sqrt(sizes) * (leads - lead[:, None])
     unit = jnp.maximum(jnp.abs(gaps).max(axis=1), jnp.finfo(gaps.dtype).tiny)
-    error = unit * jnp.sqrt(jnp.sum((gaps / unit[:, None]) ** 2, axis=1) / (used - 1).clip(1) / count)
+    error = unit * jnp.sqrt(
+        jnp.sum((gaps / unit[:, None]) ** 2, axis=1) / (used - 1).clip(1) / count
+    )
     # A pair shares the error of its difference.
     is_other = is_seen & (np.arange(ENTRANTS) != leader)
     error = jnp.where(is_other, error, jnp.where(is_other, error, jnp.inf).min()) / 2**0.5

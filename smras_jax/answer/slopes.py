@@ -19,7 +19,8 @@ RECENCY = 4
 # In first spreads. A narrower sample would show rounding, and counts for ever less.
 NARROWEST = 1e-4
 RIDGE = 1e-4
-SWEEPS = 24
+# A projection ends once no limit changes it by the second share of its length.
+MOST_SWEEPS, SETTLED = 200, 1e-4
 # A limit that binds may be approached by a move of so many times the length that it needs alone.
 PUSH = 3
 
@@ -83,10 +84,12 @@ def fitted(regression: Regression) -> Slopes:
     return Slopes(jnp.where(is_sound, gradients, 0), jnp.where(is_sound, products, 0))
 
 
-def with_ended(regression: Regression, search: jax.Array) -> Regression:
+def with_ended(regression: Regression, search: Array) -> Regression:
     """Remember the present slopes as those of that search."""
-    ended = jax.tree.map(lambda all_, new: all_.at[search].set(new), regression.ended, fitted(regression))
-    return regression._replace(ended=ended, age=0 * regression.age)
+    ended = jax.tree.map(
+        lambda all_, new: all_.at[search].set(new), regression.ended, fitted(regression)
+    )
+    return regression._replace(ended=ended)
 
 
 def move(slopes: Slopes, room: jax.Array, binds: jax.Array, lean: jax.Array) -> jax.Array:
@@ -104,14 +107,19 @@ def move(slopes: Slopes, room: jax.Array, binds: jax.Array, lean: jax.Array) -> 
     room = jnp.append(room, jnp.where(jnp.isnan(lean), jnp.inf, -lean * needed))
     most = jnp.append(jnp.where(binds, PUSH * needed, 0), 0)
 
-    def take_back(turn: jax.Array, carry: tuple) -> tuple:
-        amounts, step = carry
+    def take_back(carry: tuple) -> tuple:
+        turn, changed, amounts, step = carry
         row = jax.lax.rem(turn, np.int32(len(room)))
         amount = jnp.minimum(amounts[row] + room[row] - matmul(gradients[row], step), most[row])
-        return amounts.at[row].set(amount), step + (amount - amounts[row]) * directions[row]
+        change = amount - amounts[row]
+        changed = jnp.where(jnp.abs(change) > SETTLED * needed, turn, changed)
+        return turn + 1, changed, amounts.at[row].set(amount), step + change * directions[row]
 
-    first = jnp.zeros_like(room), jnp.zeros(gradients.shape[1])
-    return jax.lax.fori_loop(np.int32(0), np.int32(SWEEPS * len(room)), take_back, first)[1]
+    def goes_on(carry: tuple) -> jax.Array:
+        return carry[0] < jnp.minimum(carry[1] + len(room), MOST_SWEEPS * len(room))
+
+    first = np.int32(0), np.int32(0), jnp.zeros_like(room), jnp.zeros(gradients.shape[1])
+    return jax.lax.while_loop(goes_on, take_back, first)[-1]
 
 
 def _centred(rows: jax.Array, is_used: jax.Array) -> jax.Array:

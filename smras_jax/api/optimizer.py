@@ -158,7 +158,11 @@ class Optimizer:
         space = descriptions.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)
         self = cls(
-            key, space, config, constraints=constraints, **descriptions.rebuild_goal(saved)._asdict()
+            key,
+            space,
+            config,
+            constraints=constraints,
+            **descriptions.rebuild_goal(saved)._asdict(),
         )
         session = self._session
         checkpoints.require_same(path, saved, session, {})

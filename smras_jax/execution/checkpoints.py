@@ -11,6 +11,7 @@ from smras_jax import counts
 from smras_jax.execution.preparing import Setup
 from smras_jax.execution.session import Session
 from smras_jax.loop.state import Stage
+from smras_jax.outputs import ONE_SCALAR
 from smras_jax.problem import Problem
 from smras_jax.storage import archive, descriptions, snapshots, version_1
 from smras_jax.storage.snapshots import Snapshot
@@ -44,7 +45,7 @@ def require_same(
     if session.setup.on_host:
         del own["outputs"]
     descriptions.require_same(path, saved, own, may_differ)
-    shapes = descriptions.rebuild_shapes((descriptions.UNSTATED | saved)["outputs"])
+    shapes = descriptions.rebuild_shapes(saved.get("outputs", ONE_SCALAR))
     if session.setup.on_host and shapes is not None:
         session.learn(shapes)
 

@@ -83,7 +83,9 @@ def as_estimate(
             if size == 2:
                 # Order statistics give no paired interval, so that of the smoothed quantile serves.
                 value = value - second[:, 1]
-                interval = np.column_stack([np.minimum(paired[:, 0], value), np.maximum(paired[:, 1], value)])
+                interval = np.column_stack(
+                    [np.minimum(paired[:, 0], value), np.maximum(paired[:, 1], value)]
+                )
         is_thin = replications < terms.objective.fewest
         interval = np.where(is_thin[:, None], [-np.inf, np.inf], interval)
         is_known &= ~np.isnan(value)

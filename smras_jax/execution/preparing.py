@@ -60,7 +60,9 @@ def prepare(
 ) -> Setup:
     checks.instance("config", config, Config, "Config(budget=10_000)")
     seeds, is_batch = host_seeds(key)
-    rules = Rules(config, space, is_constrained, len(seeds), terms_of(goal, None, config.confidence))
+    rules = Rules(
+        config, space, is_constrained, len(seeds), terms_of(goal, None, config.confidence)
+    )
     shares.require_enough(config, rules.terms)
     _check_memory(rules, len(seeds))
     if config.performance is not None:
@@ -100,7 +102,9 @@ def _check_memory(rules: Rules, seeds: int) -> None:
     theta = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rules.space.initial)))
     each = max(rules.size, LARGEST_TUNED_SIZE) * (rules.space.dimension + 6) + 8 * theta
     if rules.terms is not None:
-        each += rules.terms.width * MOST_BATCHES + len(rules.terms.bounds) * rules.slots * rules.kept
+        each += (
+            rules.terms.width * MOST_BATCHES + len(rules.terms.bounds) * rules.slots * rules.kept
+        )
     if seeds * each > limits.SEARCH_NUMBERS:
         raise ValueError(
             f"key holds {seeds:,} seeds, and each needs {each:,} numbers for this space and "

@@ -150,7 +150,9 @@ class Session:
         self.setup, runs = self.setup.with_shapes(shapes), group.runs if runs is None else runs
         if before is None or before.shapes == shapes:
             return runs
-        blank = jax.device_put(preparing.first_runs(self.setup, self.size, self.platform), group.device)
+        blank = jax.device_put(
+            preparing.first_runs(self.setup, self.size, self.platform), group.device
+        )
 
         def with_room(own: Run) -> Run:
             return jax.tree.map(lambda old, new: old if old.shape == new.shape else new, own, blank)
@@ -179,7 +181,9 @@ class Session:
         columns = reporting.history(self._earlier, [group.logs for group in groups], runs.latest)
         units = self._joined([group.units for group in groups])
         if self._outcome is None and np.all(runs.stage == Stage.DONE):
-            self._outcome = reporting.outcome(runs, units, self.setup.rules.terms, self.setup.maximize)
+            self._outcome = reporting.outcome(
+                runs, units, self.setup.rules.terms, self.setup.maximize
+            )
         return Snapshot(runs, columns, units, self.seconds, int(self.halt), self._outcome)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -196,7 +200,9 @@ class Session:
                 runs, self._joined(list(map(self._favourites, self.groups)))
             )
         setup = self.setup
-        facts = Facts(setup.space, setup.goal, self.shapes, setup.config.budget, setup.config.confidence)
+        facts = Facts(
+            setup.space, setup.goal, self.shapes, setup.config.budget, setup.config.confidence
+        )
         return Result(Outcome(*outcome), columns, runs.search, facts, setup.is_batch)
 
     def _favourites(self, group: Group) -> np.ndarray:

@@ -64,8 +64,11 @@ def narrowed(
         )
     readings = summary.readings
     if readings is not None:
+        assert units.final_outputs is not None
         levels = readings.outputs[..., 0] * is_estimate[:, None]
-        new = new._replace(final_outputs=np.where(is_estimate[:, None], levels, units.final_outputs))
+        new = new._replace(
+            final_outputs=np.where(is_estimate[:, None], levels, units.final_outputs)
+        )
         quantiles = readings.quantiles.copy()
         quantiles[:, 0] = (quantiles[:, 0] - level[:, None, None]) / unit[:, None, None]
         readings = Readings(

@@ -36,7 +36,10 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
     """The finalists. Nothing is simulated, and the constraints are not yet checked."""
     space, mode = rules.space, run.latest.mean
     seen = evidence.unpacked(run.evidence, run.search.iteration)
-    seen, margins = seen._replace(points=seen.points[..., : len(mode)]), seen.points[..., len(mode) :]
+    seen, margins = (
+        seen._replace(points=seen.points[..., : len(mode)]),
+        seen.points[..., len(mode) :],
+    )
     if rules.has_limits:
         listed = _under_limits(run, rules, seen)
     elif not rules.refine:
@@ -108,7 +111,9 @@ def enter(run: Run, rules: Rules, listed: Shortlist, violations: jax.Array | Non
     budget, is_early = counts.as_float(rules.budget), run.stop != Stop.BUDGET.code
     spent = jnp.maximum(2 * counts.as_float(run.ledger.spent), LEAST_CLOSING_BUDGET)
     # Limits must be tested however soon the search converged.
-    is_early &= ~jnp.isin(run.stop, np.array([Stop.CONVERGED, Stop.FLAT], np.int32)) | (not rules.has_limits)
+    is_early &= ~jnp.isin(run.stop, np.array([Stop.CONVERGED, Stop.FLAT], np.int32)) | (
+        not rules.has_limits
+    )
     shares = kept_back(run, rules, jnp.where(is_early, jnp.minimum(spent, budget), budget))
     left = counts.clipped(run.ledger.left)
     for_estimate = jnp.minimum(shares.estimate, left)

@@ -1,5 +1,6 @@
-"""What a run with limits does in place of the finals, and what it learns for that as it searches."""
+"""What a run with limits does in place of the finals, and what it learns for that meanwhile."""
 
+import functools
 from typing import Any
 
 import jax
@@ -32,7 +33,12 @@ def with_merits(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple
     (_, proposal, request), sloped = asked, rules.space._sloped
     violations = jnp.zeros(rules.size) if summary.violations is None else summary.violations
     is_drawn = proposal.wanted & ~proposal.explores
-    facts = is_drawn & (violations <= 0), request.replications, rules.common, not rules.space._averaged.any()
+    facts = (
+        is_drawn & (violations <= 0),
+        request.replications,
+        rules.common,
+        not rules.space._averaged.any(),
+    )
     merits, learnt = multipliers.penalised(run.limited.multipliers, summary, *facts)
     regression = run.limited.regression
     if sloped.any():
@@ -50,7 +56,9 @@ def before_restart(run: Run, rules: Rules, is_iteration: jax.Array) -> Run:
         return run
     regression = when(
         is_iteration & run.restarts.is_due,
-        lambda regression: slopes.with_ended(regression, run.restarts.done),
+        lambda regression: slopes.with_ended(regression, run.restarts.done)._replace(
+            age=jnp.zeros(())
+        ),
         run.limited.regression,
     )
     return run._replace(limited=run.limited._replace(regression=regression))
@@ -104,7 +112,7 @@ def entered(
         points, moves = jnp.where(is_copy[:, None], points[:1], points), moves & ~is_copy
         count += (count > 0).astype(np.int32)
     limits = len(run.limited.multipliers.values)
-    unobserved = jax.vmap(lambda *own: candidates.unobserved(*own, limits))
+    unobserved = jax.vmap(functools.partial(candidates.unobserved, limits=limits))
     is_favourite = jnp.asarray((index == 0) & space._averaged.any())
     entrants = unobserved(points, index < count, is_favourite, search, moves)
     screen = screening.begin(entrants, *select(count > 0, (allowance, tests), (0, 0 * tests)))
@@ -114,8 +122,10 @@ def entered(
 def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
     """If the round was a heat of the screen or a test. The last test is also the estimate."""
     assert run.limited is not None and rules.terms is not None
-    learnt, regression, before = run.limited
-    ground = Ground(rules.space, run.watch.first_spread, regression.ended, multipliers.binds(learnt))
+    (learnt, regression, before), reach = run.limited, rules.terms.reach
+    ground = Ground(
+        rules.space, run.watch.first_spread, regression.ended, multipliers.binds(learnt)
+    )
 
     def screened(_: tuple) -> tuple:
         screen, is_refused = screening.observed(before, summary, learnt.noise, learnt.event)
@@ -123,7 +133,7 @@ def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         screen = screen._replace(verdict=verdict)
         is_last = screen.is_met.all() | (screen.attempts > 1) | (screen.tests[1] == 0)
         is_done = before.is_testing & ~is_refused & is_last
-        return select(is_done, screen, screening.ranked(screen, ground, rules.terms.reach)), is_done
+        return select(is_done, screen, screening.ranked(screen, ground, reach)), is_done
 
     screen, is_done = when(run.is_at(Stage.SCREEN), screened, (before, jnp.zeros((), bool)))
     closing = run.closing._replace(replications=asked.request.replications)

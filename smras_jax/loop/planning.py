@@ -140,7 +140,9 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
     if run.limited is not None:
         learnt = run.limited.multipliers
-        return shares.under_limits(rules, total, learnt.level + jnp.sqrt(learnt.between), learnt.noise)
+        return shares.under_limits(
+            rules, total, learnt.level + jnp.sqrt(learnt.between), learnt.noise
+        )
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
     facts = run.noise.is_absent, has_rivals, run.start.is_given
     return shares.share_out(rules, total, *facts, restarts.trusts_last(run.restarts))

@@ -11,7 +11,16 @@ from smras_jax import search
 from smras_jax.answer import contest, evidence, screening, slopes, start, trail
 from smras_jax.pytrees import Array
 from smras_jax.simulation.request import MOST_BATCHES, Readings
-from smras_jax.tuning import ledger, multipliers, pacing, plateau, rare_events, restarts, scaling, stopping
+from smras_jax.tuning import (
+    ledger,
+    multipliers,
+    pacing,
+    plateau,
+    rare_events,
+    restarts,
+    scaling,
+    stopping,
+)
 from smras_jax.tuning.rules import Rules
 
 # Correlations are kept for this many leading coordinates.

@@ -20,7 +20,16 @@ from smras_jax.search.ranking import Ranks, usable_scores
 from smras_jax.search.step import update_with_ranks
 from smras_jax.search.threshold import STEP_3C
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Readings, Summary, cells_for
-from smras_jax.tuning import ledger, multipliers, pacing, plateau, rare_events, restarts, scaling, stopping
+from smras_jax.tuning import (
+    ledger,
+    multipliers,
+    pacing,
+    plateau,
+    rare_events,
+    restarts,
+    scaling,
+    stopping,
+)
 from smras_jax.tuning.rules import Rules
 
 
@@ -132,7 +141,12 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
 
 
 def _as_evidence(
-    rules: Rules, asked: Round, summary: Summary, plain: Observed, ranks: Ranks, iteration: jax.Array
+    rules: Rules,
+    asked: Round,
+    summary: Summary,
+    plain: Observed,
+    ranks: Ranks,
+    iteration: jax.Array,
 ) -> evidence.Evidence:
     proposal, replications = asked.proposal, asked.request.replications
     points = rules.space.snap(proposal.points)

@@ -70,13 +70,15 @@ def _elements(name: str, own: Any, line: Callable, confidence: float) -> Table:
     return [
         (
             name + "".join(f"[{place}]" for place in index),
-            line(index, estimate(values[index], *own.interval[index], confidence)),
+            line(
+                index, estimate(values[index].item(), *own.interval[index], confidence=confidence)
+            ),
         )
         for index in itertools.islice(np.ndindex(values.shape), MOST_SHOWN)
     ] + [(f"{name}...", f"{values.size - MOST_SHOWN} more")] * (values.size > MOST_SHOWN)
 
 
-def estimate(value: float, low: float, high: float, confidence: float = CONFIDENCE) -> str:
+def estimate(value: float, low: float, high: float, *, confidence: float = CONFIDENCE) -> str:
     digits = _digits(value, high - low)
     interval = f"{100 * confidence:g}% interval {low:.{digits}g} to {high:.{digits}g}"
     return f"{value:.{digits}g} ({interval if high < np.inf or low > -np.inf else 'no interval'})"

@@ -75,7 +75,7 @@ class Result:
 
     @property
     def value(self) -> Any:
-        """The objective, from fresh observations at `x`. NaN if none was made, or none was finite."""
+        """The objective, from fresh observations at `x`. NaN if none of them was finite."""
         return self._field(self._outcome.value)
 
     @property

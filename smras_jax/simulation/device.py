@@ -127,7 +127,9 @@ class Simulator:
         asked = request._replace(wanted=wanted, replications=own.replications)
         columns = own.batches, means.swapaxes(0, 1), failures.swapaxes(0, 1)
         if not self.tile.singles:
-            return jax.vmap(functools.partial(readings.read, self.terms))(asked, *columns), violations
+            return jax.vmap(functools.partial(readings.read, self.terms))(
+                asked, *columns
+            ), violations
         new = sections.read(self.terms, asked, *columns)
         if earlier is not None:
             is_whole, count = own.replications == own.batches, jnp.asarray(index).astype(float)

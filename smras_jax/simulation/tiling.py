@@ -40,7 +40,9 @@ class Layout(NamedTuple):
     rows: jax.Array  # of all seeds together
 
 
-def choose_tile(platform: str, load: Load, workers: int, largest_array: int, singles: int = 0) -> Tile:
+def choose_tile(
+    platform: str, load: Load, workers: int, largest_array: int, singles: int = 0
+) -> Tile:
     """One tile for a whole run, so that the simulator compiles once.
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.

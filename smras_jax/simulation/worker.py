@@ -61,8 +61,8 @@ def take(xs: Any, index: Any) -> Any:
 
 def joined(parts: Sequence[Observations], source: str) -> Observations:
     known = [part.shapes for part in parts if part.shapes is not None]
-    for shapes in known:
-        outputs.require_same(known[0], shapes, source)
+    for later in known:
+        outputs.require_same(known[0], later, source)
     shapes = known[0] if known else None
     width = outputs.width(shapes or ONE_SCALAR)
     rows = [np.broadcast_to(part.rows, (len(part.rows), width)) for part in parts]
@@ -119,4 +119,6 @@ def _checked(value: Any, source: str) -> float | Observations:
 def _stacked(values: list, source: str) -> Observations:
     if all(isinstance(value, float) for value in values):
         return of_scalars(np.array(values))
-    return joined([of_scalars(np.array([v])) if isinstance(v, float) else v for v in values], source)
+    return joined(
+        [of_scalars(np.array([v])) if isinstance(v, float) else v for v in values], source
+    )

@@ -83,7 +83,9 @@ class Worksheet:
         batches = self.request.batches[seed]
         cell = seed * shape[1] + self.candidates[point] * batches + replication % batches
         scores, is_finite = values if maximize else -values, np.isfinite(values)
-        means, failures = (part.reshape(shape) for part in _in_cells(scores, cell, seeds * shape[1]))
+        means, failures = (
+            part.reshape(shape) for part in _in_cells(scores, cell, seeds * shape[1])
+        )
         worst = np.full(seeds, np.inf)
         np.minimum.at(worst, seed[is_finite], scores[is_finite])
         is_huge = means.max(axis=1) > np.finfo(float).max / HEADROOM

@@ -45,7 +45,12 @@ def describe_space(space: Any) -> dict[str, Any]:
     elif kind in ARGUMENTS:
         arguments = {n: getattr(space, n).reshape(space.shape).tolist() for n in ARGUMENTS[kind]}
     elif kind is spaces.Magnitude:
-        arrays = {"start": space.first, "scale": space.scale, "lower": space.least}
+        arrays = {
+            "start": space.first,
+            "scale": space.scale,
+            "lower": space.least,
+            "upper": space.most,
+        }
         arguments = {name: part.reshape(space.shape).tolist() for name, part in arrays.items()}
     elif kind is spaces.Allocation:
         arguments = {"total": space.total, "slots": space.dimension}

@@ -55,7 +55,7 @@ RUN = {
     "readings": ("closing readings", "outputs failures quantiles"),
     "multipliers": (
         "limited multipliers",
-        "values between noise width event level binding score_noise",
+        "values between noise inside event level binding score_noise",
     ),
     "regression": ("limited regression", "squares products age"),
     "slopes": ("limited regression ended", "gradients directions"),

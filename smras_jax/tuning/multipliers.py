@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.control import select
 from smras_jax.pytrees import Array
 from smras_jax.search.ranking import rank
 from smras_jax.simulation.request import HALVES, Summary
 
-# A margin's width counts its shared noise so many times, or that noise would swing the price.
-SHARED_NOISE = 2
 # The share by which a multiplier moves for a margin of one width, and the most widths that count.
 RATE, MOST_WIDTHS = 0.2, 2
 # From this many widths outside, only the limits rank a sample. Where its margins tie, as those of
@@ -30,6 +29,8 @@ LEAST_WIDTH = 0.01
 HIGHEST_PRICE = 8
 # The weight of an iteration in the running widths, and in the slower averages.
 QUICK, SLOW = 0.3, 0.1
+# The multiplier of a limit that binds only weakly is positive in few more iterations than this.
+BINDING_SHARE = 1 / 4
 # Whole numbers cannot sit on a limit. Their sample is held this many deviations inside it.
 DISCRETE_INSET = 0.5
 
@@ -38,7 +39,7 @@ class Multipliers(NamedTuple):
     values: Array  # in scores for a unit of each margin
     between: Array  # the variance of each margin among the points of a sample
     noise: Array  # and that of one observation of it
-    width: Array  # from both. It cannot grow outside the limit, so a search that strays is stopped
+    inside: Array  # its width when last the sample met the limit, which a stray one cannot exceed
     event: Array  # the most that one observation may have moved it by, when last it was noisy
     level: Array  # its running mean
     binding: Array  # the running share of iterations in which its multiplier was positive
@@ -46,11 +47,13 @@ class Multipliers(NamedTuple):
 
 
 def init(count: int) -> Multipliers:
-    return Multipliers(*[jnp.zeros(count)] * (len(Multipliers._fields) - 1), jnp.zeros(()))
+    return Multipliers(*[jnp.zeros(count)] * len(Multipliers._fields))._replace(
+        score_noise=jnp.zeros(())
+    )
 
 
 def binds(multipliers: Multipliers) -> Array:
-    return multipliers.binding > 0.5
+    return multipliers.binding > BINDING_SHARE
 
 
 def penalised(
@@ -62,7 +65,6 @@ def penalised(
     is_discrete: bool,
 ) -> tuple[Summary, Multipliers]:
     """A sample's summary with merits for scores, and the multipliers after it."""
-    assert summary.readings is not None
     size, count = len(is_ordinary), replications.astype(float)
     halves, rows = by_halves(summary, replications, size)
     is_used = is_ordinary & jnp.isfinite(rows).all(axis=0)
@@ -81,38 +83,41 @@ def penalised(
         level=_towards(before.level, level, SLOW),
         score_noise=_towards(before.score_noise, average(jnp.abs(own_gaps))[0] * count**0.5, SLOW),
     )
-    shared = SHARED_NOISE**2 * common * after.noise / count
-    width = jnp.maximum(jnp.sqrt(after.between + shared), LEAST_WIDTH * jnp.abs(level))
-    width = jnp.where((level > 0) & (before.width > 0), jnp.minimum(width, before.width), width)
-    after = after._replace(width=width)
+    # Shared noise counts in a margin's width, or it would swing the price.
+    width = jnp.sqrt(after.between + common * after.noise / count)
+    inside = jnp.where(level <= 0, width, before.inside)
+    width = jnp.where(inside > 0, jnp.minimum(width, inside), width)
+    width = jnp.maximum(width, LEAST_WIDTH * jnp.abs(level))
     width = jnp.where(width > 0, width, 1)
     usual = average(jnp.abs(deviations[:1]))[0]
     usual = jnp.where(usual > 0, usual, 1)
     price = jnp.maximum(before.values, usual / width)
-
-    def penalty(margins: jax.Array) -> jax.Array:
-        each = (slice(None), *[None] * (margins.ndim - 1))
-        excess = jnp.maximum((before.values / price)[each] + margins / width[each], 0)
-        return jnp.sum((price * width)[each] * excess**2, axis=0) / 2
-
     is_far = jnp.any(level > FAR_OUTSIDE * width)
-    merits = jnp.where(is_far, 0, rows[0]) - penalty(rows[1:])
+
+    def merit(rows: jax.Array) -> jax.Array:
+        excess = jnp.maximum((before.values / price)[:, None] + rows[1:] / width[:, None], 0)
+        penalty = jnp.sum((price * width)[:, None] * excess**2, axis=0) / 2
+        return jnp.where(is_far, 0, rows[0]) - penalty
+
     # Each half has a merit of its own, so that their agreement sees the noise of the margins too.
-    of_halves = jnp.where(is_far, 0, halves[0]) - penalty(halves[1:])
+    # But not the noise in their level, which no point can escape.
+    merits = merit(rows)
+    of_halves = jax.vmap(lambda half: merit(half + (centres - average(half))[:, None]), 2, 1)(
+        halves
+    )
     centre, deviation = _among_the_best(of_halves, halves[1:], is_used)
     of_halves += (merits - _mean(of_halves, replications))[:, None]
     worst = jnp.minimum(summary.worst, jnp.where(is_used, merits, jnp.inf).min())
     means = summary.means.at[: HALVES * size].set(of_halves.ravel())
 
-    aim = centre + is_discrete * DISCRETE_INSET * deviation
-    scale = jnp.maximum(jnp.sqrt(deviation**2 + shared), LEAST_WIDTH * jnp.abs(aim))
-    step = RATE * price * jnp.clip(jnp.where(scale > 0, aim / scale, 0), -MOST_WIDTHS, MOST_WIDTHS)
+    outside = (centre + is_discrete * DISCRETE_INSET * deviation) / width
+    step = RATE * price * jnp.clip(outside, -MOST_WIDTHS, MOST_WIDTHS)
     values = jnp.where(is_far, before.values, jnp.maximum(before.values + step, 0))
     values = jnp.minimum(values, HIGHEST_PRICE * usual / jnp.sqrt(after.between))
     binding = before.binding + SLOW * ((values > 0).astype(float) - before.binding)
-    after = after._replace(values=values, binding=binding)
+    after = after._replace(values=values, inside=inside, binding=binding)
     is_sound = is_used.any() & jnp.isfinite(jnp.stack(after[:-1])).all()
-    after = jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), after, before)
+    after = select(is_sound, after, before)
     return summary._replace(means=means, worst=worst), after
 
 
@@ -150,4 +155,4 @@ def _mean(halves: jax.Array, replications: jax.Array) -> jax.Array:
 
 
 def _towards(old: jax.Array, new: jax.Array, rate: float) -> jax.Array:
-    return jnp.where(old == 0, new, old + np.float32(rate).item() * (new - old))
+    return jnp.where(old == 0, new, old + rate * (new - old))

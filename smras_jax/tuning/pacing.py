@@ -49,7 +49,7 @@ WIDE_TAIL = 1 / 4
 # last value. With fewer, a ratio or a tail is so biased that the search may run away.
 FIRST_REPLICATIONS, FIRST_IN_TAIL = 8, 2
 # The last iterations then take far more than an equal share, so the early ones get this much of it.
-EARLY_EFFORT = 1 / 8
+EARLY_EFFORT = 1 / 2
 
 
 class Noise(NamedTuple):
@@ -184,7 +184,9 @@ def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Arr
     skips = jnp.where(done < 2, effort < fewest, skips) & ~is_careful
 
     if rules.is_gradual:
-        gradual = jnp.maximum(_gradual(rules, noise, aim.progress, fewest), jnp.where(is_careful, wanted, 2))
+        gradual = jnp.maximum(
+            _gradual(rules, noise, aim.progress, fewest), jnp.where(is_careful, wanted, 2)
+        )
         wanted, skips = jnp.where(noise.is_seen, gradual, wanted), skips & ~noise.is_seen
 
     planned_rate = effort / jnp.maximum(noise.most_points.astype(float), fewest)

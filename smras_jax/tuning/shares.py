@@ -68,7 +68,8 @@ def under_limits(rules: Rules, total: jax.Array, margins: jax.Array, noise: jax.
     is_clear = jnp.all(margins + CLEAR_ERRORS * jnp.sqrt(noise / (CLEAR_SHARES[2] * total)) <= 0)
     is_clear &= CLEAR_SHARES[2] * total >= GOOD_TAIL / rules.tail
     is_clear &= rules.space._averaged.all()
-    chosen = jnp.where(is_clear | ~noise.any(), *jnp.array([CLEAR_SHARES, DOUBTFUL_SHARES], float))
+    clear, doubtful = jnp.array([CLEAR_SHARES, DOUBTFUL_SHARES], float)
+    chosen = jnp.where(is_clear | ~noise.any(), clear, doubtful)
     screen, first, second = whole(chosen * total)
     if rules.tail < 1:
         first = jnp.maximum(first, _estimate(rules, total, jnp.zeros((), bool)))

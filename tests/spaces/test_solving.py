@@ -57,6 +57,8 @@ def test_magnitudes_span_many_factors_and_reach_their_bound(tmp_path):
     x = sm.Result.load(tmp_path / "result.npz").x
     np.testing.assert_allclose(x, [[0.5, 1e6]] * 4, rtol=0.05)
     np.testing.assert_allclose(space.present(space.encode(x[0])[None]), x[:1])
+    capped = sm.Problem(simulate, spaces.Magnitude([5.0, 3.0], lower=[0.5, 1.0], upper=1e3))
+    np.testing.assert_allclose(sm.run(SEEDS, capped, independent(4000)).x[:, 1], 1e3, rtol=0.01)
 
 
 def test_a_mixed_space_keeps_its_discrete_variables_free():
