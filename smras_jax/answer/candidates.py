@@ -20,10 +20,14 @@ from smras_jax.spaces.base import matmul
 # The slopes come from wider samples, so each margin's are learnt up to a factor. The first is its
 # standard error, from 1 to a ceiling. The second is that of a change which no factor explains.
 FACTOR_ERROR, SLOPE_ERROR = 0.4, 0.1
-FACTORS = 0.2, 3
+FACTORS = 0.05, 3
+# The longest move, in first spreads or in last ones.
+FARTHEST = 3
 # A few batches may show little noise by luck, and that candidate would pass for a safe one. So the
 # search's noise counts as so many more batches, up to so many times the candidate's own.
 PRIOR_FREEDOM, MOST_PRIOR = 8, 30
+# Ordinary noise moves some batch by more than this share of the largest event of the search.
+TRACE = 1 / 16
 # Rounding, and a bound on a coordinate, take some of a move away. These multiples of what is then
 # missing are tried, until a margin is at most this many standard errors above its aim.
 EXTRAS, TOLERANCE = np.append(0, 2.0 ** (np.arange(21) / 2)), 0.3
@@ -64,6 +68,7 @@ class Ground(NamedTuple):
 
     space: Space
     first_spread: Array
+    last_spread: Array
     slopes: Slopes  # of each search, on a leading axis
     binds: Array
 
@@ -95,8 +100,8 @@ def with_margins(
 ) -> Candidate:
     """Take in the batch means of its margins, by Kalman's filter.
 
-    Their noise is drawn towards the `usual` one of the search. If they show none, they may have
-    missed an `event`.
+    Their noise is drawn towards the `usual` one of the search. They may also have missed a
+    rare `event`.
     """
     count, freedom = sizes.sum(), (jnp.sum(sizes > 0) - 1).clip(0).astype(float)
     origin = batches[:, jnp.argmax(sizes > 0)]
@@ -106,8 +111,8 @@ def with_margins(
     shown = squares / freedom.clip(1)
     before = jnp.where(own.count > 0, own.noise, jnp.clip(usual, shown, MOST_PRIOR * shown))
     noise = (own.freedom * before + squares) / (own.freedom + freedom)
-    unseen = jnp.minimum(event**2 / (own.count + count), jnp.where(noise > 0, noise, jnp.inf))
-    noise = jnp.where(squares > 0, noise, unseen)
+    unseen = jnp.where(is_missed(event, gaps - mean[:, None], sizes), event**2, 0)
+    noise = jnp.maximum(noise, unseen / (own.count + count))
 
     # Among many, one will look safe by luck. The square of that luck grows as their logarithm.
     new = noise / count * jnp.where(own.is_favourite, 1, 1 + jnp.log(rivals.astype(float)))
@@ -129,6 +134,12 @@ def with_margins(
     )
 
 
+def is_missed(event: jax.Array, deviations: jax.Array, sizes: jax.Array) -> jax.Array:
+    """Whether no batch of a margin strays as one `event` would make it."""
+    totals = jnp.where(sizes[None] > 0, jnp.abs(deviations) * sizes[None], 0)
+    return totals.max(axis=1) < TRACE * event
+
+
 def log_chance(own: Candidate, test: Test) -> jax.Array:
     """That all its limits pass, were they independent."""
     highest, error = _bar(own, test)
@@ -137,7 +148,7 @@ def log_chance(own: Candidate, test: Test) -> jax.Array:
 
 
 def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
-    """Moved to where it has the test's chance, if the slopes lead there within a first spread."""
+    """Moved to where it has the test's chance, if the slopes lead there within reach."""
     real = np.flatnonzero(ground.space._sloped)
     if not len(real):
         return own
@@ -180,7 +191,8 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
     step = slopes.move(found, room_of(own)[0], ground.binds, lean)
     start = np.int32(0), step, jnp.ones((), bool)
     step = jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < MOST_REPAIRS), repair, start)[1]
-    may_move = (own.count > 0) & (own.refusals < len(LEANS)) & jnp.all(jnp.abs(step) <= 1)
+    farthest = FARTHEST * jnp.maximum(ground.last_spread[real] / unit, 1)
+    may_move = (own.count > 0) & (own.refusals < len(LEANS)) & jnp.all(jnp.abs(step) <= farthest)
     return select(may_move, after(step), own)
 
 

@@ -60,7 +60,9 @@ def begin(entrants: Candidate, allowance: jax.Array, tests: jax.Array) -> Screen
     """The listed `entrants` come first."""
     admitted = jax.lax.div(allowance, np.int32(HEATS * LEAST_EACH))
     size = jnp.minimum(entrants.is_listed.sum(dtype=np.int32), admitted).clip(1)
-    entrants = entrants._replace(is_listed=entrants.is_listed & (np.arange(ENTRANTS) < size))
+    entrants = entrants._replace(
+        is_listed=entrants.is_listed & (np.arange(ENTRANTS, dtype=np.int32) < size)
+    )
     zero, unknown = jnp.zeros((), np.int32), jnp.full((entrants.margins.shape[1], 3), np.nan, float)
     return Screen(entrants, entrants, size, zero, allowance, tests, zero, unknown)
 

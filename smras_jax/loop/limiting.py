@@ -33,19 +33,18 @@ def with_merits(run: Run, rules: Rules, asked: Round, summary: Summary) -> tuple
     (_, proposal, request), sloped = asked, rules.space._sloped
     violations = jnp.zeros(rules.size) if summary.violations is None else summary.violations
     is_drawn = proposal.wanted & ~proposal.explores
-    facts = (
-        is_drawn & (violations <= 0),
-        request.replications,
-        rules.common,
-        not rules.space._averaged.any(),
-    )
-    merits, learnt = multipliers.penalised(run.limited.multipliers, summary, *facts)
-    regression = run.limited.regression
+    learnt, regression, _ = run.limited
     if sloped.any():
         unit = jnp.where(run.watch.first_spread > 0, run.watch.first_spread, 1)
-        points = (rules.space.snap(proposal.points) - run.latest.mean[None]) / unit[None]
+        points = ((rules.space.snap(proposal.points) - run.latest.mean[None]) / unit[None])[
+            :, sloped
+        ]
         rows = multipliers.by_halves(summary, request.replications, rules.size)[1]
-        regression = slopes.update(regression, points[:, sloped], rows, violations, is_drawn)
+        regression = slopes.update(regression, points, rows, violations, is_drawn)
+    is_ordinary, is_discrete = is_drawn & (violations <= 0), not rules.space._averaged.any()
+    merits, learnt = multipliers.penalised(
+        learnt, summary, is_ordinary, request.replications, rules.common, is_discrete
+    )
     return merits, run.limited._replace(multipliers=learnt, regression=regression)
 
 
@@ -88,7 +87,7 @@ def with_sampled(
     assert run.limited is not None
     learnt = run.limited.multipliers
     tiers = REAL_TIERS if rules.space._averaged.all() else DISCRETE_TIERS
-    noise = learnt.score_noise, jnp.sqrt(learnt.noise)
+    noise = learnt.score_noise, jnp.sqrt(learnt.noise.variance)
     sampled = Entries(*pooling.seemingly_feasible(seen, margins, *noise, rules.common, tiers))
     return listed._replace(rivals=finalists.joined(listed.start, sampled, listed.rivals))
 
@@ -101,7 +100,9 @@ def entered(
     space, regression = rules.space, run.limited.regression
     index = np.arange(ENTRANTS, dtype=np.int32)
     is_end = jnp.all(points[:, None] == space.snap(run.restarts.ends)[None], axis=2)
-    is_end &= (np.arange(MOST_RESTARTS) < run.restarts.done)[None] & (index > 0)[:, None]
+    is_end &= (np.arange(MOST_RESTARTS, dtype=np.int32) < run.restarts.done)[None] & (index > 0)[
+        :, None
+    ]
     search = jnp.where(is_end.any(axis=1), is_end.argmax(axis=1).astype(np.int32), MOST_RESTARTS)
     is_mixed = bool(space._averaged.any() and not space._averaged.all())
     moves = (index == 0) | is_end.any(axis=1) | is_mixed
@@ -124,11 +125,17 @@ def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
     assert run.limited is not None and rules.terms is not None
     (learnt, regression, before), reach = run.limited, rules.terms.reach
     ground = Ground(
-        rules.space, run.watch.first_spread, regression.ended, multipliers.binds(learnt)
+        rules.space,
+        run.watch.first_spread,
+        run.latest.spread,
+        regression.ended,
+        multipliers.binds(learnt),
     )
 
     def screened(_: tuple) -> tuple:
-        screen, is_refused = screening.observed(before, summary, learnt.noise, learnt.event)
+        screen, is_refused = screening.observed(
+            before, summary, learnt.noise.variance, learnt.noise.event
+        )
         verdict = _verdict(run, rules, asked.request.replications, summary)
         screen = screen._replace(verdict=verdict)
         is_last = screen.is_met.all() | (screen.attempts > 1) | (screen.tests[1] == 0)
@@ -150,12 +157,13 @@ def _verdict(run: Run, rules: Rules, replications: jax.Array, summary: Summary) 
     count = sizes.sum().astype(float)
     mean, interval = mean_and_interval(margins, jnp.broadcast_to(sizes, margins.shape), terms.reach)
 
-    # Observations with no noise may have missed an event. If the run never saw any noise, an
-    # output of zero or one may still be a yes or a no.
-    value, event = jnp.abs(mean + terms.bounds), run.limited.multipliers.event
+    # The observations may have missed a rare event. Even if the run never saw one, an output of
+    # zero or one may be a yes or a no.
+    value = jnp.abs(mean + terms.bounds)
     is_yes_or_no = (jnp.abs(value * (value - 1)) < 1e-6) & (mean < 0)
-    event = jnp.where(event > 0, event, is_yes_or_no.astype(float))
-    extra = jnp.where(interval[:, 0] == interval[:, 1], terms.reach**2 * event / count, 0)
+    event = jnp.maximum(run.limited.multipliers.noise.event, is_yes_or_no.astype(float))
+    is_missed = candidates.is_missed(event, margins - mean[:, None], sizes.astype(float))
+    extra = jnp.where(is_missed, terms.reach**2 * event / count, 0)
     verdict = jnp.stack([interval[:, 0] - extra, mean, interval[:, 1] + extra], axis=1)
 
     quantiles = summary.readings.quantiles[1:, 0]

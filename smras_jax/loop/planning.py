@@ -141,7 +141,7 @@ def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
     if run.limited is not None:
         learnt = run.limited.multipliers
         return shares.under_limits(
-            rules, total, learnt.level + jnp.sqrt(learnt.between), learnt.noise
+            rules, total, learnt.level + jnp.sqrt(learnt.between), learnt.noise.variance
         )
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
     facts = run.noise.is_absent, has_rivals, run.start.is_given

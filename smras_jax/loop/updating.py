@@ -199,13 +199,17 @@ def _with_verdict(
     """Decide whether the search goes on, gives way to another, or ends the run."""
     watch = stopping.update(run.watch, rules, state, record, run.latest.mean, charged)
     has_converged = stopping.has_converged(watch, rules, state, record, run.restarts.is_careful)
+    is_misled = rare_events.mislead_ranks(run.events, rules.common, has_converged)
+    if run.limited is not None:
+        is_misled = run.limited.multipliers.noise.misleads_ranks
+    elif rules.is_biased:
+        is_misled = jnp.zeros((), bool)  # a tail is made of rare events, and has set M already
     signs = restarts.Signs(
         has_converged=has_converged,
         is_flat=stopping.is_flat(watch, state),
         saw_order=watch.saw_order,
         saw_noise=run.noise.is_seen,
-        is_misled=rare_events.mislead_ranks(run.events, rules.common, has_converged)
-        & (not rules.is_gradual),
+        is_misled=is_misled,
     )
     spent, left = map(counts.as_float, (run.ledger.spent, left_for_search(run, rules)))
     searches, is_final = restarts.update(run.restarts, rules, signs, spent, left)

@@ -16,12 +16,16 @@ from smras_jax.control import select
 from smras_jax.pytrees import Array
 from smras_jax.search.ranking import rank
 from smras_jax.simulation.request import HALVES, Summary
+from smras_jax.tuning import margin_noise
 
 # The share by which a multiplier moves for a margin of one width, and the most widths that count.
-RATE, MOST_WIDTHS = 0.2, 2
+RATE, MOST_WIDTHS = 0.2, 4
 # From this many widths outside, only the limits rank a sample. Where its margins tie, as those of
 # a probability near one do, the objective would lead it ever further out.
 FAR_OUTSIDE = 3
+# A width is at most this many depths. Far outside, a probability is only one, and by that width the
+# penalty would be too mild to outweigh an objective that goes on improving.
+MOST_DEPTHS = 1.5
 # Of a margin. A narrower width would leave its square no digits for the differences.
 LEAST_WIDTH = 0.01
 # Where a limit binds, its penalty varies over a sample about as much as the score does. At this
@@ -38,18 +42,16 @@ DISCRETE_INSET = 0.5
 class Multipliers(NamedTuple):
     values: Array  # in scores for a unit of each margin
     between: Array  # the variance of each margin among the points of a sample
-    noise: Array  # and that of one observation of it
-    inside: Array  # its width when last the sample met the limit, which a stray one cannot exceed
-    event: Array  # the most that one observation may have moved it by, when last it was noisy
+    depth: Array  # the usual size of the margins that are below zero
     level: Array  # its running mean
     binding: Array  # the running share of iterations in which its multiplier was positive
     score_noise: Array  # the standard deviation of one observation, less what the points share
+    noise: margin_noise.MarginNoise
 
 
 def init(count: int) -> Multipliers:
-    return Multipliers(*[jnp.zeros(count)] * len(Multipliers._fields))._replace(
-        score_noise=jnp.zeros(())
-    )
+    zeros = jnp.zeros(count)
+    return Multipliers(zeros, zeros, zeros, zeros, zeros, jnp.zeros(()), margin_noise.init(count))
 
 
 def binds(multipliers: Multipliers) -> Array:
@@ -75,24 +77,26 @@ def penalised(
     centres, gaps = average(rows), halves[..., 0] - halves[..., 1]
     level, deviations = centres[1:], rows - centres[:, None]
     own_gaps = gaps[:1] - average(gaps[:1])[:, None] * float(common)
-    largest = jnp.where(is_used[None], jnp.abs(gaps[1:]), 0).max(axis=1)
     after = before._replace(
         between=_towards(before.between, average(deviations[1:] ** 2), QUICK),
-        noise=_towards(before.noise, average(gaps[1:] ** 2) * count / 4, SLOW),
-        event=jnp.where(largest > 0, largest * count / 2, before.event),
         level=_towards(before.level, level, SLOW),
         score_noise=_towards(before.score_noise, average(jnp.abs(own_gaps))[0] * count**0.5, SLOW),
     )
+    noise = margin_noise.update(before.noise, gaps[1:], is_used, replications, before.values > 0)
     # Shared noise counts in a margin's width, or it would swing the price.
-    width = jnp.sqrt(after.between + common * after.noise / count)
-    inside = jnp.where(level <= 0, width, before.inside)
-    width = jnp.where(inside > 0, jnp.minimum(width, inside), width)
+    whole_width = jnp.sqrt(after.between + float(common) * noise.variance / count)
+    depths = jnp.minimum(rows[1:], 0)
+    share = average((depths < 0).astype(float))
+    depth = _towards(before.depth, jnp.sqrt(average(depths**2) / share), QUICK)
+    depth = jnp.where(share > 0, depth, before.depth)
+    width = jnp.where(depth > 0, jnp.minimum(whole_width, MOST_DEPTHS * depth), whole_width)
     width = jnp.maximum(width, LEAST_WIDTH * jnp.abs(level))
     width = jnp.where(width > 0, width, 1)
     usual = average(jnp.abs(deviations[:1]))[0]
     usual = jnp.where(usual > 0, usual, 1)
     price = jnp.maximum(before.values, usual / width)
-    is_far = jnp.any(level > FAR_OUTSIDE * width)
+    is_outside = jnp.all((halves[1:] > 0) | ~is_used[None, :, None], axis=(1, 2))
+    is_far = jnp.any(is_outside & (level > FAR_OUTSIDE * width))
 
     def merit(rows: jax.Array) -> jax.Array:
         excess = jnp.maximum((before.values / price)[:, None] + rows[1:] / width[:, None], 0)
@@ -101,22 +105,22 @@ def penalised(
 
     # Each half has a merit of its own, so that their agreement sees the noise of the margins too.
     # But not the noise in their level, which no point can escape.
-    merits = merit(rows)
-    of_halves = jax.vmap(lambda half: merit(half + (centres - average(half))[:, None]), 2, 1)(
-        halves
-    )
+    levelled = jax.vmap(lambda half: merit(half + (centres - average(half))[:, None]), 2, 1)
+    merits, of_halves = merit(rows), levelled(halves)
     centre, deviation = _among_the_best(of_halves, halves[1:], is_used)
     of_halves += (merits - _mean(of_halves, replications))[:, None]
     worst = jnp.minimum(summary.worst, jnp.where(is_used, merits, jnp.inf).min())
     means = summary.means.at[: HALVES * size].set(of_halves.ravel())
 
-    outside = (centre + is_discrete * DISCRETE_INSET * deviation) / width
+    outside = (centre + float(is_discrete) * DISCRETE_INSET * deviation) / jnp.maximum(
+        width, whole_width
+    )
     step = RATE * price * jnp.clip(outside, -MOST_WIDTHS, MOST_WIDTHS)
     values = jnp.where(is_far, before.values, jnp.maximum(before.values + step, 0))
     values = jnp.minimum(values, HIGHEST_PRICE * usual / jnp.sqrt(after.between))
     binding = before.binding + SLOW * ((values > 0).astype(float) - before.binding)
-    after = after._replace(values=values, inside=inside, binding=binding)
-    is_sound = is_used.any() & jnp.isfinite(jnp.stack(after[:-1])).all()
+    after = after._replace(values=values, depth=depth, binding=binding, noise=noise)
+    is_sound = is_used.any() & jnp.isfinite(jnp.hstack(jax.tree.leaves(after))).all()
     after = select(is_sound, after, before)
     return summary._replace(means=means, worst=worst), after
 

@@ -96,6 +96,9 @@ def has_converged(
     converged = watch.saw_order & (
         has_collapsed | (is_exact & is_stuck & ~is_careful) | (state.blind >= MOST_BLIND)
     )
+    if rules.has_limits and not continuous.any():
+        # It has settled on a point under multipliers that have changed since.
+        converged |= watch.saw_order & (watch.unchanged > _patience(UNCHANGED_PATIENCE, rules))
     if rules.tolerance is not None:
         converged |= jnp.all(record.spread <= rules.tolerance * watch.first_spread)
     return converged
