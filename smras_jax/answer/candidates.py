@@ -17,9 +17,9 @@ from smras_jax.pytrees import Array
 from smras_jax.spaces import Space
 from smras_jax.spaces.base import matmul
 
-# The slopes come from wider samples, so each margin's are learnt up to a factor. The first is its
-# standard error, from 1 to a ceiling. The second is that of a change which no factor explains.
-FACTOR_ERROR, SLOPE_ERROR = 0.4, 0.1
+# The slopes come from wider samples, so each margin's are learnt up to a factor. As shares of it,
+# these are its largest standard error, and that of a change which no factor explains.
+FACTOR_ERROR, SLOPE_ERROR = 0.3, 0.1
 FACTORS = 0.05, 3
 # The longest move, in first spreads or in last ones.
 FARTHEST = 3
@@ -111,8 +111,9 @@ def with_margins(
     shown = squares / freedom.clip(1)
     before = jnp.where(own.count > 0, own.noise, jnp.clip(usual, shown, MOST_PRIOR * shown))
     noise = (own.freedom * before + squares) / (own.freedom + freedom)
-    unseen = jnp.where(is_missed(event, gaps - mean[:, None], sizes), event**2, 0)
-    noise = jnp.maximum(noise, unseen / (own.count + count))
+    noise = jnp.maximum(
+        noise, unseen(event, gaps - mean[:, None], sizes) ** 2 / (own.count + count)
+    )
 
     # Among many, one will look safe by luck. The square of that luck grows as their logarithm.
     new = noise / count * jnp.where(own.is_favourite, 1, 1 + jnp.log(rivals.astype(float)))
@@ -122,22 +123,25 @@ def with_margins(
     gain = jnp.where(is_known, earlier / (earlier + new), 1)
     lever = jnp.where(is_known, own.covariances / (earlier + new), 0)
     surprise = origin + mean - own.margins
+    factors = jnp.clip(own.factors + lever * surprise, *FACTORS)
+    doubts = (own.doubts - lever * own.covariances).clip(0)
+    kept = jnp.minimum(FACTOR_ERROR * factors / jnp.sqrt(doubts), 1)
     return own._replace(
         count=own.count + count,
         margins=origin + mean - (1 - gain) * surprise,
-        factors=jnp.clip(own.factors + lever * surprise, *FACTORS),
+        factors=factors,
         variances=gain * new,
-        covariances=(1 - gain) * own.covariances,
-        doubts=(own.doubts - lever * own.covariances).clip(0),
+        covariances=kept * (1 - gain) * own.covariances,
+        doubts=kept**2 * doubts,
         noise=noise,
         freedom=own.freedom + freedom,
     )
 
 
-def is_missed(event: jax.Array, deviations: jax.Array, sizes: jax.Array) -> jax.Array:
-    """Whether no batch of a margin strays as one `event` would make it."""
+def unseen(event: jax.Array, deviations: jax.Array, sizes: jax.Array) -> jax.Array:
+    """For each margin, the size of its `event` if no batch shows a trace of one, or else zero."""
     totals = jnp.where(sizes[None] > 0, jnp.abs(deviations) * sizes[None], 0)
-    return totals.max(axis=1) < TRACE * event
+    return jnp.where(totals.max(axis=1) < TRACE * event, event, 0)
 
 
 def log_chance(own: Candidate, test: Test) -> jax.Array:
@@ -163,7 +167,9 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
         point = ground.space.snap(own.point.at[real].add(step * unit))
         change = matmul(found.gradients[:-1], (point - own.point)[real] / unit)
         rise = change[1:]
-        added = 2 * rise * own.covariances + rise**2 * (own.doubts + SLOPE_ERROR**2)
+        added = 2 * rise * own.covariances + rise**2 * (
+            own.doubts + (SLOPE_ERROR * own.factors) ** 2
+        )
         return own._replace(
             point=point,
             score=own.score + change[0],

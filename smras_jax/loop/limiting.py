@@ -157,14 +157,23 @@ def _verdict(run: Run, rules: Rules, replications: jax.Array, summary: Summary) 
     count = sizes.sum().astype(float)
     mean, interval = mean_and_interval(margins, jnp.broadcast_to(sizes, margins.shape), terms.reach)
 
+    # After one or two events, Hall's interval is far wider than an exact one. This is Wilson's, or
+    # a little more, for events as large as the largest.
+    deviations, weights = margins - mean[:, None], sizes.astype(float)
+    totals = jnp.where(sizes[None] > 0, deviations * weights[None], 0)
+    most = terms.reach * jnp.linalg.norm(totals, axis=1) + terms.reach**2 * jnp.abs(totals).max(
+        axis=1
+    )
+    ends = jnp.clip(interval - mean[:, None], -most[:, None] / count, most[:, None] / count)
+    ends = jnp.where(jnp.isfinite(interval), ends, interval)
+
     # The observations may have missed a rare event. Even if the run never saw one, an output of
     # zero or one may be a yes or a no.
     value = jnp.abs(mean + terms.bounds)
     is_yes_or_no = (jnp.abs(value * (value - 1)) < 1e-6) & (mean < 0)
     event = jnp.maximum(run.limited.multipliers.noise.event, is_yes_or_no.astype(float))
-    is_missed = candidates.is_missed(event, margins - mean[:, None], sizes.astype(float))
-    extra = jnp.where(is_missed, terms.reach**2 * event / count, 0)
-    verdict = jnp.stack([interval[:, 0] - extra, mean, interval[:, 1] + extra], axis=1)
+    extra = terms.reach**2 * candidates.unseen(event, deviations, weights) / count
+    verdict = mean[:, None] + jnp.stack([ends[:, 0] - extra, 0 * extra, ends[:, 1] + extra], axis=1)
 
     quantiles = summary.readings.quantiles[1:, 0]
     verdict = jnp.where(jnp.isnan(quantiles[:, 1:2]), verdict, quantiles)

@@ -13,7 +13,7 @@ RATE = 0.1
 # A sample is quiet if its gaps are this many times smaller than usual. A gap this many times larger
 # is a rare event.
 RATIO = 8
-# What is left of a rare event's size after an iteration, so that an early scale is forgotten.
+# What is left of an extreme after an iteration, so that an early scale is forgotten.
 FADING = 0.98
 # Ranks follow what usually happens, so they ignore a limit that is quiet more often than this.
 MOST_QUIET = 1 / 2
@@ -21,7 +21,7 @@ MOST_QUIET = 1 / 2
 
 class MarginNoise(NamedTuple):
     variance: Array  # of one observation
-    least: Array  # the smallest change in a half's total, in the last sample that had any
+    least: Array  # the smallest change in a half's total, of late
     rare: Array  # the size of a rare event
     quiet: Array  # the running share of quiet samples, while the limit has a price
 
@@ -51,11 +51,12 @@ def update(
     totals = jnp.where(is_used[None], jnp.abs(gaps), 0) * half
     variance = jnp.sum(totals**2, axis=1) / (2 * half * is_used.sum().clip(1).astype(float))
     least = jnp.where(totals > 0, totals, jnp.inf).min(axis=1)
+    least = jnp.where(before.least > 0, jnp.minimum(least, before.least / FADING), least)
     is_rare = variance > RATIO**2 * before.variance
     is_quiet = has_price & (RATIO**2 * variance < before.variance)
     after = MarginNoise(
         before.variance + jnp.where(before.variance > 0, RATE, 1) * (variance - before.variance),
-        jnp.where(variance > 0, least, before.least),
+        jnp.where((variance > 0) & (replications % 2 == 0), least, before.least),
         jnp.maximum(FADING * before.rare, jnp.where(is_rare, totals.max(axis=1), 0)),
         before.quiet + RATE * (is_quiet.astype(float) - before.quiet),
     )
