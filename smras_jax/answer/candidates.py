@@ -21,6 +21,8 @@ from smras_jax.spaces.base import matmul
 # these are its largest standard error, and that of a change which no factor explains.
 FACTOR_ERROR, SLOPE_ERROR = 0.3, 0.1
 FACTORS = 0.05, 3
+# The standard error of a gain in score that only the slopes foresee, as a share of it.
+GAIN_ERROR = 0.5
 # The longest move, in first spreads or in last ones.
 FARTHEST = 3
 # A few batches may show little noise by luck, and that candidate would pass for a safe one. So the
@@ -173,6 +175,7 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
         return own._replace(
             point=point,
             score=own.score + change[0],
+            score_error=jnp.hypot(own.score_error, GAIN_ERROR * change[0].clip(0)),
             margins=own.margins + own.factors * rise,
             variances=(own.variances + added).clip(0),
             covariances=own.covariances + rise * own.doubts,

@@ -142,11 +142,11 @@ def ranked(screen: Screen, ground: Ground, reach: jax.Array) -> Screen:
         return moved, jnp.where(own.is_listed, jnp.exp(candidates.log_chance(moved, test)), 0)
 
     moved, chances = jax.vmap(jax.vmap(foresee, (0, None)), (None, 0))(screen.known, tests)
-    doubt = SCORE_ERRORS * screen.known.score_error
-    benefit = jnp.where(screen.known.is_favourite, doubt, -doubt)
-    assured = jnp.where(chances[1] >= SAFE, moved.score[1] + benefit, -jnp.inf)
+    doubt = SCORE_ERRORS * moved.score_error
+    benefit = jnp.where(moved.is_favourite, doubt, -doubt)
+    assured = jnp.where(chances[1] >= SAFE, moved.score[1] + benefit[1], -jnp.inf)
     is_second, has_fallback = screen.attempts > 0, jnp.isfinite(assured).any()
-    gains = moved.score[0] + jnp.where(screen.is_testing, benefit, doubt) - assured.max()
+    gains = moved.score[0] + jnp.where(screen.is_testing, benefit[0], doubt[0]) - assured.max()
     is_hopeful = (chances[0] >= jnp.where(screen.is_testing, BOLD, HOPEFUL)) & (gains > 0)
     is_fallback = has_fallback & (np.arange(ENTRANTS) == jnp.argmax(assured))
     is_hopeful &= ~is_second
@@ -187,6 +187,9 @@ def _with_scores(
     error = jnp.where(is_other, error, jnp.where(is_other, error, jnp.inf).min()) / 2**0.5
     error, count = (jnp.where(is_other.any(), part, 0) for part in (error, count))
     share = count / (own.compared + count).clip(1)
+    # After a long move, what was seen before counts for less.
+    total = jnp.hypot(own.score_error, error)
+    share = jnp.maximum(share, jnp.where((count > 0) & (total > 0), (own.score_error / total) ** 2, 0))
     return own._replace(
         score=own.score + share * (own.score[leader] + lead - own.score),
         score_error=jnp.hypot((1 - share) * own.score_error, share * error),

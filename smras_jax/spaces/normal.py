@@ -80,16 +80,28 @@ class Normal(Space):
         return self._with_rows(old._replace(mean=mean), rows)
 
     def adapt(self, theta: Moments, feedback: Feedback) -> Moments:
-        # Points far past a bound are no better than those just past it. Left where they are, they
-        # would pass for a slope, and the spread would grow until it hid all that lies inside.
-        overhang = jnp.where(np.array(self.whole), 0, _row_norms(theta.factor))
-        clipped = jnp.clip(
-            feedback.points, (self.lower - overhang)[None], (self.upper + overhang)[None]
-        )
-        mean, factor, paths = normal_rates.advance(*theta, feedback, clipped)
+        points = self._near_the_box(theta.factor, feedback.points)
+        mean, factor, paths = normal_rates.advance(*theta, feedback._replace(points=points))
         return self._resolvable(
             Moments(mean, self._with_margins(factor, feedback.sample_size), paths)
         )
+
+    def _near_the_box(self, factor: jax.Array, points: jax.Array) -> jax.Array:
+        """Points far past a bound are no better than those just past it.
+
+        Left where they are, they would pass for a slope, and the spread would grow until it hid all
+        that lies inside. They come back along the covariance: clipping would move them across a
+        narrow valley, which passes for a slope too.
+        """
+        deviation = _row_norms(factor)
+        overhang = jnp.where(np.array(self.whole), 0, deviation)
+        clipped = jnp.clip(points, (self.lower - overhang)[None], (self.upper + overhang)[None])
+        excess = (points - clipped) / deviation[None]
+        excess /= (largest := jnp.maximum(jnp.abs(excess).max(axis=1, keepdims=True), 1))
+        white = matmul(excess, factor / deviation[:, None])
+        # Where correlated coordinates all stray, the move for one serves the others.
+        own, joint = (jnp.sum(part**2, axis=1, keepdims=True) for part in (excess, white))
+        return points - largest * jnp.where(joint > own, own / joint, 1) * matmul(white, factor.T)
 
     def _with_margins(self, factor: jax.Array, count: jax.Array) -> jax.Array:
         """Keep some of each sample off the likeliest whole number.

@@ -20,11 +20,11 @@ SHAPE_HASTE = 1.5
 
 
 def advance(
-    mean: jax.Array, factor: jax.Array, paths: jax.Array, feedback: Feedback, clipped: jax.Array
+    mean: jax.Array, factor: jax.Array, paths: jax.Array, feedback: Feedback
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The next mean, covariance factor and paths, with the `clipped` points for those drawn."""
+    """The next mean, covariance factor and paths."""
     dimension, size = len(mean), feedback.effective_size
-    white = _pulled_in(mean, factor, feedback.points, clipped)
+    white = _pulled_in(mean, factor, feedback.points)
     pulls = (feedback.weights - feedback.repulsion * feedback.rejected) / (1 + feedback.repulsion)
     # Where all the points tie, only chance and the bounds would move the mean.
     is_ordered = jnp.any(feedback.weights != feedback.rejected)
@@ -64,19 +64,11 @@ def advance(
     )
 
 
-def _pulled_in(
-    mean: jax.Array, factor: jax.Array, drawn: jax.Array, clipped: jax.Array
-) -> jax.Array:
-    """Standard coordinates. Draws from theta_0 are pulled in, or one could undo all progress.
-
-    Clipping can move a point far across a narrow valley. That would pass for a long step and widen
-    the search, so that ever more points were clipped. So none ends further out than it was drawn.
-    """
-    both = whiten(factor, jnp.vstack([clipped, drawn]) - mean[None])
-    both = jnp.clip(jnp.nan_to_num(both), -1e15, 1e15)
-    own, original = jnp.split(jnp.linalg.norm(both, axis=1, keepdims=True), 2)
-    radius = jnp.minimum(original, math.sqrt(len(mean)) + 3)
-    return both[: len(drawn)] * jnp.where(own > radius, radius / own, 1)
+def _pulled_in(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
+    """Standard coordinates. Draws from theta_0 are pulled in, or one could undo all progress."""
+    white = jnp.clip(jnp.nan_to_num(whiten(factor, points - mean[None])), -1e15, 1e15)
+    radius = math.sqrt(len(mean)) + 3
+    return white * (radius / jnp.maximum(jnp.linalg.norm(white, axis=1, keepdims=True), radius))
 
 
 def _full_rate(size: jax.Array, dimension: int) -> jax.Array:

@@ -10,8 +10,7 @@ from smras_jax.pytrees import Array
 
 # The weight of an iteration in a running mean.
 RATE = 0.1
-# A sample is quiet if its gaps are this many times smaller than usual. A gap this many times larger
-# is a rare event.
+# A gap this many times larger than usual is a rare event.
 RATIO = 8
 # What is left of an extreme after an iteration, so that an early scale is forgotten.
 FADING = 0.98
@@ -23,7 +22,7 @@ class MarginNoise(NamedTuple):
     variance: Array  # of one observation
     least: Array  # the smallest change in a half's total, of late
     rare: Array  # the size of a rare event
-    quiet: Array  # the running share of quiet samples, while the limit has a price
+    quiet: Array  # the running share of samples with no gap at all, while the limit has a price
 
     @property
     def event(self) -> jax.Array:
@@ -53,7 +52,7 @@ def update(
     least = jnp.where(totals > 0, totals, jnp.inf).min(axis=1)
     least = jnp.where(before.least > 0, jnp.minimum(least, before.least / FADING), least)
     is_rare = variance > RATIO**2 * before.variance
-    is_quiet = has_price & (RATIO**2 * variance < before.variance)
+    is_quiet = has_price & (variance == 0) & (before.variance > 0)
     after = MarginNoise(
         before.variance + jnp.where(before.variance > 0, RATE, 1) * (variance - before.variance),
         jnp.where((variance > 0) & (replications % 2 == 0), least, before.least),

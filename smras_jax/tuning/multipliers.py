@@ -25,7 +25,7 @@ RATE, MOST_WIDTHS = 0.2, 4
 FAR_OUTSIDE = 3
 # A width is at most this many depths. Far outside, a probability is only one, and by that width the
 # penalty would be too mild to outweigh an objective that goes on improving.
-MOST_DEPTHS = 1.5
+MOST_DEPTHS = 2
 # Of a margin. A narrower width would leave its square no digits for the differences.
 LEAST_WIDTH = 0.01
 # Where a limit binds, its penalty varies over a sample about as much as the score does. At this
