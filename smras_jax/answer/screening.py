@@ -189,7 +189,9 @@ def _with_scores(
     share = count / (own.compared + count).clip(1)
     # After a long move, what was seen before counts for less.
     total = jnp.hypot(own.score_error, error)
-    share = jnp.maximum(share, jnp.where((count > 0) & (total > 0), (own.score_error / total) ** 2, 0))
+    share = jnp.maximum(
+        share, jnp.where((count > 0) & (total > 0), (own.score_error / total) ** 2, 0)
+    )
     return own._replace(
         score=own.score + share * (own.score[leader] + lead - own.score),
         score_error=jnp.hypot((1 - share) * own.score_error, share * error),

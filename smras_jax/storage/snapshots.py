@@ -53,7 +53,7 @@ RUN = {
     "closing": ("closing", "is_allowed replications means failures worst"),
     "before_closing": ("closing before", "spent failed left"),
     "readings": ("closing readings", "outputs failures quantiles"),
-    "multipliers": ("limited multipliers", "values between depth level binding score_noise"),
+    "multipliers": ("limited multipliers", "values between level binding score_noise"),
     "margin_noise": ("limited multipliers noise", "variance least rare quiet"),
     "regression": ("limited regression", "squares products age"),
     "slopes": ("limited regression ended", "gradients directions"),

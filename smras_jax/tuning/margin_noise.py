@@ -22,7 +22,7 @@ class MarginNoise(NamedTuple):
     variance: Array  # of one observation
     least: Array  # the smallest change in a half's total, of late
     rare: Array  # the size of a rare event
-    quiet: Array  # the running share of samples with no gap at all, while the limit has a price
+    quiet: Array  # the running share of samples that showed nothing of a limit with a price
 
     @property
     def event(self) -> jax.Array:
@@ -43,16 +43,16 @@ def update(
     gaps: jax.Array,
     is_used: jax.Array,
     replications: jax.Array,
-    has_price: jax.Array,
+    is_blind: jax.Array,
 ) -> MarginNoise:
-    """`gaps` is (limits, points)."""
+    """`gaps` is (limits, points). A limit `is_blind` if it has a price, and all points tie."""
     half = replications.astype(float) / 2
     totals = jnp.where(is_used[None], jnp.abs(gaps), 0) * half
     variance = jnp.sum(totals**2, axis=1) / (2 * half * is_used.sum().clip(1).astype(float))
     least = jnp.where(totals > 0, totals, jnp.inf).min(axis=1)
     least = jnp.where(before.least > 0, jnp.minimum(least, before.least / FADING), least)
     is_rare = variance > RATIO**2 * before.variance
-    is_quiet = has_price & (variance == 0) & (before.variance > 0)
+    is_quiet = is_blind & (variance == 0) & (before.variance > 0)
     after = MarginNoise(
         before.variance + jnp.where(before.variance > 0, RATE, 1) * (variance - before.variance),
         jnp.where((variance > 0) & (replications % 2 == 0), least, before.least),

@@ -23,9 +23,10 @@ RATE, MOST_WIDTHS = 0.2, 4
 # From this many widths outside, only the limits rank a sample. Where its margins tie, as those of
 # a probability near one do, the objective would lead it ever further out.
 FAR_OUTSIDE = 3
-# A width is at most this many depths. Far outside, a probability is only one, and by that width the
-# penalty would be too mild to outweigh an objective that goes on improving.
-MOST_DEPTHS = 2
+# A probability is at most one, so no penalty could outweigh an objective that goes on improving.
+# So the objective does not count for a point with this share of the sample's largest margin, give
+# or take so many standard errors, if it is also that far outside.
+OUTERMOST, PLAIN_ERRORS = 0.9, 2
 # Of a margin. A narrower width would leave its square no digits for the differences.
 LEAST_WIDTH = 0.01
 # Where a limit binds, its penalty varies over a sample about as much as the score does. At this
@@ -42,16 +43,25 @@ DISCRETE_INSET = 0.5
 class Multipliers(NamedTuple):
     values: Array  # in scores for a unit of each margin
     between: Array  # the variance of each margin among the points of a sample
-    depth: Array  # the usual size of the margins that are below zero
     level: Array  # its running mean
     binding: Array  # the running share of iterations in which its multiplier was positive
     score_noise: Array  # the standard deviation of one observation, less what the points share
     noise: margin_noise.MarginNoise
 
 
+class _Sample(NamedTuple):
+    halves: jax.Array  # these two as `by_halves` gives them
+    rows: jax.Array
+    is_used: jax.Array
+
+    def mean(self, rows: jax.Array) -> jax.Array:
+        total = jnp.where(self.is_used[None], rows, 0).sum(axis=1)
+        return total / self.is_used.sum().clip(1).astype(float)
+
+
 def init(count: int) -> Multipliers:
     zeros = jnp.zeros(count)
-    return Multipliers(zeros, zeros, zeros, zeros, zeros, jnp.zeros(()), margin_noise.init(count))
+    return Multipliers(zeros, zeros, zeros, zeros, jnp.zeros(()), margin_noise.init(count))
 
 
 def binds(multipliers: Multipliers) -> Array:
@@ -67,62 +77,66 @@ def penalised(
     is_discrete: bool,
 ) -> tuple[Summary, Multipliers]:
     """A sample's summary with merits for scores, and the multipliers after it."""
-    size, count = len(is_ordinary), replications.astype(float)
+    size = len(is_ordinary)
     halves, rows = by_halves(summary, replications, size)
-    is_used = is_ordinary & jnp.isfinite(rows).all(axis=0)
+    sample = _Sample(halves, rows, is_ordinary & jnp.isfinite(rows).all(axis=0))
+    after = _measured(before, sample, replications, common)
 
-    def average(values: jax.Array) -> jax.Array:
-        return jnp.where(is_used[None], values, 0).sum(axis=1) / is_used.sum().clip(1).astype(float)
-
-    centres, gaps = average(rows), halves[..., 0] - halves[..., 1]
-    level, deviations = centres[1:], rows - centres[:, None]
-    own_gaps = gaps[:1] - average(gaps[:1])[:, None] * float(common)
-    after = before._replace(
-        between=_towards(before.between, average(deviations[1:] ** 2), QUICK),
-        level=_towards(before.level, level, SLOW),
-        score_noise=_towards(before.score_noise, average(jnp.abs(own_gaps))[0] * count**0.5, SLOW),
-    )
-    noise = margin_noise.update(before.noise, gaps[1:], is_used, replications, before.values > 0)
+    centres, errors = sample.mean(rows), jnp.sqrt(after.noise.variance / replications.astype(float))
     # Shared noise counts in a margin's width, or it would swing the price.
-    whole_width = jnp.sqrt(after.between + float(common) * noise.variance / count)
-    depths = jnp.minimum(rows[1:], 0)
-    share = average((depths < 0).astype(float))
-    depth = _towards(before.depth, jnp.sqrt(average(depths**2) / share), QUICK)
-    depth = jnp.where(share > 0, depth, before.depth)
-    width = jnp.where(depth > 0, jnp.minimum(whole_width, MOST_DEPTHS * depth), whole_width)
-    width = jnp.maximum(width, LEAST_WIDTH * jnp.abs(level))
+    width = jnp.sqrt(after.between + float(common) * errors**2)
+    width = jnp.maximum(width, LEAST_WIDTH * jnp.abs(centres[1:]))
     width = jnp.where(width > 0, width, 1)
-    usual = average(jnp.abs(deviations[:1]))[0]
+    usual = sample.mean(jnp.abs(rows[:1] - centres[0]))[0]
     usual = jnp.where(usual > 0, usual, 1)
     price = jnp.maximum(before.values, usual / width)
-    is_outside = jnp.all((halves[1:] > 0) | ~is_used[None, :, None], axis=(1, 2))
-    is_far = jnp.any(is_outside & (level > FAR_OUTSIDE * width))
+
+    is_outside = jnp.all((halves[1:] > 0) | ~sample.is_used[None, :, None], axis=(1, 2))
+    is_far = jnp.any(is_outside & (centres[1:] > FAR_OUTSIDE * width))
+    doubt, largest = PLAIN_ERRORS * errors, jnp.where(sample.is_used[None], rows[1:], 0).max(axis=1)
+    is_lost = jnp.any(rows[1:] > jnp.maximum(OUTERMOST * largest - doubt, doubt)[:, None], axis=0)
+    lowest = jnp.where(sample.is_used, rows[0], centres[0]).min()
 
     def merit(rows: jax.Array) -> jax.Array:
         excess = jnp.maximum((before.values / price)[:, None] + rows[1:] / width[:, None], 0)
         penalty = jnp.sum((price * width)[:, None] * excess**2, axis=0) / 2
-        return jnp.where(is_far, 0, rows[0]) - penalty
+        return jnp.where(is_far, 0, jnp.where(is_lost, lowest, rows[0])) - penalty
 
     # Each half has a merit of its own, so that their agreement sees the noise of the margins too.
     # But not the noise in their level, which no point can escape.
-    levelled = jax.vmap(lambda half: merit(half + (centres - average(half))[:, None]), 2, 1)
+    levelled = jax.vmap(lambda half: merit(half + (centres - sample.mean(half))[:, None]), 2, 1)
     merits, of_halves = merit(rows), levelled(halves)
-    centre, deviation = _among_the_best(of_halves, halves[1:], is_used)
+    centre, deviation = _among_the_best(of_halves, halves[1:], sample.is_used)
     of_halves += (merits - _mean(of_halves, replications))[:, None]
-    worst = jnp.minimum(summary.worst, jnp.where(is_used, merits, jnp.inf).min())
+    worst = jnp.minimum(summary.worst, jnp.where(sample.is_used, merits, jnp.inf).min())
     means = summary.means.at[: HALVES * size].set(of_halves.ravel())
 
-    outside = (centre + float(is_discrete) * DISCRETE_INSET * deviation) / jnp.maximum(
-        width, whole_width
-    )
+    outside = (centre + float(is_discrete) * DISCRETE_INSET * deviation) / width
     step = RATE * price * jnp.clip(outside, -MOST_WIDTHS, MOST_WIDTHS)
     values = jnp.where(is_far, before.values, jnp.maximum(before.values + step, 0))
     values = jnp.minimum(values, HIGHEST_PRICE * usual / jnp.sqrt(after.between))
     binding = before.binding + SLOW * ((values > 0).astype(float) - before.binding)
-    after = after._replace(values=values, depth=depth, binding=binding, noise=noise)
-    is_sound = is_used.any() & jnp.isfinite(jnp.hstack(jax.tree.leaves(after))).all()
-    after = select(is_sound, after, before)
-    return summary._replace(means=means, worst=worst), after
+    after = after._replace(values=values, binding=binding)
+    is_sound = sample.is_used.any() & jnp.isfinite(jnp.hstack(jax.tree.leaves(after))).all()
+    return summary._replace(means=means, worst=worst), select(is_sound, after, before)
+
+
+def _measured(
+    before: Multipliers, sample: _Sample, replications: jax.Array, common: bool
+) -> Multipliers:
+    """With the running widths and noises after a sample."""
+    margins, gaps = sample.rows[1:], sample.halves[..., 0] - sample.halves[..., 1]
+    level = sample.mean(margins)
+    own_gaps = gaps[:1] - float(common) * sample.mean(gaps[:1])[:, None]
+    score_noise = sample.mean(jnp.abs(own_gaps))[0] * jnp.sqrt(replications.astype(float))
+    all_tie = sample.mean(jnp.abs(margins - margins[:, sample.is_used.argmax()][:, None])) == 0
+    is_blind = all_tie & (before.values > 0)
+    return before._replace(
+        between=_towards(before.between, sample.mean((margins - level[:, None]) ** 2), QUICK),
+        level=_towards(before.level, level, SLOW),
+        score_noise=_towards(before.score_noise, score_noise, SLOW),
+        noise=margin_noise.update(before.noise, gaps[1:], sample.is_used, replications, is_blind),
+    )
 
 
 def _among_the_best(merits: jax.Array, margins: jax.Array, is_used: jax.Array) -> tuple:
