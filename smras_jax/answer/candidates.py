@@ -169,21 +169,24 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
         point = ground.space.snap(own.point.at[real].add(step * unit))
         change = matmul(found.gradients[:-1], (point - own.point)[real] / unit)
         rise = change[1:]
-        added = 2 * rise * own.covariances + rise**2 * (
-            own.doubts + (SLOPE_ERROR * own.factors) ** 2
-        )
+        factors = _factors(own, rise)
+        is_own = factors == own.factors
+        covariances = jnp.where(is_own, own.covariances, 0)
+        doubts = jnp.where(is_own, own.doubts, FACTOR_ERROR**2)
+        added = 2 * rise * covariances + rise**2 * (doubts + (SLOPE_ERROR * factors) ** 2)
         return own._replace(
             point=point,
             score=own.score + change[0],
             score_error=jnp.hypot(own.score_error, GAIN_ERROR * change[0].clip(0)),
-            margins=own.margins + own.factors * rise,
+            margins=own.margins + factors * rise,
             variances=(own.variances + added).clip(0),
-            covariances=own.covariances + rise * own.doubts,
+            covariances=jnp.where(is_own, covariances + rise * doubts, 0),
         )
 
     def room_of(moved: Candidate) -> tuple[jax.Array, jax.Array]:
         highest, error = _bar(moved, test)
-        room = (highest - errors * error - moved.margins) / own.factors - rounding
+        room = highest - errors * error - moved.margins
+        room = room / _factors(own, room) - rounding
         return room, room + TOLERANCE * error / own.factors + rounding / 2 < 0
 
     def repair(carry: tuple) -> tuple:
@@ -203,6 +206,11 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
     farthest = FARTHEST * jnp.maximum(ground.last_spread[real] / unit, 1)
     may_move = (own.count > 0) & (own.refusals < len(LEANS)) & jnp.all(jnp.abs(step) <= farthest)
     return select(may_move, after(step), own)
+
+
+def _factors(own: Candidate, rise: jax.Array) -> jax.Array:
+    """A margin often flattens far inside its limit, which says nothing of the way back out."""
+    return jnp.where(rise > 0, jnp.maximum(own.factors, 1), own.factors)
 
 
 def _bar(own: Candidate, test: Test) -> tuple[jax.Array, jax.Array]:

@@ -104,11 +104,11 @@ def entered(
         :, None
     ]
     search = jnp.where(is_end.any(axis=1), is_end.argmax(axis=1).astype(np.int32), MOST_RESTARTS)
-    is_mixed = bool(space._averaged.any() and not space._averaged.all())
-    moves = (index == 0) | is_end.any(axis=1) | is_mixed
+    # Sampled points matter unless all is averaged. Half of them stay put, in case slopes mislead.
+    moves = (index == 0) | is_end.any(axis=1) | ((index % 2 == 0) & ~space._averaged.all())
     if space._sloped.any():
         regression = slopes.with_ended(regression, np.int32(MOST_RESTARTS))
-        # The favourite also enters as it is, in case its slopes mislead.
+        # The favourite also enters as it is.
         is_copy = index == count.clip(1, ENTRANTS - 1)
         points, moves = jnp.where(is_copy[:, None], points[:1], points), moves & ~is_copy
         count += (count > 0).astype(np.int32)
