@@ -150,6 +150,30 @@ def spares() -> Case:
     )
 
 
+def deadlines() -> Case:
+    """Far from its limit a chance is flat, while the objective goes on improving."""
+    means, risks = np.array([10.0, 20, 30]), np.array([0.01, 0.2, 0.5])
+
+    def simulate(key, days):
+        return {"days": days.sum(), "late": means + 2 * jax.random.normal(key, (3,)) > days}
+
+    space, limit = sm.Real(np.zeros(3), 30.0), sm.Mean("late") <= risks
+    problem = sm.Problem(simulate, space, objective="days", subject_to=[limit])
+    best = stats.norm.isf(risks, means, 2).sum()
+    return Case(problem, np.sum, lambda days: stats.norm.sf(days, means, 2) - risks, best)
+
+
+def heavy_tail() -> Case:
+    """A few observations in a thousand decide the mean that is limited."""
+
+    def simulate(key, x):
+        return {"gain": x, "loss": x * jnp.exp(2 * jax.random.normal(key) - 2)}
+
+    space, limit = sm.Real(1.0, 1.0, lower=0, upper=10), sm.Mean("loss") <= 2
+    problem = sm.Problem(simulate, space, maximize=True, objective="gain", subject_to=[limit])
+    return Case(problem, float, lambda x: x - 2, 2.0)
+
+
 def blend() -> Case:
     """A linear programme with noisy yields. Three of its five limits bind, and some bounds."""
     rng = np.random.default_rng(3)
@@ -274,7 +298,7 @@ def replacement() -> Case:
 CASES = {
     make.__name__.replace("_", " "): make
     for make in (
-        fill_rate, shared_shelf, joint_chance, staffing, shifts, spares, blend, ball, slack,
-        machines, portfolio, quantile, cvar, replacement,
+        fill_rate, shared_shelf, joint_chance, staffing, shifts, spares, deadlines, blend, ball,
+        slack, machines, portfolio, heavy_tail, quantile, cvar, replacement,
     )
 }  # fmt: skip

@@ -14,7 +14,7 @@ from simopt_solvers import RUNS, solver_answers
 
 import smras_jax as sm
 
-PROBLEMS, SOLVERS, JUDGED_ON = ["SAN-2", "CONTAM-2"], ["FCSA", "RNDSRCH"], 20_000
+PROBLEMS, SOLVERS, JUDGED_ON = ["SAN-2", "CONTAM-2"], ["FCSA", "RNDSRCH"], 5000
 
 
 @functools.cache

@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.answer import candidates, finalists, pooling, screening, slopes
+from smras_jax.answer import candidates, finalists, pooling, screening, slopes, verdict
 from smras_jax.answer.candidates import Ground
 from smras_jax.answer.contest import ENTRANTS
 from smras_jax.answer.evidence import Evidence
 from smras_jax.answer.finalists import Entries, Shortlist
-from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.control import select, when
 from smras_jax.loop.planning import Round
 from smras_jax.loop.state import Limited, Run, Stage
-from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
+from smras_jax.simulation.request import Summary
 from smras_jax.tuning import multipliers
 from smras_jax.tuning.restarts import MOST_RESTARTS
 from smras_jax.tuning.rules import Rules
@@ -123,7 +122,7 @@ def entered(
 def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
     """If the round was a heat of the screen or a test. The last test is also the estimate."""
     assert run.limited is not None and rules.terms is not None
-    (learnt, regression, before), reach = run.limited, rules.terms.reach
+    (learnt, regression, before), terms = run.limited, rules.terms
     ground = Ground(
         rules.space,
         run.watch.first_spread,
@@ -136,46 +135,14 @@ def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         screen, is_refused = screening.observed(
             before, summary, learnt.noise.variance, learnt.noise.event
         )
-        verdict = _verdict(run, rules, asked.request.replications, summary)
-        screen = screen._replace(verdict=verdict)
+        found = verdict.of(terms, summary, asked.request.replications, learnt.noise.event)
+        screen = screen._replace(verdict=found)
         is_last = screen.is_met.all() | (screen.attempts > 1) | (screen.tests[1] == 0)
         is_done = before.is_testing & ~is_refused & is_last
-        return select(is_done, screen, screening.ranked(screen, ground, reach)), is_done
+        return select(is_done, screen, screening.ranked(screen, ground, terms.reach)), is_done
 
     screen, is_done = when(run.is_at(Stage.SCREEN), screened, (before, jnp.zeros((), bool)))
     closing = run.closing._replace(replications=asked.request.replications)
     contest = run.contest._replace(points=before.moved.point)
     done = run._replace(stage=Stage.ESTIMATE.code, closing=closing, contest=contest)
     return select(is_done, done, run)._replace(limited=run.limited._replace(screen=screen))
-
-
-def _verdict(run: Run, rules: Rules, replications: jax.Array, summary: Summary) -> jax.Array:
-    """The interval of each margin at the first point, about its value."""
-    assert run.limited is not None and rules.terms is not None and summary.readings is not None
-    margins, terms = summary.readings.margins[:, :MOST_BATCHES], rules.terms
-    sizes = batch_sizes(replications, MOST_BATCHES) - summary.failures[:MOST_BATCHES]
-    count = sizes.sum().astype(float)
-    mean, interval = mean_and_interval(margins, jnp.broadcast_to(sizes, margins.shape), terms.reach)
-
-    # After one or two events, Hall's interval is far wider than an exact one. This is Wilson's, or
-    # a little more, for events as large as the largest.
-    deviations, weights = margins - mean[:, None], sizes.astype(float)
-    totals = jnp.where(sizes[None] > 0, deviations * weights[None], 0)
-    most = terms.reach * jnp.linalg.norm(totals, axis=1) + terms.reach**2 * jnp.abs(totals).max(
-        axis=1
-    )
-    ends = jnp.clip(interval - mean[:, None], -most[:, None] / count, most[:, None] / count)
-    ends = jnp.where(jnp.isfinite(interval), ends, interval)
-
-    # The observations may have missed a rare event. Even if the run never saw one, an output of
-    # zero or one may be a yes or a no.
-    value = jnp.abs(mean + terms.bounds)
-    is_yes_or_no = (jnp.abs(value * (value - 1)) < 1e-6) & (mean < 0)
-    event = jnp.maximum(run.limited.multipliers.noise.event, is_yes_or_no.astype(float))
-    extra = terms.reach**2 * candidates.unseen(event, deviations, weights) / count
-    verdict = mean[:, None] + jnp.stack([ends[:, 0] - extra, 0 * extra, ends[:, 1] + extra], axis=1)
-
-    quantiles = summary.readings.quantiles[1:, 0]
-    verdict = jnp.where(jnp.isnan(quantiles[:, 1:2]), verdict, quantiles)
-    is_thin = count < max(term.fewest for term in terms.limits)
-    return jnp.where(is_thin, verdict + jnp.array([[-np.inf, 0, np.inf]], float), verdict)

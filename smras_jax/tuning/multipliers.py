@@ -24,9 +24,9 @@ RATE, MOST_WIDTHS = 0.2, 4
 # a probability near one do, the objective would lead it ever further out.
 FAR_OUTSIDE = 3
 # A probability is at most one, so no penalty could outweigh an objective that goes on improving.
-# So the objective does not count for a point with this share of the sample's largest margin, give
-# or take so many standard errors, if it is also that far outside.
-OUTERMOST, PLAIN_ERRORS = 0.9, 2
+# So the objective does not count on a plateau. There is one if two points have the first share of
+# the largest margin. It holds those with the second share, give or take so many standard errors.
+TIED, NEAR, PLAIN_ERRORS = 0.98, 0.9, 2
 # Of a margin. A narrower width would leave its square no digits for the differences.
 LEAST_WIDTH = 0.01
 # Where a limit binds, its penalty varies over a sample about as much as the score does. At this
@@ -93,8 +93,7 @@ def penalised(
 
     is_outside = jnp.all((halves[1:] > 0) | ~sample.is_used[None, :, None], axis=(1, 2))
     is_far = jnp.any(is_outside & (centres[1:] > FAR_OUTSIDE * width))
-    doubt, largest = PLAIN_ERRORS * errors, jnp.where(sample.is_used[None], rows[1:], 0).max(axis=1)
-    is_lost = jnp.any(rows[1:] > jnp.maximum(OUTERMOST * largest - doubt, doubt)[:, None], axis=0)
+    is_lost = _is_on_plateau(sample, errors)
     lowest = jnp.where(sample.is_used, rows[0], centres[0]).min()
 
     def merit(rows: jax.Array) -> jax.Array:
@@ -137,6 +136,15 @@ def _measured(
         score_noise=_towards(before.score_noise, score_noise, SLOW),
         noise=margin_noise.update(before.noise, gaps[1:], sample.is_used, replications, is_blind),
     )
+
+
+def _is_on_plateau(sample: _Sample, errors: jax.Array) -> jax.Array:
+    """Whether each point is plainly outside a limit, where its margin has stopped rising."""
+    margins, doubt = sample.rows[1:], PLAIN_ERRORS * errors[:, None]
+    used = jnp.where(sample.is_used[None], margins, 0)
+    largest = used.max(axis=1, keepdims=True)
+    ties = jnp.sum(used >= jnp.maximum(TIED * largest, doubt), axis=1, keepdims=True)
+    return jnp.any((ties > 1) & (margins > jnp.maximum(NEAR * largest - doubt, doubt)), axis=0)
 
 
 def _among_the_best(merits: jax.Array, margins: jax.Array, is_used: jax.Array) -> tuple:

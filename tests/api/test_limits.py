@@ -168,3 +168,13 @@ def test_the_least_cvar_is_not_at_the_least_mean():
     tail = stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05
     np.testing.assert_allclose(result.x, [tail / 2, 0], atol=0.06)
     assert result.value == pytest.approx(3 * tail - tail**2 / 4, abs=np.ptp(result.interval))
+
+
+def test_an_objective_that_improves_without_end_beyond_a_chance():
+    def simulate(key, x):
+        return {"days": x.sum(), "late": jax.random.normal(key, (2,)) > x}
+
+    space, limit = sm.Real([0.0, 0.0], 30.0), sm.Mean("late") <= [0.2, 0.5]
+    result = sm.run(0, sm.Problem(simulate, space, objective="days", subject_to=[limit]), CONFIG)
+    assert result.ok
+    np.testing.assert_allclose(result.x - stats.norm.isf([0.2, 0.5]), 0.2, atol=0.2)

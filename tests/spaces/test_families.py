@@ -150,3 +150,11 @@ def test_a_batch_of_large_normals_reaches_lapack_one_at_a_time():
     assert all(e.invars[0].aval.ndim == 2 for e in found)
     law = stats.multivariate_normal(points[2].mean(axis=0), np.cov(points[2].T, bias=True))
     np.testing.assert_allclose(refitted(points)[0][2], law.logpdf(points[2]), rtol=1e-4)
+
+
+def test_points_far_past_a_bound_come_back_along_their_valley():
+    space, factor = sm.Real([0.0, 0.0], lower=[0, -np.inf]), np.array([[1, 0], [1, 0.01]])
+    points = np.array([[-3, -2.99], [2, 2.0]])
+    np.testing.assert_allclose(
+        space._near_the_box(factor, points), [[-1, -0.99], [2, 2]], atol=1e-5
+    )
