@@ -25,8 +25,8 @@ from smras_jax.simulation.request import MOST_BATCHES, Summary
 HEATS = 5
 # The chances at which the two tests aim. The first costs little if it fails, and the second all.
 CHANCES = np.array([0.8, 0.99])
-# A heat has nothing to pass, so it looks further out, where a cheaper point may lie.
-HEAT_CHANCE = 0.05
+# A heat has nothing to pass, so it may try the next cheaper whole number.
+HEAT_CHANCES = np.array([0.05, CHANCES[1]])
 # The least chances of a candidate that is worth a heat, the first test, and being the fallback.
 HOPEFUL, BOLD, SAFE = 0.01, 0.1, 0.95
 # A candidate is observed only if its expected gain is at least this share of the best one's.
@@ -137,7 +137,7 @@ def observed(
 
 def ranked(screen: Screen, ground: Ground, reach: jax.Array) -> Screen:
     """Put the candidates of the next heat first, or the one for the next test."""
-    aims = jnp.where(screen.is_testing, CHANCES, np.array([HEAT_CHANCE, CHANCES[1]]))
+    aims = jnp.where(screen.is_testing | ground.space._averaged.all(), CHANCES, HEAT_CHANCES)
     tests = Test(screen.tests, jnp.stack([reach, reach]), aims)
 
     def foresee(own: Candidate, test: Test) -> tuple[Candidate, jax.Array]:

@@ -52,7 +52,8 @@ def test_an_optimizer_asks_again_what_it_had_asked(stage):
 
 
 def test_every_part_of_a_run_has_a_stored_name():
-    runs = sm.Optimizer(0, PLANE, CONFIG)._session.snapshot().runs
+    limits = [sm.Mean() <= 1]  # so that the run has all its optional parts
+    runs = sm.Optimizer(0, PLANE, CONFIG, subject_to=limits)._session.snapshot().runs
     paths, _ = jax.tree.flatten_with_path(runs._replace(search=None, evidence=None))
     parts = [[key.name for key in path] for path, _ in paths]
     assert sorted(parts) == sorted(snapshots._paths().values())
