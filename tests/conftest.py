@@ -9,6 +9,10 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 # The tests' own functions run for a moment. The library sets a level for each of its programs.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+# Tracing and lowering are the rest of the time. These spare them needless bookkeeping.
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 hypothesis.settings.register_profile(
     "quick",
     deadline=None,

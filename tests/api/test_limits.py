@@ -46,7 +46,11 @@ def test_the_answer_is_just_inside_the_limit_that_binds():
     results = sm.run(SEEDS, loaded(), CONFIG)
     load, late = results.limits
     assert results.ok.all()
-    assert np.all((results.x.sum(axis=1) <= 2) & (cost(results) < 8.5))
+    # By design it is three standard errors of the first test inside, or five of the second.
+    depths, (first, second) = 2 - results.x.sum(axis=1), np.array([5000, 2000]) ** -0.5
+    assert np.all((depths >= 0) & (depths < 7 * second))
+    assert np.median(depths) < 5 * first
+    assert np.all(np.abs(np.diff(results.x)) < 0.4)
     assert np.all(load.interval[..., 1] <= [2, 5])
     assert load.met.all()
     assert np.all(load.binds == [True, False])
@@ -150,13 +154,14 @@ def test_the_first_observations_may_all_fail():
 
 def test_whole_numbers_under_a_quantile():
     def simulate(key, stock):
-        return {"stock": stock.sum(), "short": jax.random.poisson(key, np.array([5, 12])) - stock}
+        demand = jnp.round(np.array([5, 12]) + 2.2 * jax.random.normal(key, (2,)))
+        return {"stock": stock.sum(), "short": demand - stock}
 
     space, limit = sm.Integer([1, 1], lower=0, upper=40), sm.Quantile("short", level=0.9) <= 0
     problem = sm.Problem(simulate, space, objective="stock", subject_to=[limit])
     result = sm.run(0, problem, sm.Config(30_000))
     assert result.ok
-    np.testing.assert_equal(result.x, stats.poisson.ppf(0.9, [5, 12]))
+    np.testing.assert_equal(result.x, stats.norm.ppf(0.9, [5, 12], 2.2).round())
 
 
 def test_the_least_cvar_is_not_at_the_least_mean():
