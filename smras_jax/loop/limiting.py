@@ -52,13 +52,11 @@ def before_restart(run: Run, rules: Rules, is_iteration: jax.Array) -> Run:
     assert run.limited is not None
     if not rules.space._sloped.any():
         return run
-    regression = when(
-        is_iteration & run.restarts.is_due,
-        lambda regression: slopes.with_ended(regression, run.restarts.done)._replace(
-            age=jnp.zeros(())
-        ),
-        run.limited.regression,
-    )
+
+    def closed(regression: slopes.Regression) -> slopes.Regression:
+        return slopes.with_ended(regression, run.restarts.done)._replace(age=jnp.zeros(()))
+
+    regression = when(is_iteration & run.restarts.is_due, closed, run.limited.regression)
     return run._replace(limited=run.limited._replace(regression=regression))
 
 
@@ -99,9 +97,8 @@ def entered(
     space, regression = rules.space, run.limited.regression
     index = np.arange(ENTRANTS, dtype=np.int32)
     is_end = jnp.all(points[:, None] == space.snap(run.restarts.ends)[None], axis=2)
-    is_end &= (np.arange(MOST_RESTARTS, dtype=np.int32) < run.restarts.done)[None] & (index > 0)[
-        :, None
-    ]
+    has_ended = np.arange(MOST_RESTARTS, dtype=np.int32) < run.restarts.done
+    is_end &= has_ended[None] & (index > 0)[:, None]
     search = jnp.where(is_end.any(axis=1), is_end.argmax(axis=1).astype(np.int32), MOST_RESTARTS)
     # Sampled points matter unless all is averaged. Half of them stay put, in case slopes mislead.
     moves = (index == 0) | is_end.any(axis=1) | ((index % 2 == 0) & ~space._averaged.all())

@@ -20,8 +20,7 @@ from smras_jax.tuning import margin_noise
 
 # The share by which a multiplier moves for a margin of one width, and the most widths that count.
 RATE, MOST_WIDTHS = 0.2, 4
-# From this many widths outside, only the limits rank a sample. Where its margins tie, as those of
-# a probability near one do, the objective would lead it ever further out.
+# From this many widths outside, only the limits rank a sample, and no multiplier winds up.
 FAR_OUTSIDE = 3
 # A probability is at most one, so no penalty could outweigh an objective that goes on improving.
 # So the objective does not count on a plateau. There is one if two points have the first share of
