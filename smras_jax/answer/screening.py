@@ -25,7 +25,7 @@ from smras_jax.simulation.request import MOST_BATCHES, Summary
 HEATS = 5
 # The chances at which the two tests aim. The first costs little if it fails, and the second all.
 CHANCES = np.array([0.8, 0.99])
-# A heat has nothing to pass, so it may try the next cheaper whole number.
+# A heat has nothing to pass, so among whole numbers it may try the next cheaper one.
 HEAT_CHANCES = np.array([0.05, CHANCES[1]])
 # The least chances of a candidate that is worth a heat, the first test, and being the fallback.
 HOPEFUL, BOLD, SAFE = 0.01, 0.1, 0.95
@@ -137,7 +137,7 @@ def observed(
 
 def ranked(screen: Screen, ground: Ground, reach: jax.Array) -> Screen:
     """Put the candidates of the next heat first, or the one for the next test."""
-    aims = jnp.where(screen.is_testing | ground.space._averaged.all(), CHANCES, HEAT_CHANCES)
+    aims = jnp.where(screen.is_testing | ground.space._averaged.any(), CHANCES, HEAT_CHANCES)
     tests = Test(screen.tests, jnp.stack([reach, reach]), aims)
 
     def foresee(own: Candidate, test: Test) -> tuple[Candidate, jax.Array]:
