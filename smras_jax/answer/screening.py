@@ -18,6 +18,7 @@ from smras_jax.answer import candidates
 from smras_jax.answer.candidates import Candidate, Ground, Test
 from smras_jax.answer.contest import ENTRANTS, Heat
 from smras_jax.control import select
+from smras_jax.objectives import TOLERATED_ONE_IN
 from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose
 from smras_jax.simulation.request import MOST_BATCHES, Summary
@@ -35,8 +36,6 @@ WORTHWHILE = 0.1
 SCORE_ERRORS = 2
 # The first heat admits one candidate for this many of its observations.
 LEAST_EACH = 4
-# A candidate is dropped once more than one observation in this many fails, unless all do so.
-TOLERATED_ONE_IN = 20
 
 
 class Screen(NamedTuple):
@@ -110,6 +109,7 @@ def observed(
         is_refused = is_asked & (summary.violations[:ENTRANTS] > 0)
     is_seen = is_asked & ~is_refused & finite.any(axis=1)
     is_seen &= jnp.isfinite(jnp.where(finite[:, None] > 0, rows, 0)).all(axis=(1, 2))
+    # A candidate that often fails is dropped, unless all do so.
     failed = sizes.sum().astype(float) - finite.sum(axis=1)
     least = jnp.where(is_seen, failed, jnp.inf).min()
     is_seen &= failed <= 2 * least + sizes.sum().astype(float) / TOLERATED_ONE_IN

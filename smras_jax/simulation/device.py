@@ -39,10 +39,6 @@ class Simulator:
     tile: tiling.Tile
 
     @classmethod
-    def of(cls, problem: Problem, load: Load, platform: str) -> Self:
-        return cls.traced(problem).tiled_for(load, platform, 1)
-
-    @classmethod
     def traced(cls, problem: Problem, confidence: float = CONFIDENCE) -> Self:
         """It has yet to be tiled."""
         program, inputs, terms = trace_simulator(problem, confidence)

@@ -23,6 +23,10 @@ SEEDS = np.uint32([[0, 1], [5, 2], [0, 3]])
 POINTS = np.random.default_rng(0).normal(size=(3, 128, 2))
 
 
+def on_cpu(problem, load):
+    return Simulator.traced(problem).tiled_for(load, "cpu", 1)
+
+
 def flaky(key, x):
     draw = jax.random.uniform(key)
     return jnp.where(draw < 0.1, jnp.nan, x[0] + x[1] * draw)
@@ -49,7 +53,7 @@ def request(sizes, replications):
 
 
 def observe(problem, load, asked):
-    rows = SharedRows(Simulator.of(problem, load, "cpu"), load, jax.devices()[:1])
+    rows = SharedRows(on_cpu(problem, load), load, jax.devices()[:1])
     return jax.device_get(rows(asked))
 
 
@@ -125,8 +129,8 @@ def test_a_simulator_that_fills_xlas_threads_gets_one_host_thread():
         return jnp.linalg.solve(jax.random.normal(key, (2, 2)), x).sum()
 
     load = Load(1, 100, True, 8)
-    assert Simulator.of(sm.Problem(solving, PLANE), load, "cpu").cpu_threads == 1
-    assert Simulator.of(bowl(), load, "cpu").cpu_threads == compiling.cores()
+    assert on_cpu(sm.Problem(solving, PLANE), load).cpu_threads == 1
+    assert on_cpu(bowl(), load).cpu_threads == compiling.cores()
 
 
 def test_a_changed_global_is_not_served_from_a_stale_kernel():
