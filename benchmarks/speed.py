@@ -167,12 +167,15 @@ def scaling() -> Iterator[list]:
 
 
 def memory() -> Iterator[list]:
+    default = "sm.Config(preset.budget, common_random_numbers=False)"
+    tail = "dataclasses.replace(problem, objective=sm.CVaR(level=0.95))"
     for periods in (10**7, 10**8, 10**9):
         peaks = []
-        for config in ("preset", "sm.Config(preset.budget, common_random_numbers=False)"):
+        for arguments in ("problem, preset", f"problem, {default}", f"{tail}, {default}"):
             code = (
-                f"import smras_jax as sm; problem, preset = sm.paper.inventory(1, {periods})\n"
-                f"sm.run(range(5), problem, {config})\n"
+                "import dataclasses, smras_jax as sm\n"
+                f"problem, preset = sm.paper.inventory(1, {periods})\n"
+                f"sm.run(range(5), {arguments})\n"
                 "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
             )
             peaks.append(int(subprocess.check_output([sys.executable, "-c", code])) // 1024)
@@ -193,7 +196,7 @@ SECTIONS = {
         ["seeds", "periods", "preset", "share", "default", "share"],
         scaling,
     ),
-    "memory": ("Peak MiB, 5 seeds of inventory case 1", ["periods", "preset", "default"], memory),
+    "memory": ("Peak MiB, 5 seeds of inventory case 1", ["periods", "preset", "default", "CVaR"], memory),
 }
 
 if __name__ == "__main__":

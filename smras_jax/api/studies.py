@@ -93,11 +93,13 @@ class _Judge:
         self.observer = measuring.Observer(problem, seeds, count, executor)
         self.start = np.asarray(problem.space.mode(problem.space.initial()), np.float64)
 
-    def at(self, points: np.ndarray) -> np.ndarray:
+    def at(self, points: np.ndarray, obeys_limits: bool = True) -> np.ndarray:
+        """NaN where a limit is plainly broken, or its breach would pass for a gain."""
         points = np.broadcast_to(points, (len(self.seeds), len(self.start)))[:, None]
         summary, counts = self.observer.observe(points), np.full(len(self.seeds), self.count)
         goal = self.observer.terms, self.problem.maximize
-        return measuring.as_estimate(summary, counts, 1, *goal).value
+        values = measuring.as_estimate(summary, counts, 1, *goal).value
+        return np.where(obeys_limits & measuring.breaks_a_limit(summary, counts), np.nan, values)
 
     def along(self, result: Result) -> np.ndarray:
         """The incumbent is the centre of the distribution, and at the end the answer."""
@@ -117,7 +119,7 @@ class _Judge:
         start = np.fmax.reduce(np.take_along_axis(table, firsts, axis=2)[..., 0], axis=0)
         finals = np.nan_to_num(table[..., -1] - start, nan=np.inf, posinf=np.inf)
         config, seed = np.unravel_index(finals.argmin(), finals.shape)
-        best = sign * self.at(results[list(values)[config]]._outcome.points[seed])
+        best = sign * self.at(results[list(values)[config]]._outcome.points[seed], False)
         room = np.ma.masked_invalid(start - best).mean()
         scaled = (table - best[:, None]) / room if room > 0 else 0 * table
         return dict(zip(values, scaled, strict=True))

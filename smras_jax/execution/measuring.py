@@ -18,6 +18,8 @@ from smras_jax.simulation.shared_rows import SharedRows
 from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.statistics import Quantile
 
+# In standard errors. A false alarm would void a whole row of a study's table, so it must be rare.
+PLAIN_BREACH = 4.0
 
 class Observer:
     """Observes `count` times, on the stream that is kept for evaluation."""
@@ -97,6 +99,17 @@ def as_estimate(
         replications.astype(np.int64) * size,
         failures.sum(axis=1, dtype=np.int64),
     )
+
+
+def breaks_a_limit(summary: Summary, replications: np.ndarray) -> np.ndarray:
+    """For each seed: whether some margin at its first point is plainly positive."""
+    if summary.readings is None:
+        return np.zeros(len(replications), bool)
+    sizes = batch_sizes(replications, MOST_BATCHES) - summary.failures[:, :MOST_BATCHES]
+    margins = summary.readings.margins[..., :MOST_BATCHES]
+    sizes = np.broadcast_to(sizes[:, None], margins.shape)
+    intervals = mean_and_interval(margins, sizes, PLAIN_BREACH)[1]
+    return np.any(intervals[..., 0] > 0, axis=1)
 
 
 def output_table(readings: Readings | None, replications: np.ndarray, size: int) -> np.ndarray:

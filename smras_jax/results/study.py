@@ -20,7 +20,8 @@ class Study:
     Attributes:
         results: the `Result` of each batch.
         fractions: the shares of the budget at which incumbents were taken, from 0 to 1.
-        values: (seeds, fractions): fresh estimates at the incumbents; NaN where none was allowed.
+        values: (seeds, fractions): fresh estimates at the incumbents; NaN where none was allowed,
+            or where its observations show that it breaks a limit.
         gaps: the same, scaled so that the start is 1 and the best answer of the study is 0.
     """
 

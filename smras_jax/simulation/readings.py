@@ -150,13 +150,15 @@ def _smooth_quantile(values: Any, ordered: Any, level: float, cells: _Cells) -> 
 def _chance(excess: Any, level: float, cells: _Cells) -> Any:
     """A quantile is within its bound if few enough observations pass it, and that has no bias.
 
-    Where they all do, their size shows the way back.
+    Where they all do, their size shows the way back. It is kept small beside the chance, since a
+    wide range of margins would soften the penalty.
     """
     xp, weights = excess.__array_namespace__(), cells.finite[None]
     passes = (excess > 0).astype(excess.dtype)
     is_lost = cells.total(weights * (1 - passes)) == 0
     usual = xp.sum(weights * xp.abs(excess), axis=1, keepdims=True) / weights.sum().clip(1)
-    return passes - (1 - level) + xp.where(is_lost, excess / xp.where(usual > 0, usual, 1), 0)
+    beyond = xp.where(is_lost, excess / xp.where(usual > 0, usual, 1), 0)
+    return passes + (1 - level) * (beyond - 1)
 
 
 def _ranges(ordered: Any, level: float, cells: _Cells, reach: Any) -> Any:

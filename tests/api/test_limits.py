@@ -62,6 +62,17 @@ def test_the_answer_is_just_inside_the_limit_that_binds():
     assert results[0].history.outputs["load"].shape == (results.iterations[0], 2)
 
 
+def test_a_study_gives_no_credit_for_breaking_a_limit():
+    problems = {"inside": loaded(), "outside": loaded(load=(-6, -2))}
+    study = sm.study(SEEDS, problems, {"default": CONFIG})
+    inside, outside = study.values.values()
+    np.testing.assert_allclose(inside[:, 0], 18, atol=0.3)
+    assert np.isnan(outside[:, 0]).all()
+    for pair, values in study.values.items():
+        np.testing.assert_allclose(values[:, -1], cost(study.results[pair]), atol=0.3)
+    assert np.all(np.abs(study.gaps["inside", "default"][:, -1]) < 0.1)
+
+
 def test_a_search_that_starts_outside_two_limits():
     results = sm.run(SEEDS, loaded(load=(-6, -2)), CONFIG)
     assert results.ok.all()
