@@ -196,7 +196,11 @@ SECTIONS = {
         ["seeds", "periods", "preset", "share", "default", "share"],
         scaling,
     ),
-    "memory": ("Peak MiB, 5 seeds of inventory case 1", ["periods", "preset", "default", "CVaR"], memory),
+    "memory": (
+        "Peak MiB, 5 seeds of inventory case 1",
+        ["periods", "preset", "default", "CVaR"],
+        memory,
+    ),
 }
 
 if __name__ == "__main__":

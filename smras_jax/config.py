@@ -28,6 +28,7 @@ WHOLE_RANGES = {
     "replications": (1, limits.REPLICATIONS),
     "final_observations": (1, limits.REPLICATIONS),
     "max_iterations": (1, limits.ITERATIONS),
+    "concurrency": (1, limits.SAMPLE_SIZE),
 }
 SCHEDULES = ("replications", "mixing", "smoothing")
 
@@ -65,6 +66,9 @@ class Config:
         max_seconds: stop the search after the iteration that passes this time.
         tolerance: stop once every coordinate's spread is below this share of its first spread.
         confidence: with which an `ok` answer meets the problem's `subject_to`.
+        concurrency: how many observations can run at once. Each iteration makes at least so many.
+        surrogate: whether a Gaussian process of all the observations guides the search. Unset, it
+            does so for budgets up to 2,000, where it can. It costs seconds for each seed.
 
     >>> Config(budget=1e4, smoothing=0.5).budget
     10000
@@ -90,6 +94,8 @@ class Config:
     max_seconds: float | None = None
     tolerance: float | None = None
     confidence: float = CONFIDENCE
+    concurrency: int | None = None
+    surrogate: bool | None = None
 
     def __post_init__(self) -> None:
         for name in (*WHOLE_RANGES, *RANGES):
@@ -100,6 +106,8 @@ class Config:
                 object.__setattr__(self, name, _checked(name, name, value))
         for name in ("common_random_numbers", "refine"):
             object.__setattr__(self, name, checks.flag(name, getattr(self, name)))
+        if self.surrogate is not None:
+            object.__setattr__(self, "surrogate", checks.flag("surrogate", self.surrogate))
         if self.covariance not in ("previous_mean", "new_mean"):
             raise ValueError(
                 f"covariance is {self.covariance!r}. Pass 'previous_mean' or 'new_mean'."

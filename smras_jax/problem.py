@@ -36,6 +36,8 @@ class Problem:
     objective: str | Statistic | None = None
     subject_to: Sequence[Limit] = ()
     _backend: Literal["jax", "python", "python batch"] = field(default="jax", repr=False)
+    _timeout: float | None = field(default=None, repr=False)
+    _on_error: Literal["raise", "count"] = field(default="raise", repr=False)
 
     def __post_init__(self) -> None:
         checks.function("simulate", self.simulate, "(key, x) -> one observation")
@@ -58,6 +60,8 @@ class Problem:
         objective: str | Statistic | None = None,
         subject_to: Sequence[Limit] = (),
         batched: bool = False,
+        timeout: float | None = None,
+        on_error: Literal["raise", "count"] = "raise",
     ) -> Self:
         """A simulator in any Python code.
 
@@ -65,7 +69,13 @@ class Problem:
         object. If `batched`, `simulate(rngs, xs)` gets a list of generators and as many points,
         stacked on a leading axis, and returns one observation for each: a list, an array, or a
         dict of arrays with that axis.
+
+        A call that takes over `timeout` seconds is killed, and counts as a failed observation. For
+        that, calls run in a process of their own. With `on_error="count"` an exception counts so
+        too. A batch that fails in either way is made again, one point at a time.
         """
+        if on_error not in ("raise", "count"):
+            raise ValueError(f"on_error is {on_error!r}. Pass 'raise' or 'count'.")
         return cls(
             simulate,
             space,
@@ -75,6 +85,8 @@ class Problem:
             objective=objective,
             subject_to=subject_to,
             _backend="python batch" if checks.flag("batched", batched) else "python",
+            _timeout=None if timeout is None else checks.number("timeout", timeout, above=0),
+            _on_error=on_error,
         )
 
     @property

@@ -30,8 +30,13 @@ def python_bowl(rng, x):
     return np.sum((x - 3.0) ** 2) * rng.exponential() + 1
 
 
+def by_ranks(budget, **fields):
+    """For a test of the search by ranks, at a budget that a surrogate would otherwise guide."""
+    return sm.Config(budget, surrogate=False, **fields)
+
+
 def independent(budget, **fields):
-    return sm.Config(budget, common_random_numbers=False, **fields)
+    return by_ranks(budget, common_random_numbers=False, **fields)
 
 
 def assert_same(first, second):

@@ -12,8 +12,8 @@ from helpers import ROOT, output_of, start_program
 LAYERS = [
     "reference", "limits", "checks", "errors", "pytrees", "counts", "control", "compiling",
     "threads", "randomness", "spaces", "statistics", "outputs", "goal", "config", "problem",
-    "problems", "search", "simulation", "objectives", "answer", "tuning", "loop", "storage",
-    "results", "execution", "api", "paper", "interop", "plot", "__main__", "__init__",
+    "problems", "search", "simulation", "objectives", "surrogate", "answer", "tuning", "loop",
+    "storage", "results", "execution", "api", "paper", "interop", "plot", "__main__", "__init__",
 ]  # fmt: skip
 
 

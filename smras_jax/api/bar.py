@@ -15,14 +15,14 @@ class Bar:
 
     def __init__(self, wanted: bool | None, budget: int) -> None:
         is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        self._is_on = is_watched if wanted is None else checks.flag("progress", wanted)
+        self.is_on = is_watched if wanted is None else checks.flag("progress", wanted)
         self._delay, self._budget = PATIENCE if wanted is None else 0, budget
         self._bar: Any = None
         self._first: float | None = None
 
     def show(self, seconds: float, spent: int, iteration: int) -> None:
         self._first = seconds if self._first is None else self._first
-        if not self._is_on or seconds - self._first < self._delay:
+        if seconds - self._first < self._delay:
             return
         if self._bar is None:
             with warnings.catch_warnings(action="ignore"):  # about ipywidgets; text will do

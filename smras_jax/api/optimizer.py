@@ -1,7 +1,7 @@
 """Ask and tell, for those who run the simulations themselves."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from smras_jax import checks
 from smras_jax.config import Config
 from smras_jax.execution import checkpoints, preparing
+from smras_jax.execution.earlier import with_earlier
 from smras_jax.execution.python_round import PythonRound
 from smras_jax.execution.session import NO_LIMIT, Session
 from smras_jax.execution.steps import Asked
@@ -34,7 +35,7 @@ class Trial(NamedTuple):
 
 
 class Optimizer:
-    """The loop of `run`, turned inside out. The keywords but `start` are those of `Problem`.
+    """The loop of `run`, turned inside out. Its keywords are those of `Problem` and of `run`.
 
     >>> import smras_jax as sm
     >>> optimizer = sm.Optimizer(0, sm.Real(0.0, 5.0), sm.Config(budget=500))
@@ -56,11 +57,12 @@ class Optimizer:
         objective: str | Statistic | None = None,
         subject_to: Sequence[Limit] = (),
         start: Result | None = None,
+        earlier: Iterable[tuple[Any, Any]] | None = None,
     ) -> None:
         if constraints is not None:
             checks.function("constraints", constraints, "x -> numbers, all <= 0 where allowed")
         flags = Goal.of(objective, subject_to, maximize), constraints is not None, True
-        setup = preparing.prepare(key, as_space(space), config, *flags)
+        setup = with_earlier(preparing.prepare(key, as_space(space), config, *flags), earlier)
         self._constraints = constraints
         self._session = Session(setup, len(setup.seeds), sharding.chosen_devices(None)[:1], start)
         self._round: PythonRound | None = None

@@ -1,7 +1,8 @@
 """The whole search, in one call."""
 
+import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -14,6 +15,7 @@ from smras_jax.config import Config
 from smras_jax.errors import Interrupted, SimulationError
 from smras_jax.execution import engines, preparing
 from smras_jax.execution.checkpoints import Keeper
+from smras_jax.execution.earlier import with_earlier
 from smras_jax.execution.session import NO_LIMIT, Session
 from smras_jax.loop.rounds import is_searching
 from smras_jax.problem import Problem
@@ -34,6 +36,7 @@ def run(
     executor: Executor | None = None,
     devices: Sequence[Any] | None = None,
     start: Result | None = None,
+    earlier: Iterable[tuple[Any, Any]] | None = None,
 ) -> Result:
     """Search for the best x within the budget.
 
@@ -48,6 +51,8 @@ def run(
         executor: spreads a Python simulator over workers. Results do not depend on it.
         devices: JAX devices to spread a JAX simulator over. Unset, all local accelerators.
         start: an earlier result, whose last distribution this search begins with.
+        earlier: observations that were made before, as pairs of `x` and what `simulate` returned.
+            The search begins near the best, and a surrogate is fitted to them. They cost nothing.
 
     Raises:
         SimulationError: if the simulator, a worker or the callback fails.
@@ -58,10 +63,11 @@ def run(
         checks.function("callback", callback, "entry -> True to stop")
     chosen = sharding.chosen_devices(devices)
     with jax.default_device(sharding.home_device(chosen)):
-        setup = preparing.prepare_problem(key, problem, config)
+        setup = with_earlier(preparing.prepare_problem(key, problem, config), earlier)
         bar = Bar(progress, config.budget)
         keeper = Keeper(checkpoint, writes=chosen[0].process_index == jax.process_index())
-        session, engine = engines.open_session(setup, problem, executor, chosen, start)
+        watchers = engines.Watchers(keeper.journal, functools.partial(_show, bar))
+        session, engine = engines.open_session(setup, problem, executor, chosen, start, watchers)
         keeper.open(session, problem)
         try:
             _drive(session, engine, callback, keeper, bar, chosen)
@@ -98,7 +104,7 @@ def _drive(
         glance = session.glance
         if not session.is_done:
             keeper.save_if_cheap(session)
-        bar.show(session.seconds, int(counts.to_numpy(glance.spent).mean()), glance.iteration.max())
+        _show(bar, session, 0)
         behind = is_searching(glance) & (glance.iteration < until)
         if callback is not None and glance.iteration.max() >= until and not behind.any():
             until += 1
@@ -107,6 +113,13 @@ def _drive(
         if session.setup.config.max_seconds and sharding.on_any_host(devices, session.is_late):
             session.halt = session.halt or Stop.TIME
     keeper.save(session)
+
+
+def _show(bar: Bar, session: Session, pending: int) -> None:
+    if bar.is_on:
+        glance = session.glance
+        spent = (counts.to_numpy(glance.spent).sum() + pending) // len(glance.spent)
+        bar.show(session.seconds, int(spent), glance.iteration.max())
 
 
 def _asks_to_stop(callback: Callable, session: Session) -> bool:
@@ -119,7 +132,7 @@ def _asks_to_stop(callback: Callable, session: Session) -> bool:
 
 
 def _with_result(error: Any, session: Session, keeper: Keeper) -> BaseException:
-    keeper.save(session)
+    keeper.save(session, is_between_rounds=False)
     error.result = session.result()
     error.add_note("The result so far is this exception's `result`: sys.last_value.result, say.")
     return error

@@ -14,6 +14,7 @@ from smras_jax.loop.state import Stage
 from smras_jax.outputs import ONE_SCALAR
 from smras_jax.problem import Problem
 from smras_jax.storage import archive, descriptions, snapshots, version_1
+from smras_jax.storage.journal import Journal
 from smras_jax.storage.snapshots import Snapshot
 from smras_jax.tuning.stopping import Stop
 
@@ -56,6 +57,7 @@ class Keeper:
     def __init__(self, path: Any, writes: bool) -> None:
         self.path = None if path is None else archive.as_path("checkpoint", path)
         self._writes = writes and path is not None
+        self.journal = Journal(self.path) if self.path and writes else None
         self._args: dict[str, Any] = {}
         self._saving_seconds = 0.0
         self._opened = time.perf_counter()
@@ -69,6 +71,8 @@ class Keeper:
         self._args = {"args": descriptions.digest(problem.args)}
         if not self.path.exists():
             self._write(session)  # so that a path that cannot be written fails now
+            if self.journal is not None:
+                self.journal.remove()  # it is of some other run
             return
 
         header, arrays = archive.read(self.path, "checkpoint")
@@ -91,15 +95,21 @@ class Keeper:
             saved = _reopened(saved, extra)
         session.restore(saved)
         self._is_current = saved.outcome is not None
+        if self.journal is not None:
+            self.journal.read()
 
     def save_if_cheap(self, session: Session) -> None:
         if self._saving_seconds <= SHARE * (time.perf_counter() - self._opened):
             self.save(session)
 
-    def save(self, session: Session) -> None:
+    def save(self, session: Session, is_between_rounds: bool = True) -> None:
         """A failure to save is no reason to lose the run too, so it only warns."""
         try:
             self._write(session)
+            if self.journal is not None and session.is_done:
+                self.journal.remove()
+            elif self.journal is not None and is_between_rounds:
+                self.journal.clear()
         except OSError as error:
             warnings.warn(
                 f"The checkpoint {self.path} could not be written ({error}). The last good one "

@@ -73,10 +73,11 @@ class Chunks:
 
     def _move(self, until: int, seconds: float, index: int) -> None:
         session, deadline = self._session, time.perf_counter() + seconds
+        check = functools.partial(violations, self._simulators[session.groups[index].device])
+        session.groups[index] = session.consulted(session.groups[index], check)
         while True:
             group, began = session.groups[index], time.perf_counter()
             if group.is_choosing:
-                check = functools.partial(violations, self._simulators[group.device])
                 group = session.groups[index] = session.choose(group, check)
             if (orders := session.orders_for(group, until)) is None:
                 return
@@ -90,6 +91,7 @@ class Chunks:
             )
             if not np.isin(group.glance.stage, (Stage.SELECT, Stage.SCREEN)).any():
                 self._round_seconds = (time.perf_counter() - began) / int(count)
+            session.groups[index] = session.consulted(session.groups[index], check)
             if time.perf_counter() >= deadline:
                 return
 
@@ -101,7 +103,9 @@ class Chunks:
     def _compile(self, group: Group, until: int) -> None:
         """Tracing holds the interpreter, so the closing is traced while the loop compiles."""
         self._is_compiled = True
-        if (orders := self._session.orders_for(group, until)) is not None:
+        stages = np.where(group.glance.stage == Stage.CONSULT, Stage.SEARCH, group.glance.stage)
+        ready = group._replace(glance=group.glance._replace(stage=stages))
+        if (orders := self._session.orders_for(ready, until)) is not None:
             advance, arguments = self._call(group, orders, np.int32(1))
             lowered = advance.lower(*arguments)
             self._session.compile_closing_meanwhile(group)

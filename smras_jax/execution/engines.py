@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
+from smras_jax import outputs
 from smras_jax.execution import chunks, steps
 from smras_jax.execution.preparing import Setup
 from smras_jax.execution.python_round import PythonRound
@@ -14,7 +15,11 @@ from smras_jax.problem import Problem
 from smras_jax.results.result import Result
 from smras_jax.simulation import host, sharding
 from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.job import SOURCE
 from smras_jax.simulation.shared_rows import SharedRows
+from smras_jax.simulation.worker import Observations
+from smras_jax.simulation.worksheet import Worksheet
+from smras_jax.storage.journal import Journal
 from smras_jax.tuning.rules import load_of
 
 # Operations of one seed's round, some milliseconds, from which waking the host for each round costs
@@ -25,17 +30,30 @@ HEAVY_ROUND = 2**29
 Engine = Callable[[int], None]
 
 
+class Watchers(NamedTuple):
+    """Who hears of a Python simulator's calls before their round is over."""
+
+    journal: Journal | None
+    show: Callable[[Session, int], None]  # also gets how many calls of the round are done
+
+
 def open_session(
-    setup: Setup, problem: Problem, executor: Any, devices: Sequence[Any], start: Result | None
+    setup: Setup,
+    problem: Problem,
+    executor: Any,
+    devices: Sequence[Any],
+    start: Result | None,
+    watchers: Watchers,
 ) -> tuple[Session, Engine]:
     seeds, home, platform = len(setup.seeds), sharding.home_device(devices), devices[0].platform
     if setup.on_host:
         calls, session = host.PythonCalls(problem, executor), Session(setup, seeds, [home], start)
-        return session, functools.partial(_in_python, session, problem, calls)
+        return session, functools.partial(_in_python, session, problem, calls, watchers)
 
     host.refuse_executor(executor)
     size = chunks.group_size(seeds, devices)
     simulator = Simulator.traced(problem, setup.config.confidence)
+    outputs.require_same(setup.shapes or simulator.shapes, simulator.shapes, SOURCE)
     setup = setup.with_shapes(simulator.shapes)
     load = load_of(setup.config, setup.rules, size)
     simulator = simulator.tiled_for(load, platform, 1)
@@ -50,16 +68,33 @@ def open_session(
     return session, chunks.Chunks(session, simulator, work, devices).advance
 
 
-def _in_python(session: Session, problem: Problem, calls: host.PythonCalls, until: int) -> None:
+def _in_python(
+    session: Session, problem: Problem, calls: host.PythonCalls, watchers: Watchers, until: int
+) -> None:
     if (pending := PythonRound.next(session, until, problem.constraints)) is not None:
         while (sheet := pending.open_sheet()) is not None:
-            pending.enter(calls(sheet[0]), "simulate returned")
+            pending.enter(_observed(session, calls, watchers, sheet[0]), SOURCE)
+        session.ignores_rng = calls.used_rng is False
         pending.finish()
 
 
+def _observed(
+    session: Session, calls: host.PythonCalls, watchers: Watchers, sheet: Worksheet
+) -> Observations:
+    (journal, show), digest, done = watchers, sheet.digest(), 0
+
+    def on_task(begin: int, task: Observations) -> None:
+        nonlocal done
+        done += len(task.rows)
+        if journal is not None:
+            journal.add(digest, begin, task)
+        show(session, done)
+
+    return calls(sheet, None if journal is None else journal.known(digest), on_task)
+
+
 def _with_shared_rows(session: Session, simulator: Simulator, rows: SharedRows, until: int) -> None:
-    asked = steps.ask(session, until, functools.partial(chunks.violations, simulator))
-    if asked is not None:
-        steps.tell(
-            session, asked, jax.device_put(rows(asked.round.request), session.groups[0].device)
-        )
+    check = functools.partial(chunks.violations, simulator)
+    if (asked := steps.ask(session, until, check)) is not None:
+        summary = jax.device_put(rows(asked.round.request), session.groups[0].device)
+        steps.tell(session, asked, summary, check)

@@ -21,6 +21,7 @@ from smras_jax.statistics import Quantile
 # In standard errors. A false alarm would void a whole row of a study's table, so it must be rare.
 PLAIN_BREACH = 4.0
 
+
 class Observer:
     """Observes `count` times, on the stream that is kept for evaluation."""
 

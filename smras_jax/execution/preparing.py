@@ -28,6 +28,7 @@ class Setup(NamedTuple):
     is_batch: bool
     on_host: bool  # whether the observations come from Python, in float64
     shapes: Shapes | None  # of the outputs; None until the simulator has shown them
+    earlier: Any = None  # an `earlier.Earlier`
 
     @property
     def space(self) -> Space:
@@ -101,6 +102,7 @@ def first_runs(setup: Setup, count: int, platform: str) -> Run:
 def _check_memory(rules: Rules, seeds: int) -> None:
     theta = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rules.space.initial)))
     each = max(rules.size, LARGEST_TUNED_SIZE) * (rules.space.dimension + 6) + 8 * theta
+    each += 2 * rules.rows * (rules.space.dimension + 4)
     if rules.terms is not None:
         each += (
             rules.terms.width * MOST_BATCHES + len(rules.terms.bounds) * rules.slots * rules.kept

@@ -34,6 +34,7 @@ class Programs(NamedTuple):
     update: Callable
     shortlist: Callable
     enter: Callable
+    consult: Callable
 
 
 def programs_for(
@@ -91,6 +92,7 @@ def _steps(platform: str, effort: Effort, shapes: Hashable) -> list[Callable]:
     return [
         *(compiling.jit(step, platform, effort) for step in steps),
         compiling.jit(_enter, platform, Effort.NONE),
+        compiling.jit(_consult, platform, Effort.LIGHT),
     ]
 
 
@@ -114,6 +116,11 @@ def _update(runs: Run, rules: Rules, asked: Any, summary: Any, change: Any) -> t
     if change is not None:
         runs = units.converted(runs, change, rules.common)
     runs, log = rounds.update_all(runs, rules, asked, summary)
+    return runs, (rounds.glance_at(runs), log)
+
+
+def _consult(*arguments: Any) -> tuple:
+    runs, log = rounds.consult_all(*arguments)
     return runs, (rounds.glance_at(runs), log)
 
 

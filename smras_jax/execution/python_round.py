@@ -24,6 +24,7 @@ class PythonRound:
     def __init__(self, session: Session, asked: steps.Asked, constraints: Callable | None) -> None:
         self.asked, self.told = asked, Observations(None, np.zeros((0, 1)))
         self._session, self._rules = session, session.setup.rules
+        self._check = functools.partial(_violations, session.setup.space, constraints)
         self._request = request = jax.device_get(asked.round.request)
         self._has_anchor = np.asarray(asked.round.plan.replications) > 0
         self._has_anchor &= self._rules.settings.threshold_rises
@@ -63,7 +64,7 @@ class PythonRound:
             for whole, part in zip(_by_cell(summary), _by_cell(again), strict=True):
                 whole[seeds, ..., cells] = part[seeds, ..., halves]
             summary = summary._replace(worst=np.minimum(summary.worst, again.worst))
-        steps.tell(self._session, self.asked, summary)
+        steps.tell(self._session, self.asked, summary, self._check)
 
     def _summary(self, sheet: Worksheet, rows: np.ndarray) -> Summary:
         setup = self._session.setup

@@ -24,7 +24,7 @@ STATUSES = np.array([Status[stop.name].value for stop in Stop])
 def reported(runs: Run) -> Run:
     """Without the large parts that no result needs."""
     unneeded = dict.fromkeys(
-        ("noise", "scaling", "watch", "restarts", "scans", "trail", "evidence")
+        ("noise", "scaling", "watch", "restarts", "scans", "trail", "evidence", "guide")
     )
     winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
     limited = runs.limited and runs.limited._replace(regression=None)  # type: ignore[arg-type]
@@ -122,4 +122,5 @@ def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
         is_widened=np.zeros(len(points), bool),
         outputs=np.tile([np.nan, -np.inf, np.inf, 0, 0], (len(points), columns, 1)),
         limits=np.tile([-np.inf, np.nan, np.inf, 0], (len(points), limits, 1)),
+        ignores_rng=np.zeros(len(points), bool),
     )

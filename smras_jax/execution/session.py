@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from smras_jax import limits
-from smras_jax.execution import preparing, programs, reporting
+from smras_jax.answer.finalists import Entries
+from smras_jax.execution import earlier, preparing, programs, reporting
 from smras_jax.execution.preparing import Setup
-from smras_jax.loop import rounds
+from smras_jax.loop import guiding, rounds
 from smras_jax.loop.planning import Orders
 from smras_jax.loop.rounds import Glance, Log
 from smras_jax.loop.state import Run, Stage
@@ -40,6 +41,15 @@ class Group(NamedTuple):
         stage = self.glance.stage
         return bool(np.any(stage == Stage.CHOOSE) and not rounds.is_searching(self.glance).any())
 
+    def after(self, runs: Run, news: tuple[Glance, Log]) -> "Group":
+        """After one round. Its scores are logged in the user's units."""
+        glance, log = jax.device_get(news)
+        log = Log(log.integers, log.floats.astype(np.float64))
+        entry = rounds.unpacked(log, runs.latest)
+        for scores in (entry.threshold, entry.best):
+            scores[0] = self.units.widened(scores[0])
+        return self._replace(runs=runs, glance=glance, logs=(*self.logs, log))
+
 
 class Session:
     """Its groups have `size` seeds each, the last one padded, and lie on the `devices` in turn."""
@@ -49,6 +59,7 @@ class Session:
     ) -> None:
         self.setup, self.size, self.platform = setup, size, devices[0].platform
         self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
+        self.ignores_rng = False  # whether no call of a Python simulator has drawn from it
         self._started, self._count = time.perf_counter(), len(setup.seeds)
         self._earlier = empty_columns(self._count, setup.space.dimension)
         self._outcome: Outcome | None = None
@@ -59,18 +70,24 @@ class Session:
         if start is not None:
             own |= dict.fromkeys(("theta", "smoothed"), preparing.earlier_theta(setup, start))
             given = preparing.earlier_answer(setup, start)
-        parts, blank = self._split((own, given)), preparing.first_runs(setup, size, self.platform)
+        units, rows = Units.plain(self._count, setup.rules.terms), None
+        if setup.earlier is not None:
+            own, given, rows, units = earlier.beginning(setup, own, given, units)
+        parts = self._split((own, given, rows))
+        blank = preparing.first_runs(setup, size, self.platform)
         self._devices = [devices[index % len(devices)] for index in range(len(parts))]
         blanks = {device: jax.device_put(blank, device) for device in set(self._devices)}
         first = []
         for device, part in zip(self._devices, parts, strict=True):
-            (own, given), runs = jax.device_put(part, device), blanks[device]
+            (own, given, rows), runs = jax.device_put(part, device), blanks[device]
             state, baseline = runs.search._replace(**own), runs.start._replace(**given)
+            if runs.guide is not None and rows is not None:
+                runs = runs._replace(guide=runs.guide._replace(rows=rows))
             first.append(runs._replace(search=state, start=baseline))
         zeros = np.zeros(self._count, np.int32)
         sizes = zeros + int(setup.rules.settings.sample_size)
-        glance = Glance(zeros, zeros, zeros, sizes, np.stack([zeros, zeros], axis=1))
-        self._place(first, glance, Units.plain(self._count, setup.rules.terms))
+        stages = zeros + (Stage.CONSULT if setup.rules.rows else Stage.SEARCH).code
+        self._place(first, Glance(stages, zeros, zeros, sizes, np.stack([zeros] * 2, 1)), units)
 
     @property
     def seconds(self) -> float:
@@ -141,6 +158,22 @@ class Session:
         stage = np.where(group.glance.stage == Stage.CHOOSE, following.code, group.glance.stage)
         return group._replace(runs=runs, glance=group.glance._replace(stage=stage))
 
+    def consulted(self, group: Group, check: Callable) -> Group:
+        """Once no seed waits for its surrogate. `check` is as for `choose`."""
+        is_due = group.glance.stage == Stage.CONSULT
+        if not is_due.any():
+            return group
+        rules = self.rules_for(group, self.setup.rules.size)
+        # The evidence would only be copied.
+        runs, consult = group.runs._replace(evidence=None), self.programs_for(rules).consult
+        for turn in range(guiding.turns(rules)):
+            violations = None
+            if rules.is_constrained and runs.guide is not None:
+                is_listed = np.broadcast_to(is_due[:, None], runs.guide.pool.shape[:2])
+                violations = check(Entries(runs.guide.pool, is_listed))
+            runs, news = consult(runs, rules, violations, np.int32(turn))
+        return group.after(runs._replace(evidence=group.runs.evidence), news)
+
     def learn(self, shapes: Shapes, runs: Run | None = None) -> Run:
         """Take the shapes of a Python simulator's outputs, for which the runs had only a guess.
 
@@ -155,6 +188,8 @@ class Session:
         )
 
         def with_room(own: Run) -> Run:
+            if blank.guide is None:  # the limits have proved too many for a surrogate
+                own = own._replace(guide=None)
             return jax.tree.map(lambda old, new: old if old.shape == new.shape else new, own, blank)
 
         # So far every observation has failed, so no output is lost.
@@ -181,9 +216,8 @@ class Session:
         columns = reporting.history(self._earlier, [group.logs for group in groups], runs.latest)
         units = self._joined([group.units for group in groups])
         if self._outcome is None and np.all(runs.stage == Stage.DONE):
-            self._outcome = reporting.outcome(
-                runs, units, self.setup.rules.terms, self.setup.maximize
-            )
+            outcome = reporting.outcome(runs, units, self.setup.rules.terms, self.setup.maximize)
+            self._outcome = outcome._replace(ignores_rng=np.full(self._count, self.ignores_rng))
         return Snapshot(runs, columns, units, self.seconds, int(self.halt), self._outcome)
 
     def restore(self, snapshot: Snapshot) -> None:

@@ -3,14 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from smras_jax.execution import units
 from smras_jax.execution.session import Session
-from smras_jax.loop import rounds
 from smras_jax.loop.planning import Round
-from smras_jax.loop.rounds import Log
 from smras_jax.loop.state import Run
 from smras_jax.simulation.request import Summary
 from smras_jax.tuning.rules import Rules
@@ -25,7 +22,7 @@ class Asked(NamedTuple):
 
 def ask(session: Session, until: int, check: Callable) -> Asked | None:
     """None if there is no round to make before iteration `until`. See `Session.choose`."""
-    (group,) = session.groups
+    group = session.groups[0] = session.consulted(session.groups[0], check)
     if group.is_choosing:
         group = session.groups[0] = session.choose(group, check)
     if (orders := session.orders_for(group, until)) is None:
@@ -38,19 +35,15 @@ def ask(session: Session, until: int, check: Callable) -> Asked | None:
     return Asked(runs._replace(evidence=group.runs.evidence), asked)
 
 
-def tell(session: Session, asked: Asked, summary: Summary) -> None:
+def tell(session: Session, asked: Asked, summary: Summary, check: Callable) -> None:
     """`summary` is in float64 if the simulator is in Python."""
     (group,), rules, change = session.groups, _rules(session, asked), None
     if session.setup.on_host:
         summary, own_units, change = _narrowed(session, asked, summary)
         group = group._replace(units=own_units)
     runs, news = session.programs_for(rules).update(asked.runs, rules, asked.round, summary, change)
-    glance, log = jax.device_get(news)
-    log = Log(log.integers, log.floats.astype(np.float64))
-    entry = rounds.unpacked(log, runs.latest)
-    for scores in (entry.threshold, entry.best):
-        scores[0] = group.units.widened(scores[0])
-    session.groups[0] = group._replace(runs=runs, glance=glance, logs=(*group.logs, log))
+    session.groups[0] = group.after(runs, news)
+    session.groups[0] = session.consulted(session.groups[0], check)
 
 
 def needs_anchor(session: Session, asked: Asked, summary: Summary) -> np.ndarray:

@@ -36,6 +36,13 @@ def narrowed(
     gaps = np.where(gaps > 0, np.minimum(gaps, np.finfo(float).max), np.nan)
     usual = _median(gaps, np.where(level != 0, np.abs(level), units.unit))
 
+    if runs.guide is not None:
+        # A surrogate keeps every score, so no bad sample may take the digits of the good ones.
+        is_guided, rows = jax.device_get((runs.guide.is_active, runs.guide.rows))
+        has_value = np.any((rows.replications > 0) & np.isfinite(rows.values[:, 0]), axis=1)
+        best = np.fmax(np.fmax.reduce(cells, axis=1), np.where(has_value, units.level, np.nan))
+        level = np.where(is_guided & is_iteration, np.nan_to_num(best), level)
+
     # The paper's weights and thresholds are in the objective's own units.
     is_free = is_iteration & rules.settings.weighs_by_rank & (not rules.settings.threshold_rises)
     is_estimate = np.asarray(runs.stage) == Stage.ESTIMATE
@@ -95,6 +102,13 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
     scores = convert(runs.evidence[:, :, evidence.SCORES], no_shift if common else change.shift)
     if runs.limited is not None:
         runs = runs._replace(limited=jax.vmap(limiting.rescaled)(runs.limited, change.factor))
+    if runs.guide is not None:
+        rows, memory = runs.guide.rows, runs.guide.memory
+        rows = rows._replace(
+            values=rows.values.at[:, 0].set(convert(rows.values[:, 0], -change.shift))
+        )
+        memory = memory._replace(unit=memory.unit.at[:, 0].multiply(change.factor))
+        runs = runs._replace(guide=runs.guide._replace(rows=rows, memory=memory))
     return runs._replace(
         evidence=runs.evidence.at[:, :, evidence.SCORES].set(scores),
         restarts=runs.restarts._replace(scores=convert(runs.restarts.scores, change.shift)),

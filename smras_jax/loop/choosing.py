@@ -9,7 +9,7 @@ from smras_jax.answer import contest, evidence, finalists, start
 from smras_jax.answer.contest import WIDE_MARGIN
 from smras_jax.answer.finalists import Shortlist
 from smras_jax.control import select
-from smras_jax.loop import limiting
+from smras_jax.loop import guiding, limiting
 from smras_jax.loop.planning import kept_back, settled, unseen_event
 from smras_jax.loop.state import Run, Stage
 from smras_jax.tuning import rare_events, restarts
@@ -67,6 +67,8 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
 
     if rules.has_limits:
         listed = limiting.with_sampled(listed, run, rules, seen, jnp.moveaxis(margins, 2, 0))
+    if run.guide is not None:
+        listed = guiding.shortlist(listed, run.guide)
 
     # Padding is set to the mode, since `constraints` need not even end on any other point.
     def snapped(entries: finalists.Entries) -> finalists.Entries:

@@ -112,6 +112,15 @@ def entered(
     unobserved = jax.vmap(functools.partial(candidates.unobserved, limits=limits))
     is_favourite = jnp.asarray((index == 0) & space._averaged.any())
     entrants = unobserved(points, index < count, is_favourite, search, moves)
+    if run.guide is not None:
+        found = run.guide.findings
+        worth = jnp.min(found.noise / found.variances.clip(jnp.finfo(points.dtype).tiny)).clip(1)
+        known = {"count": worth, "margins": found.margins, "variances": found.variances}
+        foreseen = {
+            name: jnp.broadcast_to(part, getattr(entrants, name).shape)
+            for name, part in (known | {"noise": found.noise}).items()
+        }
+        entrants = select(run.is_guided, entrants._replace(**foreseen), entrants)
     screen = screening.begin(entrants, *select(count > 0, (allowance, tests), (0, 0 * tests)))
     return run.limited._replace(regression=regression, screen=screen)
 

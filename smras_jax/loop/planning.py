@@ -17,7 +17,16 @@ from smras_jax.loop.state import Run, Stage
 from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Request
-from smras_jax.tuning import pacing, plateau, restarts, scaling, schedules, shares, stopping
+from smras_jax.tuning import (
+    guidance,
+    pacing,
+    plateau,
+    restarts,
+    scaling,
+    schedules,
+    shares,
+    stopping,
+)
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
 
@@ -66,6 +75,7 @@ def plan(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Plan]:
     if plateau.applies(rules):
         cost = (size + 1).astype(float) * replications.astype(float)
         may_scan = run.is_at(Stage.SEARCH) & is_ready & ~run.restarts.is_due
+        may_scan &= ~jnp.asarray(run.is_guided)
         run = _scan_if_due(
             run, rules, may_scan, counts.as_float(left_for_search(run, rules)) - cost
         )
@@ -80,6 +90,10 @@ def propose(run: Run, rules: Rules, plan: Plan) -> Round:
     """Step 1; or else the points of a contest, or the answer. A seed that waits asks nothing."""
     state, index = run.search, jnp.arange(rules.size, dtype=np.int32)
     proposal = search.propose(state, rules.space, settings_for(run, rules, plan), rules.size)
+    if run.guide is not None:
+        queue = jnp.pad(run.guide.queue, ((0, rules.size), (0, 0)), mode="edge")[: rules.size]
+        queued = search.Proposal(queue, index < state.sample_size, index < 0, index)
+        proposal = select(run.is_guided, queued, proposal)
     points, wanted, size = proposal.points, proposal.wanted, state.sample_size
     if rules.settings.threshold_rises:
         # A spare lane costs less than a second request, so the point that step 3c may need
@@ -134,7 +148,10 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
         pacing.is_local(rules, run.latest.spread, run.watch.first_spread) & ~searches.is_due,
         spent / (spent + counts.as_float(left).clip(1)),
     )
-    return pacing.pace(rules, run.noise, aim, state, scheduled, left)
+    by_ranks = pacing.pace(rules, run.noise, aim, state, scheduled, left)
+    if run.guide is None:
+        return by_ranks
+    return select(run.is_guided, guidance.affordable(run.guide, rules, left), by_ranks)
 
 
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
@@ -145,7 +162,7 @@ def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
         )
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
     facts = run.noise.is_absent, has_rivals, run.start.is_given
-    return shares.share_out(rules, total, *facts, restarts.trusts_last(run.restarts))
+    return shares.share_out(rules, total, *facts, restarts.trusts_last(run.restarts), run.is_guided)
 
 
 def left_for_search(run: Run, rules: Rules) -> jax.Array:

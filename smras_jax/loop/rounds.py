@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.control import each_seed
+from smras_jax.loop import guiding
 from smras_jax.loop.planning import Orders, Round, ask
 from smras_jax.loop.state import Entry, Run, Stage
 from smras_jax.loop.updating import update
@@ -60,6 +61,16 @@ def update_all(runs: Run, rules: Rules, asked: Round, summary: Summary) -> tuple
     return runs, _packed(runs.latest._replace(iteration=iteration))
 
 
+def consult_all(
+    runs: Run, rules: Rules, violations: jax.Array | None, turn: jax.Array
+) -> tuple[Run, Log]:
+    """The runs after a turn with their surrogates, and a log that corrects their last entries."""
+    was_due = runs.is_at(Stage.CONSULT)
+    runs = each_seed(lambda run, own: guiding.consult(run, rules, own, turn), runs, violations)
+    iteration = jnp.where(was_due, runs.latest.iteration, 0)
+    return runs, _packed(runs.latest._replace(iteration=iteration))
+
+
 def advance(
     runs: Run, rules: Rules, simulator: Simulator, orders: Orders, most: jax.Array
 ) -> tuple[Run, Log, Any]:
@@ -89,7 +100,7 @@ def advance(
 
 
 def is_searching(runs: Run | Glance) -> Any:
-    return runs.stage <= Stage.SCAN.code
+    return (runs.stage <= Stage.SCAN.code) | (runs.stage == Stage.CONSULT.code)
 
 
 def can_move(glance: Glance, rules: Rules, orders: Orders) -> Any:
@@ -98,6 +109,7 @@ def can_move(glance: Glance, rules: Rules, orders: Orders) -> Any:
     is_ready = (iteration < orders.until) & (iteration < orders.schedules.end)
     will_stop = (stop != 0) | (iteration >= rules.max_iterations)
     is_idle = (stage == Stage.CHOOSE.code) | (stage == Stage.DONE.code)
+    is_idle |= stage == Stage.CONSULT.code
     return ~is_idle & (is_ready | will_stop | (stage != Stage.SEARCH.code))
 
 

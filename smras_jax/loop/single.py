@@ -9,7 +9,7 @@ import numpy as np
 from smras_jax import checks, counts, limits, objectives
 from smras_jax.config import SCHEDULES, Config
 from smras_jax.control import as_batch, as_single, when
-from smras_jax.loop import choosing, planning, rounds, state, updating
+from smras_jax.loop import choosing, guiding, planning, rounds, state, updating
 from smras_jax.loop.state import Run, Stage
 from smras_jax.problem import Problem
 from smras_jax.simulation.device import Simulator
@@ -69,7 +69,16 @@ def step(run: Run, task: Task) -> Run:
     """Plan, propose, observe and update. `run.latest` is the last iteration's entry."""
     run, asked = planning.ask(run, task.rules, task.orders)
     summary = as_single(task.simulator.observe(as_batch(asked.request)))
-    return updating.update(run, task.rules, asked, summary)
+    run = updating.update(run, task.rules, asked, summary)
+
+    def consult(turn: jax.Array, run: Run) -> Run:
+        assert run.guide is not None
+        violations = as_single(task.simulator.violations(run.guide.pool[None]))
+        return guiding.consult(run, task.rules, violations, turn)
+
+    if run.guide is None:
+        return run
+    return jax.lax.fori_loop(np.int32(0), np.int32(guiding.turns(task.rules)), consult, run)
 
 
 def is_searching(run: Run) -> jax.Array:

@@ -11,6 +11,8 @@ from smras_jax import search
 from smras_jax.answer import contest, evidence, screening, slopes, start, trail
 from smras_jax.pytrees import Array
 from smras_jax.simulation.request import MOST_BATCHES, Readings
+from smras_jax.surrogate import guide
+from smras_jax.surrogate.guide import Guide
 from smras_jax.tuning import (
     ledger,
     multipliers,
@@ -37,6 +39,7 @@ class Stage(enum.IntEnum):
     ESTIMATE = 4  # the value of the answer
     DONE = 5
     SCREEN = 6  # under limits, in place of SELECT and ESTIMATE: a heat or a test
+    CONSULT = 7  # none: a guided search waits for its surrogate
 
     @property
     def code(self) -> np.int32:
@@ -105,6 +108,11 @@ class Run(NamedTuple):
     contest: contest.Contest
     closing: Closing
     limited: Limited | None = None
+    guide: Guide | None = None
+
+    @property
+    def is_guided(self) -> Any:
+        return False if self.guide is None else self.guide.is_active
 
     def is_at(self, stage: Stage) -> jax.Array:
         return self.stage == stage.code
@@ -137,8 +145,9 @@ def init(key: Any, rules: Rules) -> Run:
         regression = slopes.init(real, count, restarts.MOST_RESTARTS + 1)
         limited = Limited(multipliers.init(count), regression, screening.init(dimension, count))
     kept = rules.kept if rules.keeps_evidence else 1
+    given = start.init(rules.space)
     return Run(
-        stage=zero + Stage.SEARCH.code,
+        stage=zero + (Stage.CONSULT if rules.rows else Stage.SEARCH).code,
         stop=zero,
         search=search.init(key, rules.space, rules.settings),
         latest=latest,
@@ -146,7 +155,7 @@ def init(key: Any, rules: Rules) -> Run:
         noise=pacing.init(),
         events=rare_events.init(),
         scaling=scaling.init(),
-        start=start.init(rules.space),
+        start=given,
         watch=watch,
         restarts=restarts.init(dimension),
         scans=plateau.init(),
@@ -155,4 +164,5 @@ def init(key: Any, rules: Rules) -> Run:
         contest=contest.init(dimension),
         closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing, readings),
         limited=limited,
+        guide=guide.init(rules.space, given.point, rules.rows, count) if rules.rows else None,
     )

@@ -50,6 +50,9 @@ def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str
         "The search met outcomes that are rare and large, and the observations for the value met "
         "none, so the interval is widened to allow for them. Raise final_observations, or use "
         "evaluate.": is_ok & outcome.is_widened,
+        "simulate never drew from rng. If it has randomness of its own, seed that from rng: a "
+        "fixed seed optimises one lucky draw, and makes the interval meaningless.": is_ok
+        & outcome.ignores_rng,
         "The search was still travelling when it stopped. Raise the budget or start nearer, and "
         "check that the objective has an optimum.": is_ok & _is_travelling(outcome, columns, space),
     }

@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     # (seeds, elements of limits, 4): the low end, the value and the high end of each margin, and
     # one if it binds
     limits: np.ndarray
+    ignores_rng: np.ndarray  # whether a Python simulator never drew from it
 
 
 class Facts(NamedTuple):

@@ -1,92 +1,120 @@
 """Make the calls of a worksheet, here or on the workers of an executor."""
 
-import functools
 import math
-import os
-import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, wait
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any
 
 import numpy as np
 
 from smras_jax.errors import SimulationError
 from smras_jax.problem import Problem
-from smras_jax.simulation.worker import Crash, Observations, joined, perform, take
+from smras_jax.simulation import pools
+from smras_jax.simulation.job import SOURCE, Crash, Job, Report
+from smras_jax.simulation.timeouts import TimedJob
+from smras_jax.simulation.worker import Observations, joined, take
 from smras_jax.simulation.worksheet import Worksheet
 
-LONGEST_TASK = 4096
-SHORTEST_TASK_SECONDS = 0.1
+MOST_CALLS = 4096
+# A shorter task is not worth sending. A longer one could keep the other workers waiting, and
+# would be lost whole in a kill.
+TASK_SECONDS = 0.003, 0.05
+# The weight of a task in the running time of a call.
+TIMING_RATE = 0.3
+
+Span = tuple[int, int]
 
 
 class PythonCalls:
     def __init__(self, problem: Problem, executor: Any) -> None:
-        if hasattr(executor, "get_executor"):  # a Dask client
-            executor = executor.get_executor()
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(
-                f"executor is {executor!r}, which takes no tasks. Pass a "
-                "concurrent.futures.Executor, such as loky.get_reusable_executor()."
-            )
-        self.executor: Executor | None = executor
-        self.batched = problem._backend == "python batch"
-        self.perform = functools.partial(
-            perform, problem.simulate, problem._extra_arguments, self.batched
-        )
-        self._seconds_each = math.inf  # of the last request's observations, over all workers
+        self._batched = problem._backend == "python batch"
+        counts_errors = problem._on_error == "count"
+        job = Job(problem.simulate, problem._extra_arguments, self._batched, counts_errors)
+        self._job: Callable = job if problem._timeout is None else TimedJob(job, problem._timeout)
+        self._pool = None if executor is None else pools.pool_of(executor, self._job)
+        self._shares_globals = bool(self._pool and self._pool.has_threads() and self._job is job)
+        self._seconds_each = math.inf
+        self._has_complained = False
+        self.used_rng: bool | None = None  # by any call; None before the first
 
-    def __call__(self, sheet: Worksheet) -> Observations:
-        """The sheet's observations, in order."""
-        parts: dict[int, Observations] = {}
-
-        def enter(begin: int, outcome: Observations | Crash) -> None:
+    def __call__(
+        self,
+        sheet: Worksheet,
+        known: Mapping[int, Observations] | None = None,
+        on_task: Callable[[int, Observations], None] | None = None,
+    ) -> Observations:
+        """The sheet's observations, in order. Some may be `known`, by the number of their first."""
+        parts = dict(known or {})
+        workers = 1 if self._pool is None else self._pool.workers()
+        spans = self._spans(_gaps(parts, len(sheet)), workers)
+        for begin, outcome in self._outcomes(sheet, spans, workers):
             if isinstance(outcome, Crash):
-                index, error = outcome
-                calls = sheet.calls(begin + (index or 0), begin + (index or 0) + 1)
-                x = None if index is None else take(calls.xs, 0)
-                place = "on a batch" if index is None else f"at x = {x!r}"
-                raise SimulationError(f"simulate failed {place}: {error!r}", x) from error
-            parts[begin] = outcome
+                raise _as_error(sheet, begin, outcome) from outcome.error
+            parts[begin] = outcome.observations
+            if on_task is not None:
+                on_task(begin, outcome.observations)
+            self._note(outcome)
+        return joined([parts[begin] for begin in sorted(parts)], SOURCE)
 
-        if self.executor is None:
-            for begin in range(0, len(sheet), LONGEST_TASK):
-                enter(begin, self.perform(sheet.calls(begin, begin + LONGEST_TASK)))
-        else:
-            self._distribute(self.executor, sheet, enter)
-        return joined([parts[begin] for begin in sorted(parts)], "simulate returned")
+    def _spans(self, gaps: list[Span], workers: int) -> Iterator[Span]:
+        """Tasks shorten towards the end of a sheet, so that the workers finish together."""
+        left = count = sum(end - begin for begin, end in gaps)
+        for begin, end in gaps:
+            while begin < end:
+                size = even_share = math.ceil(count / workers)
+                if not self._batched:
+                    fewest, most = (seconds / self._seconds_each for seconds in TASK_SECONDS)
+                    share = left if workers == 1 else left / (2 * workers)
+                    size = min(int(np.clip(share, fewest, most)), even_share)
+                size = min(max(size, 1), MOST_CALLS, end - begin)
+                yield begin, begin + size
+                begin, left = begin + size, left - size
 
-    def _distribute(self, executor: Executor, sheet: Worksheet, enter: Callable) -> None:
-        # A remote pool's size is unknown, so it gets many tasks. They are cheap beside a simulator
-        # that is worth a cluster.
-        workers = getattr(executor, "_max_workers", None) or 32 * (os.cpu_count() or 1)
-        spans, began = self._spans(len(sheet), workers), time.perf_counter()
-        running: dict = {}
+    def _outcomes(
+        self, sheet: Worksheet, spans: Iterator[Span], workers: int
+    ) -> Iterator[tuple[int, Report | Crash]]:
+        pool, running = self._pool, dict[Any, int]()
+        if pool is None:
+            yield from ((span[0], self._job(sheet.calls(*span))) for span in spans)
+            return
         try:
             while True:
-                while len(running) < 8 * workers and (span := next(spans, None)):
-                    running[executor.submit(self.perform, sheet.calls(*span))] = span[0]
+                while len(running) < pool.tasks_a_worker * workers and (span := next(spans, None)):
+                    running[pool.submit(sheet.calls(*span))] = span[0]
                 if not running:
-                    break
+                    return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    enter(running.pop(future), future.result())
-        except SimulationError:
-            raise
+                    yield running.pop(future), future.result()
         except Exception as error:
             raise SimulationError(
                 f"The executor failed: {error!r}. If a worker died, look for a crash or a lack of "
-                "memory; if simulate cannot be pickled, use loky's executor.",
+                "memory; with a timeout, a crash ends only its own call.",
                 None,
             ) from error
         finally:
-            for future in running:
-                future.cancel()
-        self._seconds_each = (time.perf_counter() - began) / max(len(sheet), 1)
+            pool.abandon(running)
 
-    def _spans(self, count: int, workers: int) -> Iterator[tuple[int, int]]:
-        """Equal tasks. A few for each worker even out their loads, if they are worth sending."""
-        each = int(np.clip(max(count, 1) * self._seconds_each / SHORTEST_TASK_SECONDS, 1, 4))
-        tasks = min(max(each * workers, math.ceil(count / LONGEST_TASK)), count)
-        return ((i * count // tasks, (i + 1) * count // tasks) for i in range(tasks))
+    def _note(self, report: Report) -> None:
+        each = max(report.seconds / len(report.observations.rows), 1e-7)
+        earlier = self._seconds_each if self._seconds_each < math.inf else each
+        self._seconds_each = earlier + TIMING_RATE * (each - earlier)
+        self.used_rng = self.used_rng or report.used_rng
+        if report.complaint and not self._has_complained:
+            self._has_complained = True
+            warnings.warn(
+                f"simulate {report.complaint}. That counts as a failed observation, as will any "
+                "more like it: see result.failures.",
+                stacklevel=2,
+            )
+        if report.used_globals and self._shares_globals:
+            self._shares_globals = False
+            warnings.warn(
+                "simulate uses the global generator of random or numpy.random, which the threads "
+                "of executor share, so equal calls give different answers. Draw from rng alone, or "
+                "use processes with one thread each, such as loky's.",
+                stacklevel=2,
+            )
 
 
 def refuse_executor(executor: Any) -> None:
@@ -95,3 +123,19 @@ def refuse_executor(executor: Any) -> None:
             "executor serves Python simulators, and this one is in JAX. Use devices= to "
             "spread it, or build it with Problem.from_python."
         )
+
+
+def _gaps(parts: Mapping[int, Observations], count: int) -> list[Span]:
+    begins = sorted(parts)
+    ends = [begin + len(parts[begin].rows) for begin in begins]
+    return list(zip([0, *ends], [*begins, count], strict=True))
+
+
+def _as_error(sheet: Worksheet, begin: int, crash: Crash) -> SimulationError:
+    x, place = None, "on a batch"
+    if crash.place is not None:
+        x = take(sheet.calls(begin + crash.place, begin + crash.place + 1).xs, 0)
+        place = f"at x = {x!r}"
+    error = SimulationError(f"simulate failed {place}: {crash.text}", x)
+    error.add_note('To go on past exceptions in simulate, pass on_error="count" to from_python.')
+    return error

@@ -1,9 +1,8 @@
-"""Calls of a Python simulator. This is all that a worker imports, so it holds no JAX."""
+"""What a Python simulator gets and gives. Workers import this, so it holds no JAX."""
 
 import functools
 import hashlib
-import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,24 +22,22 @@ class Observations(NamedTuple):
     rows: np.ndarray  # (observations, columns)
 
 
-class Crash(NamedTuple):
-    """Returned, not raised, so that the place survives the way back from any executor."""
-
-    place: int | None
-    error: Exception
+FAILED = Observations(None, np.full((1, 1), np.nan))
 
 
 class HashedSeed(ISpawnableSeedSequence):
     """Seeds a generator from a hash, since a `SeedSequence` takes longer than many simulators."""
 
     def __init__(self, entropy: np.ndarray) -> None:
-        self.entropy = entropy
+        self.entropy, self.uses = entropy, 0
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> np.ndarray:
+        self.uses += 1
         size = n_words * np.dtype(dtype).itemsize
         return np.frombuffer(hashlib.shake_128(self.entropy.tobytes()).digest(size), dtype)
 
     def spawn(self, n_children: int) -> list:
+        self.uses += 1
         return self._parent.spawn(n_children)
 
     @functools.cached_property
@@ -50,6 +47,12 @@ class HashedSeed(ISpawnableSeedSequence):
 
 def generator(entropy: np.ndarray) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(HashedSeed(entropy)))  # type: ignore[arg-type]
+
+
+def was_used(rng: np.random.Generator, entropy: np.ndarray) -> bool:
+    """Whether the `generator` of this entropy has drawn, or seeded another."""
+    seed: Any = rng.bit_generator.seed_seq
+    return seed.uses > 1 or rng.bit_generator.state != generator(entropy).bit_generator.state
 
 
 def take(xs: Any, index: Any) -> Any:
@@ -76,11 +79,15 @@ def as_observations(values: Any, count: int, source: str) -> Observations:
             found = f"shape {np.shape(np.array(part, object))}"
             raise ValueError(f"{source} {found} for {count} points. Give one number for each.")
     if isinstance(values, Mapping):
-        columns = {name: list(part) for name, part in values.items()}
+        columns = {name: np.asarray(part) for name, part in values.items()}
+        if all(column.dtype.kind in "biuf" for column in columns.values()):
+            shapes, _ = outputs.flattened({name: own[0] for name, own in columns.items()}, source)
+            parts = [columns[name].reshape(count, -1) for name, _ in shapes]
+            return Observations(shapes, np.hstack(parts).astype(np.float64))
         values = [{name: part[i] for name, part in columns.items()} for i in range(count)]
     if getattr(values, "ndim", None) == 1 and values.dtype.kind == "f":
         return of_scalars(np.asarray(values, np.float64))
-    return _stacked([_checked(value, source) for value in values], source)
+    return stacked([checked(value, source) for value in values], source)
 
 
 def of_scalars(values: np.ndarray) -> Observations:
@@ -88,26 +95,7 @@ def of_scalars(values: np.ndarray) -> Observations:
     return Observations(ONE_SCALAR if np.isfinite(values).any() else None, values[:, None])
 
 
-def perform(simulate: Callable, extra: tuple, batched: bool, calls: Calls) -> Observations | Crash:
-    index, values, source = None, [], "simulate returned"
-    try:
-        if batched:
-            returned = simulate(list(map(generator, calls.entropy)), calls.xs, *extra)
-            return as_observations(returned, len(calls.entropy), source)
-        for index, entropy in enumerate(calls.entropy):
-            value = simulate(generator(entropy), take(calls.xs, index), *extra)
-            if value is None:
-                raise ValueError("simulate returned None. Return a number, or NaN if it failed.")
-            values.append(_checked(value, source))
-        index = None
-        return _stacked(values, source)
-    except Exception as error:
-        # Pickling drops a traceback, but keeps a note.
-        error.add_note("".join(traceback.format_tb(error.__traceback__)[1:]).rstrip())
-        return Crash(index, error)
-
-
-def _checked(value: Any, source: str) -> float | Observations:
+def checked(value: Any, source: str) -> float | Observations:
     """A scalar as a float, and None as a failure."""
     if isinstance(value, float):
         return value
@@ -116,7 +104,7 @@ def _checked(value: Any, source: str) -> float | Observations:
     return row.item() if shapes == ONE_SCALAR else Observations(shapes, row[None])
 
 
-def _stacked(values: list, source: str) -> Observations:
+def stacked(values: list, source: str) -> Observations:
     if all(isinstance(value, float) for value in values):
         return of_scalars(np.array(values))
     return joined(

@@ -1,5 +1,6 @@
 """A request as a list of single observations, for simulators that run on the host."""
 
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -37,6 +38,13 @@ class Worksheet:
 
     def __len__(self) -> int:
         return int(self.starts[-1])
+
+    def digest(self) -> str:
+        """Equal for two sheets only if they make the same calls."""
+        request = self.request
+        parts = request.seed, request.stream, self.seeds, self.candidates, self.starts
+        numbers = (part.tobytes() for part in (*parts, request.points[request.wanted]))
+        return hashlib.sha256(b"".join(numbers)).hexdigest()[:32]
 
     def locate(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray]:
         """The point and the replication of each of those observations."""

@@ -121,6 +121,22 @@ class Space(Pytree, abc.ABC):
         """`theta` with all its weight on one of the options that `point` leaves out."""
         return theta
 
+    @property
+    def _option_counts(self) -> tuple[int, ...] | None:
+        """For each coordinate, its unordered options, or zero if it is ordered between `_bounds`.
+
+        None if the coordinates depend on each other, so that no surrogate can move them.
+        """
+        return None
+
+    @property
+    def _bounds(self) -> tuple[Any, Any]:
+        return np.full(self.dimension, -np.inf), np.full(self.dimension, np.inf)
+
+    def _about(self, point: jax.Array, shrink: jax.Array) -> Any:
+        """theta_0 with its mode at `point`, and its spreads multiplied; for a surrogate."""
+        return self.initial()
+
     def _statistics(self, points: jax.Array) -> jax.Array | None:
         """(kinds, points, statistics): in those of one kind the objective may be linear."""
         return None

@@ -66,6 +66,14 @@ class Choice(Space):
         """The probability of any option but the likeliest."""
         return (theta.sum() - theta.max())[None]
 
+    @property
+    def _option_counts(self) -> tuple[int, ...]:
+        return (len(self.options),)
+
+    def _about(self, point: jax.Array, shrink: jax.Array) -> jax.Array:
+        chosen = jax.nn.one_hot(point[0].astype(np.int32), len(self.options), dtype=point.dtype)
+        return (self.initial() + chosen) / 2
+
     def decode(self, point: jax.Array) -> jax.Array:
         if self._table is None:
             raise ValueError(

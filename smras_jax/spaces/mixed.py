@@ -78,6 +78,19 @@ class Mixed(Space):
         return np.concatenate([block._sloped for block in self.blocks])
 
     @property
+    def _option_counts(self) -> tuple[int, ...] | None:
+        parts = [block._option_counts for block in self.blocks]
+        return None if None in parts else sum(filter(None, parts), ())
+
+    @property
+    def _bounds(self) -> tuple[Any, Any]:
+        lower, upper = zip(*(block._bounds for block in self.blocks), strict=True)
+        return jnp.concatenate(lower, dtype=float), jnp.concatenate(upper, dtype=float)
+
+    def _about(self, point: jax.Array, shrink: jax.Array) -> tuple:
+        return tuple(self._each("_about", _split(point, self.blocks), _split(shrink, self.blocks)))
+
+    @property
     def _other_options(self) -> int:
         choices = [block for block in self.blocks if isinstance(block, Choice)]
         return sum(len(choice.options) - 1 for choice in choices) * bool(self._averaged.any())

@@ -165,6 +165,17 @@ class Normal(Space):
         return np.ones(self.dimension, bool)
 
     @property
+    def _option_counts(self) -> tuple[int, ...]:
+        return (0,) * self.dimension
+
+    @property
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _about(self, point: jax.Array, shrink: jax.Array) -> Moments:
+        return self._resolvable(self._moved(self.initial(), 0 * point, shrink)._replace(mean=point))
+
+    @property
     def _has_start(self) -> bool:
         return True
 

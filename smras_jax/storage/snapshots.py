@@ -14,7 +14,7 @@ from smras_jax.answer import evidence
 from smras_jax.answer.evidence import Evidence
 from smras_jax.goal import Terms
 from smras_jax.loop.planning import Plan, Round
-from smras_jax.loop.state import Run
+from smras_jax.loop.state import Run, Stage
 from smras_jax.simulation.request import Request
 from smras_jax.storage import descriptions
 from smras_jax.storage.archive import group, ungroup
@@ -60,6 +60,16 @@ RUN = {
     "screen": ("limited screen", "size heats allowance tests attempts verdict"),
     "known": ("limited screen known", CANDIDATE),
     "moved": ("limited screen moved", CANDIDATE),
+    "guide": (
+        "guide",
+        "is_active is_exact fitted centre has_centre rivals reach pool queue queued",
+    ),
+    "rows": ("guide rows", "points values replications streams"),
+    "memory": ("guide memory", "parameters unit heights"),
+    "findings": (
+        "guide findings",
+        "skill spread losses surprise margins variances noise binds gradients",
+    ),
 }
 EVIDENCE = ("iteration", "replications", "points", "scores", "tags")
 
@@ -114,8 +124,9 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], blank: Run) ->
     state = descriptions.rebuild_state(ungroup("state", arrays), blank.search.theta)
     runs = blank._replace(search=state)
     for name, path in _paths().items():
-        if name in arrays:
+        if name in arrays and _get(blank, path) is not None:
             runs = _set(runs, path, arrays[name])
+    runs = _with_room(runs, blank) if "guide/is_active" in arrays else unguided(runs)
     seen = Evidence(*(arrays[f"evidence/{name}"] for name in EVIDENCE))
     runs = runs._replace(evidence=as_ring(seen, blank.evidence))
     stored = ungroup("outcome", arrays)
@@ -124,6 +135,26 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], blank: Run) ->
     return Snapshot(
         runs, ungroup("history", arrays), units, header["seconds"], header["halt"], outcome
     )
+
+
+def unguided(runs: Run) -> Run:
+    """Runs that were begun without a surrogate go on without one, as do those that lose theirs."""
+    stage = np.where(runs.stage == Stage.CONSULT, Stage.SEARCH.code, runs.stage)
+    guide = runs.guide and runs.guide._replace(is_active=np.zeros(len(stage), bool))
+    return runs._replace(stage=stage, guide=guide)
+
+
+def _with_room(runs: Run, blank: Run) -> Run:
+    """A larger budget may have more rows for the surrogate, or none."""
+    if runs.guide is None:
+        return unguided(runs)
+
+    def padded(stored: np.ndarray, empty: np.ndarray) -> np.ndarray:
+        whole = np.array(empty)
+        whole[tuple(map(slice, stored.shape))] = stored
+        return whole
+
+    return runs._replace(guide=jax.tree.map(padded, runs.guide, blank.guide))
 
 
 def pack_round(asked: Round) -> dict[str, np.ndarray]:

@@ -99,6 +99,11 @@ def pace(
             needed = _needed(rules, aim, state, points)
             points *= jnp.where(aim.is_local & (replications <= 2), needed, 1)
         size = whole(points) & ~1  # mirrored pairs
+        busy = jnp.minimum(rules.least_round, counts.as_float(left)) / replications.astype(float)
+        size = jnp.maximum(size, whole(jnp.minimum(jnp.ceil(busy) + 1, rules.largest_size)) & ~1)
+    if rules.tunes_replications:
+        busy = jnp.minimum(rules.least_round, counts.as_float(left)) / size.astype(float)
+        replications = jnp.maximum(replications, jnp.ceil(busy).astype(np.int32))
 
     affordable = counts.quotient(left, size + int(rules.settings.threshold_rises))
     is_worthwhile = affordable.astype(float) >= LEAST_LAST_SHARE * replications.astype(float)

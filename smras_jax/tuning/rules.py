@@ -16,6 +16,8 @@ from smras_jax.search.settings import least_sample_size
 from smras_jax.simulation.request import Load
 from smras_jax.spaces import Space
 from smras_jax.statistics import Mean
+from smras_jax.surrogate.coordinates import feature_count
+from smras_jax.surrogate.guide import LONGEST_QUEUE
 
 LARGEST_TUNED_SIZE = 512
 # With common random numbers, a larger N does not reduce the noise.
@@ -27,6 +29,19 @@ FEW_SEEDS = 4
 TIGHT_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
 # A growing M spends most of the budget in this many last iterations.
 COSTLY_ITERATIONS = 8
+# Workers wait for the slowest call of a round, so each gets up to this many calls in one, provided
+# that the budget still pays for this many rounds.
+MOST_WAVES, FEWEST_ROUNDS = 6, 12
+# Beyond this budget ranks do about as well as a surrogate, in a thousandth of its time.
+LARGEST_GUIDED_BUDGET = 2000
+# A fit costs the cube of its rows. Each size serves a budget of up to this many times as much.
+ROWS, BUDGET_A_ROW = (64, 128, 256), 1.25
+MOST_FEATURES, MOST_MARGINS = 64, 16
+# They set what a guided search chooses for itself.
+RANK_FIELDS = (
+    "sample_size", "sample_growth", "elite_fraction", "min_improvement", "base", "performance",
+    "replications", "mixing", "smoothing", "density_power", "tolerance",
+)  # fmt: skip
 
 
 class Rules(Pytree):
@@ -36,6 +51,8 @@ class Rules(Pytree):
         size: the padded size of a sample.
         planned: how many iterations share the budget.
         effort: the observations that each of them may spend.
+        least_round: the observations that keep the workers busy.
+        rows: of the surrogate; zero if there is none.
     """
 
     def __init__(
@@ -55,7 +72,9 @@ class Rules(Pytree):
 
         self.budget: Array = counts.from_numpy(config.budget)
         self.planned = planned_iterations(space)
-        self.effort = config.budget / self.planned
+        self.least_round = float(least_round(config))
+        self.effort = max(config.budget / self.planned, self.least_round)
+        self.rows = _rows(config, space, terms)
         self.max_iterations = np.array(config.max_iterations or limits.ITERATIONS, np.int32)
         self.tolerance = config.tolerance
         final = config.final_observations
@@ -74,7 +93,7 @@ class Rules(Pytree):
                 least = min(max(least, LEAST_GRADUAL_SIZE), largest)
         self.least_size, self.largest_size = float(least), float(largest)
         self.is_tight = seeds > FEW_SEEDS
-        self.size = self.padded(largest)
+        self.size = max(self.padded(largest), self._bucket(LONGEST_QUEUE) if self.rows else 0)
 
         room = evidence.MOST_POINTS if self.size_grows else self._bucket(largest)
         slots, self.kept = evidence.shape_for(space.dimension, self.planned, room, self.has_limits)
@@ -132,6 +151,42 @@ class Rules(Pytree):
         while size < needed:
             size *= 4
         return size
+
+
+def least_round(config: Config) -> int:
+    if config.concurrency in (None, 1):
+        return 0
+    assert config.concurrency is not None
+    waves = config.budget // (FEWEST_ROUNDS * config.concurrency)
+    return config.concurrency * min(max(waves, 1), MOST_WAVES)
+
+
+def _rows(config: Config, space: Space, terms: Terms | None) -> int:
+    obstacle = _obstacle(config, space, terms)
+    if config.surrogate and obstacle:
+        raise ValueError(f"surrogate is True, but {obstacle}. Leave surrogate unset.")
+    is_wanted = config.budget <= LARGEST_GUIDED_BUDGET
+    if obstacle or not (is_wanted if config.surrogate is None else config.surrogate):
+        return 0
+    needed = config.budget / BUDGET_A_ROW
+    return next((rows for rows in ROWS if rows >= needed), ROWS[-1])
+
+
+def _obstacle(config: Config, space: Space, terms: Terms | None) -> str | None:
+    """Why no surrogate can guide this search, if none can."""
+    if fields := [name for name in RANK_FIELDS if getattr(config, name) is not None]:
+        return f"{fields[0]} is set, which only a search by ranks obeys"
+    if not config.refine:
+        return "refine is False"
+    if space._option_counts is None or all(space._option_counts):
+        return "it needs a space of Real or Integer variables, and perhaps Choices"
+    if feature_count(space) > MOST_FEATURES:
+        return f"the space has over {MOST_FEATURES} coordinates and options"
+    if terms is not None and (terms.tail < 1 or not isinstance(terms.objective.statistic, Mean)):
+        return "single observations do not give a quantile, a CVaR, or a ratio to optimise"
+    if terms is not None and len(terms.bounds) > MOST_MARGINS:
+        return f"subject_to has over {MOST_MARGINS} elements"
+    return None
 
 
 def load_of(config: Config, rules: Rules, seeds: int) -> Load:

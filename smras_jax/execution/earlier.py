@@ -1,0 +1,113 @@
+"""Observations that were made before the run, as its starting point."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.execution.preparing import Setup
+from smras_jax.goal import Terms, terms_of
+from smras_jax.simulation import worker
+from smras_jax.statistics import Mean
+from smras_jax.storage.snapshots import Units
+from smras_jax.surrogate.rows import Rows
+
+# The first distribution lies halfway between theta_0 and the fit to this share of the best points.
+ELITE_SHARE, SMOOTHING = 1 / 4, 0.5
+
+
+class Earlier(NamedTuple):
+    """Each distinct point once, the best first."""
+
+    points: np.ndarray
+    values: np.ndarray  # (outputs, points): the mean loss and margins; NaN where all failed
+    counts: np.ndarray
+
+
+def with_earlier(setup: Setup, pairs: Any) -> Setup:
+    """With a user's pairs of x and one observation, if there are any. They show the outputs."""
+    if pairs is None:
+        return setup
+    listed = list(pairs) if isinstance(pairs, Iterable) else []
+    if not listed or not all(isinstance(own, tuple | list) and len(own) == 2 for own in listed):
+        raise TypeError("earlier holds no pairs of x and a value. Pass zip(xs, values), say.")
+    points = np.array([_encoded(setup, x, index) for index, (x, _) in enumerate(listed)])
+    shapes, table = worker.as_observations([own for _, own in listed], len(listed), "earlier has")
+    if shapes is None:
+        raise ValueError("earlier has no finite value. Pass at least one, or leave it out.")
+    values = _losses(terms_of(setup.goal, shapes), table, setup.maximize)
+
+    points, home = np.unique(points, axis=0, return_inverse=True)
+    is_finite = np.isfinite(values).all(axis=0)
+    counts = np.bincount(home.ravel(), is_finite)
+    sums = [np.bincount(home.ravel(), np.where(is_finite, own, 0)) for own in values]
+    values = np.where(counts > 0, np.array(sums) / counts.clip(1), np.nan)
+    order = np.lexsort((values[0], values[1:].clip(0).sum(axis=0), counts == 0))
+    found = Earlier(points[order], values[:, order], counts.clip(1).astype(np.int32)[order])
+    return setup._replace(earlier=found).with_shapes(shapes)
+
+
+def beginning(setup: Setup, state: dict, start: dict, units: Units) -> tuple:
+    """For each seed: fields of the search and of its start, the surrogate's rows, and the units.
+
+    Fields that an earlier result has set stay as they are.
+    """
+    earlier, seeds = setup.earlier, len(setup.seeds)
+    level = -earlier.values[0, 0] if setup.on_host and setup.rules.rows else 0.0
+    theta, best = _first_theta(earlier, setup), earlier.points[0].astype(jnp.result_type(float))
+    rows = _first_rows(earlier, setup, level) if setup.rules.rows else None
+    own = {"theta": theta, "smoothed": theta}, {"point": best, "is_given": np.True_}, rows
+    own = jax.tree.map(lambda part: np.broadcast_to(part, (seeds, *part.shape)), own)
+    return own[0] | state, own[1] | start, own[2], units._replace(level=units.level + level)
+
+
+def _first_theta(earlier: Earlier, setup: Setup) -> Any:
+    space, usable = setup.space, int(np.isfinite(earlier.values[0]).sum())
+    elite = jnp.asarray(earlier.points[: max(int(ELITE_SHARE * usable), 1)], float)
+    fitted = space.fit(space.initial(), elite, jnp.full(len(elite), 1 / len(elite), float))
+    return jax.device_get(space.smooth(fitted, space.initial(), jnp.asarray(SMOOTHING, float)))
+
+
+def _first_rows(earlier: Earlier, setup: Setup, level: float) -> Rows:
+    """With losses measured from minus this score. The rows that the run itself needs stay empty.
+
+    If some points must be left out, the best are kept, and every so many of the others.
+    """
+    room = max(setup.rules.rows - setup.config.budget, setup.rules.rows // 2)
+    count = len(earlier.points)
+    kept = np.arange(count)
+    if count > room:
+        others = np.linspace(room // 2, count - 1, room - room // 2).round().astype(int)
+        kept = np.append(kept[: room // 2], others)
+    values, spare = earlier.values[:, kept], (0, setup.rules.rows - len(kept))
+    values[0] += level
+    dtype = jnp.result_type(float)
+    return Rows(
+        np.pad(earlier.points[kept], (spare, (0, 0))).astype(dtype),
+        np.pad(values, ((0, 0), spare)).astype(dtype),
+        np.pad(earlier.counts[kept], spare),
+        np.pad(-1 - np.arange(len(kept), dtype=np.int32), spare),
+    )
+
+
+def _encoded(setup: Setup, x: Any, index: int) -> np.ndarray:
+    try:
+        return setup.space.encode(x)
+    except ValueError as error:
+        raise ValueError(f"In earlier[{index}]: {error}") from None
+
+
+def _losses(terms: Terms | None, table: np.ndarray, maximize: bool) -> np.ndarray:
+    if terms is None:
+        return table.T * (-1 if maximize else 1)
+    every = terms.objective, *terms.limits
+    for term in every:
+        if not isinstance(term.statistic, Mean):
+            raise ValueError(
+                f"earlier has single observations, which do not give {term.statistic}. Leave it "
+                "out, and start the space at your best point."
+            )
+    signed = np.vstack([term.sign * table[:, list(term.columns[0])].T for term in every])
+    return signed - np.append(0, terms.bounds)[:, None]

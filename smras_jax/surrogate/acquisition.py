@@ -1,0 +1,95 @@
+"""Which candidates to simulate: those that best tell whether any other beats the leader.
+
+A candidate's expected improvement grows with the variance of its lead. An observation is worth the
+variance that it takes from all the leads, each weighed by that growth. It is a smooth relative of
+the knowledge gradient (Frazier, Powell and Dayanik, 2009), and under noise it observes where a
+slope shows, and not merely where the output is best.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from smras_jax.spaces.base import matmul
+from smras_jax.surrogate import pool
+from smras_jax.surrogate.process import Forecast
+
+# A candidate far from the leader counts for this much. There are few, so each stands for a whole
+# region, but a small budget could not also refine what it found there.
+FAR_WEIGHT = 0.3
+# An observation is valued as if the model erred by this share of its height above the leader.
+DISTRUST = 0.15
+# A variance keeps at least this share through one pick, whatever the rounding.
+LEAST_KEPT = 0.01
+
+
+def leads(forecast: Forecast, leader: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How far each candidate's loss is below the leader's, and the variance of that."""
+    mean, covariance = forecast.mean[0], forecast.covariance[0]
+    variance = jnp.diag(covariance) - 2 * covariance[leader] + covariance[leader, leader]
+    return mean[leader] - mean, variance.clip(jnp.finfo(np.float32).eps ** 2)
+
+
+def picks(
+    forecast: Forecast,
+    leader: jax.Array,
+    is_feasible: jax.Array,
+    chances: jax.Array,
+    count: jax.Array,
+    length: int,
+    begins_at_leader: jax.Array,
+) -> jax.Array:
+    """`count` places in the pool, padded to `length`. Each pick allows for those before it.
+
+    The forecast has a leading axis of outputs, with margins measured from their limits. `chances`
+    are those of getting a value at all. Until the leader `is_feasible`, only the limits count.
+    """
+    lead, lead_variance = leads(forecast, leader)
+    is_loss = (np.arange(len(forecast.mean)) == 0)[:, None]
+    means = jnp.where(is_loss, -lead[None], forecast.mean)
+    variances = jnp.diagonal(forecast.covariance, axis1=1, axis2=2)
+    variances = jnp.where(is_loss, lead_variance[None], variances.clip(lead_variance.min()))
+    links = forecast.covariance - jnp.where(
+        is_loss[..., None], forecast.covariance[:, leader, None], 0
+    )
+    observed = forecast.observed.at[0].add(jnp.diag((DISTRUST * lead.clip(max=0)) ** 2))
+    counts_for = chances * jnp.asarray(np.where(pool.IS_LOCAL, 1, FAR_WEIGHT), float)
+
+    def pick(turn: jax.Array, carry: tuple) -> tuple:
+        links, observed, variances, taken, places = carry
+        weights = _weights(means, variances, is_feasible) * counts_for[None]
+        own = jnp.diagonal(observed, axis1=1, axis2=2).clip(jnp.finfo(np.float32).eps ** 2)
+        worth = jnp.sum(jax.vmap(matmul)(weights, links**2) / own, axis=0) * chances
+        worth = jnp.where(jnp.isfinite(worth), worth, 0)
+        is_open = (chances > 0) & (taken == jnp.where(chances > 0, taken, length).min())
+        place = jnp.argmax(jnp.where(is_open, worth, -1)).astype(np.int32)
+        place = jnp.where(begins_at_leader & (turn == 0), leader, place)
+        link, gain = links[:, :, place], observed[:, place] / own[:, place, None]
+        return (
+            links - link[:, :, None] * gain[:, None],
+            observed - observed[:, place, :, None] * gain[:, None],
+            jnp.maximum(variances - link**2 / own[:, place, None], LEAST_KEPT * variances),
+            taken + (place == pool.INDEX).astype(np.int32),
+            places.at[turn].set(place),
+        )
+
+    first = links, observed, variances, jnp.zeros(pool.SIZE, np.int32), jnp.full(length, leader)
+    return jax.lax.fori_loop(np.int32(0), count, pick, first)[-1]
+
+
+def _weights(means: jax.Array, variances: jax.Array, is_feasible: jax.Array) -> jax.Array:
+    """For each output and candidate: what a unit of variance adds to the expected improvement."""
+    errors = jnp.sqrt(variances)
+    below = -means / errors
+    density = jnp.exp(-(below.at[0].min(0) ** 2) / 2) / np.sqrt(2 * np.pi).item()
+    if len(means) == 1:
+        return density / errors
+    improvement = (errors[0] * (below[0] * ndtr(below[0]) + density[0])).clip(0)
+    improvement = jnp.where(is_feasible, improvement, 1)
+    holds = ndtr(below[1:])
+    all_hold = holds.prod(axis=0)
+    of_loss = jnp.where(is_feasible, density[0] / errors[0] * all_hold, 0)
+    # A margin matters where it is in doubt, the others hold, and the loss may be lower.
+    others_hold = all_hold[None] / holds.clip(jnp.finfo(np.float32).eps.item())
+    return jnp.vstack([of_loss, improvement[None] * others_hold * density[1:] / variances[1:]])

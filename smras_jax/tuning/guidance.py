@@ -1,0 +1,82 @@
+"""A guided search: how its iterations are paced, and when it gives way to ranks.
+
+Its surrogate has room for a fixed number of rows. M grows so that they last for the whole budget.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax import counts
+from smras_jax.surrogate.guide import LONGEST_QUEUE, Guide
+from smras_jax.tuning.rules import Rules
+
+# N is this many roots of the rows, so both it and the number of iterations grow with the budget.
+SIZE_PER_ROOT = 0.4
+# The first sample has two points a coordinate and two more, but at most this share of the rows.
+MOST_FIRST_SHARE = 1 / 4
+# With fewer, a limit on a ratio would be misjudged on average by more than a test can mend.
+LEAST_FOR_RATIO = 4
+# The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
+# then predict the order of rows that it has not seen, by this many standard errors.
+JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
+# A search by ranks needs this share of the budget to do better than a poor surrogate. To weigh rare
+# losses, or failures that strike only some replications, it needs this many observations.
+LEAST_SHARE_LEFT, LEAST_FOR_CARE = 1 / 3, 500
+# Iterations with a rare loss, and the share of all observations that failed, which call for that.
+RARE_LOSSES, FLAKY_SHARE = 2, 0.1
+
+
+def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """N and M, for `left` observations. They may be more than those can pay for."""
+    capacity, used = rules.rows, guide.rows.count.astype(float)
+    rows = jnp.minimum(counts.as_float(rules.budget), capacity)
+    size = jnp.ceil(SIZE_PER_ROOT * jnp.sqrt(rows))
+    first = jnp.minimum(2 * rules.space.dimension + 2, jnp.ceil(MOST_FIRST_SHARE * rows))
+    size = jnp.maximum(size, first - used)
+
+    # M rises about linearly from one, since early points are far apart and need less precision.
+    room, filled = jnp.maximum(capacity - used, 1), used / capacity
+    even = left / room
+    replications = jnp.round(1 + (even - 1) * 2 * filled / (1 + filled))
+    replications = jnp.where(rules.least_round > size, jnp.ceil(even), replications)
+    replications = jnp.where(room <= size, jnp.floor(even), replications)
+    replications = jnp.where(guide.is_exact, 1, replications)
+    fewest = jnp.maximum(jnp.ceil(rules.least_round / LONGEST_QUEUE), 1)
+    fewest = jnp.maximum(fewest, LEAST_FOR_RATIO if rules.is_biased else 1)
+    replications = jnp.maximum(replications, fewest)
+    size = jnp.maximum(size, jnp.ceil(rules.least_round / replications))
+    size = jnp.minimum(size, jnp.minimum(room, LONGEST_QUEUE))
+    return size.astype(np.int32), replications.astype(np.int32)
+
+
+def affordable(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """N and M of the next iteration. M is zero if the count `left` cannot pay for one."""
+    amount = counts.clipped(left)
+    size, replications = pace(guide, rules, amount.astype(float))
+    replications = jnp.minimum(replications, amount)
+    size = jnp.minimum(size, jax.lax.div(amount, replications.clip(1)))
+    size = jnp.minimum(size, jnp.where(guide.queued > 0, guide.queued, size))
+    return size.clip(1), jnp.where(guide.rows.count < rules.rows, replications, 0)
+
+
+def is_finished(guide: Guide, rules: Rules, left: jax.Array) -> jax.Array:
+    """Whether the rows are full, and enough is `left` for ranks to refine the answer."""
+    return (guide.rows.count >= rules.rows) & (left >= rules.rows / 2)
+
+
+def has_failed(
+    guide: Guide, rules: Rules, left: jax.Array, failed_share: jax.Array, is_misled: jax.Array
+) -> jax.Array:
+    """Whether ranks would do better. `failed_share` is zero unless failures strike by chance."""
+    seen, found = guide.rows, guide.findings
+    count = seen.has_value.sum().astype(float)
+    budget = counts.as_float(rules.budget)
+    judged = jnp.minimum(JUDGED_ROWS + JUDGED_ROWS_EACH * rules.space.dimension, budget / 2)
+    is_poor = (seen.count.astype(float) >= judged) & (found.skill**2 * count < SKILL_ERRORS**2)
+    is_poor |= (seen.count.astype(float) >= judged) & (found.skill <= 0)
+    needs_care = (found.losses >= RARE_LOSSES) | is_misled | (failed_share > FLAKY_SHARE)
+    is_in_time = left >= LEAST_SHARE_LEFT * budget
+    has_nothing = (guide.queued == 0) | ((count == 0) & (seen.count.astype(float) >= judged / 2))
+    is_stuck = has_nothing & ((left >= 2 * rules.least_size) | (guide.queued == 0))
+    return is_stuck | (is_in_time & (is_poor | (needs_care & (left >= LEAST_FOR_CARE))))
