@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PLANE, bowl
+from helpers import PLANE, bowl, by_ranks
 
 import smras_jax as sm
 
-CONFIG = sm.Config(1000)
+CONFIG = by_ranks(1000)
 
 
 def solving(simulate, space=PLANE, **options):
@@ -32,6 +32,14 @@ MISTAKES = [
     (lambda: sm.Config(9, mixing=lambda k: 2.0), r"mixing\(0\).*at most 1"),
     (lambda: sm.Config(9, sample_size=10**7), "sample_size.*at most 131,072"),
     (lambda: sm.Config(9, base=2, performance=jnp.exp), "only one"),
+    (lambda: sm.Config(9, concurrency=0), "concurrency.*at least 1"),
+    (lambda: sm.Problem.from_python(len, PLANE, timeout=0), "timeout.*above 0"),
+    (lambda: sm.Problem.from_python(len, PLANE, on_error="skip"), "on_error.*'count'"),
+    (lambda: sm.Optimizer(0, sm.Permutation(3), sm.Config(99, surrogate=True)), "Real or Integer"),
+    (lambda: sm.run(0, bowl(), sm.Config(99, surrogate=True, base=2)), "surrogate.*base is set"),
+    (lambda: sm.run(0, bowl(), CONFIG, earlier=[1.0, 2.0]), "earlier holds no pairs"),
+    (lambda: sm.run(0, bowl(), CONFIG, earlier=[([1.0], 2.0)]), r"earlier\[0\].*shape"),
+    (lambda: sm.run(0, bowl(), CONFIG, earlier=[([1, 1], np.nan)]), "earlier has no finite"),
     (lambda: sm.Config(9, common_random_numbers="no"), "True or False"),
     (lambda: sm.Real(lower=2, upper=1), "lower = 2.0 and upper = 1.0"),
     (lambda: sm.Integer(lower=0.2, upper=0.8), "no whole number"),

@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from helpers import assert_same
+from helpers import assert_same, by_ranks
 from simopt.directory import problem_directory
 
 import smras_jax as sm
@@ -14,10 +14,10 @@ def converted(name, **options):
 
 def test_a_known_optimum_with_any_executor():
     problem = converted("EXAMPLE-1")
-    result = sm.run(0, problem, sm.Config(300))
+    result = sm.run(0, problem, by_ranks(300))
     np.testing.assert_allclose(result.x, 0, atol=0.05)
     with ThreadPoolExecutor(2) as threads:
-        assert_same(sm.run(0, problem, sm.Config(300), executor=threads), result)
+        assert_same(sm.run(0, problem, by_ranks(300), executor=threads), result)
 
 
 def test_direction_bounds_and_streams_carry_over():

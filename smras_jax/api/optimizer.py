@@ -38,12 +38,12 @@ class Optimizer:
     """The loop of `run`, turned inside out. Its keywords are those of `Problem` and of `run`.
 
     >>> import smras_jax as sm
-    >>> optimizer = sm.Optimizer(0, sm.Real(0.0, 5.0), sm.Config(budget=500))
+    >>> optimizer = sm.Optimizer(0, sm.Real([0.0, 0.0], 5.0), sm.Config(budget=150))
     >>> while not optimizer.done:
     ...     trials = optimizer.ask()
-    ...     optimizer.tell([(t.x - 3) ** 2 + t.rng.normal() for t in trials])
-    >>> print(round(optimizer.result().x, 2))
-    3.0
+    ...     optimizer.tell([sum((t.x - 3) ** 2) + t.rng.normal() for t in trials])
+    >>> print(optimizer.result().x.round(2))
+    [3. 3.]
     """
 
     def __init__(

@@ -41,7 +41,8 @@ def study(
 
     >>> import jax, smras_jax as sm
     >>> bowl = sm.Problem(lambda key, x: x**2 + jax.random.normal(key), sm.Real(9.0, 2.0))
-    >>> sm.study(range(8), {"bowl": bowl}, {"default": sm.Config(500)}).solvability()["default"][-1]
+    >>> study = sm.study(range(4), {"bowl": bowl}, {"default": sm.Config(10_000)})
+    >>> study.solvability()["default"][-1]
     np.float64(1.0)
     """
     seeds, is_batch = preparing.host_seeds(key)

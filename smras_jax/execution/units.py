@@ -37,11 +37,8 @@ def narrowed(
     usual = _median(gaps, np.where(level != 0, np.abs(level), units.unit))
 
     if runs.guide is not None:
-        # A surrogate keeps every score, so no bad sample may take the digits of the good ones.
-        is_guided, rows = jax.device_get((runs.guide.is_active, runs.guide.rows))
-        has_value = np.any((rows.replications > 0) & np.isfinite(rows.values[:, 0]), axis=1)
-        best = np.fmax(np.fmax.reduce(cells, axis=1), np.where(has_value, units.level, np.nan))
-        level = np.where(is_guided & is_iteration, np.nan_to_num(best), level)
+        is_guided, *own = _for_a_surrogate(cells, units, runs)
+        level, usual = np.where(is_guided & is_iteration, own, [level, usual])
 
     # The paper's weights and thresholds are in the objective's own units.
     is_free = is_iteration & rules.settings.weighs_by_rank & (not rules.settings.threshold_rises)
@@ -119,6 +116,22 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
             lone=convert(runs.events.lone, no_shift),
         ),
     )
+
+
+def _for_a_surrogate(cells: np.ndarray, units: Units, runs: Run) -> tuple:
+    """Whether each seed is guided, and then its level and its unit.
+
+    A surrogate keeps every score, so no bad sample may take the digits of the good ones.
+    """
+    assert runs.guide is not None
+    is_guided, rows = jax.device_get((runs.guide.is_active, runs.guide.rows))
+    has_value = np.any((rows.replications > 0) & np.isfinite(rows.values[:, 0]), axis=1)
+    level = np.fmax(np.fmax.reduce(cells, axis=1), np.where(has_value, units.level, np.nan))
+    with np.errstate(over="ignore"):
+        gaps = np.where(cells < level[:, None], level[:, None] - cells, np.nan)
+    before = np.where(has_value, units.unit, np.fmin.reduce(gaps, axis=1))
+    unit = np.fmin(before, _median(gaps, np.nan))
+    return is_guided, np.nan_to_num(level), np.where(np.isfinite(unit), unit, units.unit)
 
 
 def _median(values: np.ndarray, otherwise: Any) -> np.ndarray:

@@ -136,11 +136,14 @@ def enter(run: Run, rules: Rules, listed: Shortlist, violations: jax.Array | Non
     else:
         if rules.tail < 1:
             count = jnp.minimum(count, whole(for_race.astype(float) / (TURNS * least_each(rules))))
-        entrants = points, count, modelled
         if rules.space._averaged.any():
-            finals = _finals(run, rules, *entrants, for_race, for_duel)
+            finals = _finals(run, rules, points, count, modelled, for_race, for_duel)
         else:
-            finals = _discrete_finals(*entrants, listed.peak.is_listed.any(), for_race)
+            has_model = listed.peak.is_listed.any()
+            if run.guide is not None:
+                modelled = jnp.where(run.guide.has_ended, run.guide.centre, modelled)
+                has_model |= run.guide.has_ended
+            finals = _discrete_finals(points, count, modelled, has_model, for_race)
         after |= {"stage": Stage.SELECT.code, "contest": finals}
     return select(run.is_at(Stage.CHOOSE), after, {name: getattr(run, name) for name in after})
 
@@ -159,6 +162,7 @@ def _finals(
     The model corrects the favourite, so it has no say if a rival wins. After a restart, the
     favourite is an unfinished search's, and must beat the best end. But if rare events have misled
     ranks, every end must beat it. So must the rivals of a lone average, which are mere fallbacks.
+    A surrogate's answer pools more observations than any duel has, so all must beat that.
     """
     is_trusted = restarts.trusts_last(run.restarts)
     is_unfinished = (run.restarts.done > 0) & (count > 1) & ~is_trusted
@@ -166,6 +170,10 @@ def _finals(
     is_alone = (run.restarts.done == 0) & rules.space._averaged.all()
     must_duel = (jnp.arange(contest.ENTRANTS) == 0) | is_trusted | is_alone
     margin = jnp.where(is_trusted | is_unfinished, WIDE_MARGIN, MODEL_MARGIN)
+    if run.guide is not None:
+        stands = run.guide.has_ended & ~is_trusted
+        incumbent, must_duel = jnp.where(stands, run.guide.centre, incumbent), must_duel | stands
+        margin = jnp.where(stands, WIDE_MARGIN, margin)
     test = margin, unseen_event(run, rules)
     return contest.begin(points, count, for_race, must_duel, incumbent, for_duel, *test)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts, search
+from smras_jax.answer import slopes
 from smras_jax.answer.finalists import Entries, Shortlist
 from smras_jax.control import select
 from smras_jax.loop.planning import Round, kept_back, left_for_search
@@ -131,6 +132,8 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
 
     first = run.watch.first_spread
     shrink = jnp.where(first > 0, found.spread / first, 1).clip(LEAST_SPREAD)
+    # Under noise, ranks could not tell the points of so narrow a sample apart.
+    shrink = jnp.where(is_finished & ~guide.is_exact, jnp.maximum(shrink, guide.reach / 2), shrink)
     shrink = jnp.where(has_failed | ~jnp.isfinite(shrink), 1, shrink)
     theta = space._about(guide.centre, shrink)
     theta = select(guide.rows.has_value.any(), theta, run.search.smoothed)
@@ -154,7 +157,7 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
         restarts=select(is_finished, ended._replace(has_found=is_finished), run.restarts),
         events=events,
         limited=run.limited and _with_findings(run.limited, found),
-        guide=guide._replace(is_active=~(has_failed | is_finished)),
+        guide=guide._replace(is_active=~(has_failed | is_finished), has_ended=is_finished),
     )
 
 
@@ -168,6 +171,7 @@ def _with_findings(limited: Limited, found: Findings) -> Limited:
     )
     products = jnp.pad(found.gradients.at[0].multiply(-1), ((0, 1), (0, 0)))
     regression = regression._replace(squares=jnp.eye(products.shape[1]), products=products)
+    regression = slopes.with_ended(regression, np.int32(0))  # in case ranks take over
     return limited._replace(multipliers=learnt, regression=regression)
 
 

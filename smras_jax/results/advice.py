@@ -72,7 +72,8 @@ def _is_travelling(outcome: Any, columns: Row, space: Space) -> np.ndarray:
     means = space.snap(columns["mean"][seeds, recent])
     with np.errstate(invalid="ignore"):
         net = np.abs(means[:, -1] - means[:, 0])
-        is_direct = net > 0.95 * np.abs(np.diff(means, axis=1)).sum(axis=1)
+        steps = np.abs(np.diff(means, axis=1))
+        is_direct = (net > 0.95 * steps.sum(axis=1)) & np.all(steps > 0, axis=1)
         is_far = net > 4 * columns["spread"][seeds, recent].mean(axis=1)
     is_first_try = columns["restarts"][seeds[:, 0], recent[:, -1]] == 0
     return is_first_try & np.any(is_direct & is_far & space.continuous, axis=1)

@@ -62,13 +62,13 @@ RUN = {
     "moved": ("limited screen moved", CANDIDATE),
     "guide": (
         "guide",
-        "is_active is_exact fitted centre has_centre rivals reach pool queue queued",
+        "is_active has_ended is_exact fitted centre rivals reach pool queue queued",
     ),
     "rows": ("guide rows", "points values replications streams"),
     "memory": ("guide memory", "parameters unit heights"),
     "findings": (
         "guide findings",
-        "skill spread losses surprise margins variances noise binds gradients",
+        "skill walls spread losses surprise margins variances noise binds gradients",
     ),
 }
 EVIDENCE = ("iteration", "replications", "points", "scores", "tags")

@@ -15,9 +15,6 @@ from smras_jax.spaces.base import matmul
 from smras_jax.surrogate import pool
 from smras_jax.surrogate.process import Forecast
 
-# A candidate far from the leader counts for this much. There are few, so each stands for a whole
-# region, but a small budget could not also refine what it found there.
-FAR_WEIGHT = 0.3
 # An observation is valued as if the model erred by this share of its height above the leader.
 DISTRUST = 0.15
 # A variance keeps at least this share through one pick, whatever the rounding.
@@ -54,16 +51,16 @@ def picks(
         is_loss[..., None], forecast.covariance[:, leader, None], 0
     )
     observed = forecast.observed.at[0].add(jnp.diag((DISTRUST * lead.clip(max=0)) ** 2))
-    counts_for = chances * jnp.asarray(np.where(pool.IS_LOCAL, 1, FAR_WEIGHT), float)
 
     def pick(turn: jax.Array, carry: tuple) -> tuple:
         links, observed, variances, taken, places = carry
-        weights = _weights(means, variances, is_feasible) * counts_for[None]
+        weights = _weights(means, variances, is_feasible) * chances[None]
         own = jnp.diagonal(observed, axis1=1, axis2=2).clip(jnp.finfo(np.float32).eps ** 2)
         worth = jnp.sum(jax.vmap(matmul)(weights, links**2) / own, axis=0) * chances
         worth = jnp.where(jnp.isfinite(worth), worth, 0)
         is_open = (chances > 0) & (taken == jnp.where(chances > 0, taken, length).min())
-        place = jnp.argmax(jnp.where(is_open, worth, -1)).astype(np.int32)
+        # Where nothing is worth anything, as on a plateau, the wide draws at the end win.
+        place = pool.SIZE - 1 - jnp.argmax(jnp.where(is_open, worth, -1)[::-1]).astype(np.int32)
         place = jnp.where(begins_at_leader & (turn == 0), leader, place)
         link, gain = links[:, :, place], observed[:, place] / own[:, place, None]
         return (

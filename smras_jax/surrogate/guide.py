@@ -9,6 +9,7 @@ import numpy as np
 
 from smras_jax.control import select
 from smras_jax.pytrees import Array
+from smras_jax.search.ranking import rank
 from smras_jax.spaces import Space
 from smras_jax.surrogate import acquisition, descent, pool, process, rows
 from smras_jax.surrogate.coordinates import Frame, feature_count
@@ -26,6 +27,13 @@ RIVAL_DISTANCE = 0.3
 REACH_AHEAD, MOST_CHANGE = 2, 2
 # The best point has no more than this share of failures about it, if any candidate has so few.
 TOLERATED_RISK = 0.1
+# A loss of so many units is a penalty, which no smooth model can follow. It counts as a failure.
+WALL = 20
+# The rows about it rank no more than this share of all rows behind those about the last one. In
+# that order, luck that rows share is taken out, up to this many units.
+MOST_SETBACK, MOST_LUCK = 0.25, 4
+# A centre that breaks a limit moves only to mend this share of that, or it would roam a plateau.
+LEAST_REPAIR = 0.02
 # In the descent, a unit of a broken margin costs so many of the loss. The penalty sets in over the
 # margin's standard error, but no less than this many units.
 PRICE, SHARPEST = 5, 0.01
@@ -39,6 +47,7 @@ class Findings(NamedTuple):
     """What the surrogate says of itself and of its best point, in the outputs' own units."""
 
     skill: Array  # see `process.skill`
+    walls: Array  # the share of the rows that lie beyond a `WALL`
     spread: Array  # of where the optimum may be, for each coordinate
     losses: Array  # iterations with a rare loss
     surprise: Array  # the largest error of a prediction in the better half, in units
@@ -51,12 +60,12 @@ class Findings(NamedTuple):
 
 class Guide(NamedTuple):
     is_active: Array  # until the search falls back on ranks
+    has_ended: Array  # it filled its rows, and its answer stands unless ranks prove to do better
     is_exact: Array  # repeated observations have shown no noise in the differences between points
     rows: Rows
     fitted: Array  # how many of them the last fit had
     memory: Memory  # with a leading axis of outputs
     centre: Array  # the best point
-    has_centre: Array  # whether the constraints allow it
     rivals: Array
     reach: Array  # of the local draws, in first spreads
     pool: Array
@@ -88,18 +97,18 @@ def init(space: Space, start: jax.Array, capacity: int, limits: int) -> Guide:
     of_limits = *[jnp.zeros(limits)] * 3, jnp.zeros(limits, bool), jnp.zeros((outputs, ordered))
     return Guide(
         is_active=~no,
+        has_ended=no,
         is_exact=no,
         rows=rows.init(capacity, len(start), outputs),
         fitted=zero,
         memory=memory,
         centre=start,
-        has_centre=no,
         rivals=jnp.tile(start, (RIVALS, 1)),
         reach=nothing + 1,
         pool=jnp.tile(start, (pool.SIZE, 1)),
         queue=jnp.tile(start, (LONGEST_QUEUE, 1)),
         queued=zero,
-        findings=Findings(nothing, 0 * start, nothing, nothing, *of_limits),
+        findings=Findings(nothing, nothing, 0 * start, nothing, nothing, *of_limits),
     )
 
 
@@ -128,7 +137,7 @@ def consulted(guide: Guide, question: Question, common: bool) -> Guide:
 def _drawn(
     question: Question, frame: Frame, design: Design, models: Process, guide: Guide
 ) -> jax.Array:
-    offsets, found = (models.median / models.unit)[1:], guide.findings
+    offsets, found = (models.origin / models.unit)[1:], guide.findings
     errors = jnp.sqrt(found.variances) / models.unit[1:]
     insets = CAUTION * errors + question.inset * jnp.sqrt(found.noise) / models.unit[1:]
     widths = jnp.maximum(errors, SHARPEST)[:, None]
@@ -159,7 +168,7 @@ def _chosen(
     forecast = jax.lax.map(
         lambda own: process.forecast(own, design, features, replications), models
     )
-    offsets = (models.median / models.unit).at[0].set(0)
+    offsets = (models.origin / models.unit).at[0].set(0)
     forecast = forecast._replace(mean=forecast.mean + offsets[:, None])
     variances = jnp.diagonal(forecast.covariance, axis1=1, axis2=2).clip(0)
     noise = replications * (jnp.diagonal(forecast.observed, axis1=1, axis2=2) - variances).clip(0)
@@ -168,10 +177,16 @@ def _chosen(
     is_allowed = (
         jnp.ones(pool.SIZE, bool) if question.violations is None else question.violations <= 0
     )
-    risks = rows.risks(seen, frame, features, guide.reach)
-    leader, is_feasible = _leader(inset + CAUTION * jnp.sqrt(variances), is_allowed, risks)
+    is_failure = ~seen.has_value | (models.values[0] > WALL)
+    table = jnp.vstack([is_failure.astype(float), jax.vmap(_standings, (0, None))(models, design)])
+    nearby = rows.nearby(seen, frame, features, guide.reach, table)
+    risks, standings = nearby[0], nearby[1:]
+    cautious = inset + CAUTION * jnp.sqrt(variances)
+    leader, is_feasible = _leader(cautious, is_allowed, risks, standings)
     leader = jnp.where(is_empty, jnp.argmax(is_allowed).astype(np.int32), leader)
-    chances = jnp.where(is_allowed, jnp.maximum(1 - risks, TOLERATED_RISK**2), 0)
+    # A candidate is passed over if it is likelier to fail than not, unless all are.
+    chances = jnp.where(is_allowed, jnp.maximum(1 - 2 * risks, 0) ** 2, 0)
+    chances = jnp.where(chances.any(), chances, is_allowed.astype(float))
     wanted = question.size, LONGEST_QUEUE, seen.count == 0
     places = acquisition.picks(forecast._replace(mean=inset), leader, is_feasible, chances, *wanted)
 
@@ -199,7 +214,9 @@ def _chosen(
     )
     units, errors = models.unit[1:], jnp.sqrt(variances[1:, leader]).clip(SHARPEST)
     findings = Findings(
-        *_of_itself(models, seen, jnp.zeros_like(guide.centre).at[frame.ordered].set(spread)),
+        *_of_itself(
+            models, seen, is_feasible, jnp.zeros_like(guide.centre).at[frame.ordered].set(spread)
+        ),
         margins=forecast.mean[1:, leader] * units,
         variances=variances[1:, leader] * units**2,
         noise=noise[1:, leader] * units**2,
@@ -211,7 +228,6 @@ def _chosen(
         fitted=seen.count,
         memory=memory,
         centre=guide.pool[leader],
-        has_centre=is_allowed[leader],
         rivals=rivals,
         reach=jnp.where(is_new & ~is_empty & jnp.isfinite(reach), reach, guide.reach),
         queue=guide.pool[places],
@@ -220,13 +236,29 @@ def _chosen(
     )
 
 
+def _standings(model: Process, design: Design) -> jax.Array:
+    """The share of the rows whose value is below each one's, less any luck that they shared."""
+    values, is_used = model.values, design.replications > 0
+    if design.is_shared is not None:
+        is_with = design.is_shared & is_used[None]
+        errors = jnp.where(is_with, (values - model.fitted).clip(-MOST_LUCK, MOST_LUCK)[None], 0)
+        values -= errors.sum(axis=1) / is_with.sum(axis=1).clip(1).astype(float)
+    return rank(-values, is_used).better.astype(float) / is_used.sum().clip(1).astype(float)
+
+
 def _leader(
-    cautious: jax.Array, is_allowed: jax.Array, risks: jax.Array
+    cautious: jax.Array, is_allowed: jax.Array, risks: jax.Array, standings: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The best candidate that seems feasible, or else the nearest; and whether it seems so."""
     least_risk = jnp.where(is_allowed, risks, 1).min()
     is_open = is_allowed & (risks <= least_risk + TOLERATED_RISK)
+    # The centre is left only for where the observations bear the model out.
+    best = jnp.where(is_open[None], standings, 1).min(axis=1)
+    is_borne_out = standings <= jnp.where(is_open[0], standings[:, 0], best)[:, None] + MOST_SETBACK
+    is_borne_out = is_borne_out.at[0].set(is_borne_out[0] | jnp.any(cautious[1:, 0] > 0))
+    is_open &= is_borne_out.all(axis=0) | ~jnp.any(is_open & is_borne_out.all(axis=0))
     broken = jnp.where(is_open, cautious[1:].clip(0).sum(axis=0), jnp.inf)
+    broken = broken.at[0].multiply(1 - LEAST_REPAIR)
     losses = jnp.where(broken == broken.min(), cautious[0], jnp.inf)
     return jnp.argmin(losses).astype(np.int32), broken.min() == 0
 
@@ -240,8 +272,8 @@ def _hopes(
     return jnp.log(chances) - (lead.clip(max=0) ** 2 / variance + broken.sum(axis=0)) / 2
 
 
-def _of_itself(models: Process, seen: Rows, spread: jax.Array) -> tuple:
-    """The first four of the `Findings`."""
+def _of_itself(models: Process, seen: Rows, is_feasible: jax.Array, spread: jax.Array) -> tuple:
+    """The first five of the `Findings`."""
     loss = jax.tree.map(lambda part: part[0], models)
     is_good = seen.has_value & (loss.values - loss.residuals <= 0)
     surprises = jnp.where(is_good, loss.residuals, 0)
@@ -249,8 +281,10 @@ def _of_itself(models: Process, seen: Rows, spread: jax.Array) -> tuple:
     index = np.arange(len(is_loss))
     is_earlier = (seen.streams[:, None] == seen.streams[None]) & (index[None] < index[:, None])
     losses = jnp.sum(is_loss & ~jnp.any(is_earlier & is_loss[None], axis=1)).astype(float)
-    skill = jax.vmap(process.skill, (0, None))(models, seen.has_value).max()
-    return skill, spread, losses, jnp.abs(surprises).max()
+    skills = jax.vmap(process.skill, (0, None))(models, seen.has_value)
+    skill = jnp.where(is_feasible, skills, skills.at[0].set(-1)).max()
+    walls = jnp.sum(loss.values > WALL).astype(float) / seen.count.clip(1).astype(float)
+    return skill, walls, spread, losses, jnp.abs(surprises).max()
 
 
 def _gradients(models: Process, design: Design, features: jax.Array) -> jax.Array:

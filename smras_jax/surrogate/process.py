@@ -16,6 +16,8 @@ from smras_jax.surrogate.kernel import Parameters
 JITTER = 1e-5
 # An output's unit is this quantile of its distances from its median.
 UNIT_QUANTILE = 0.75
+# But where most values are penalties, both keep within so many times the range of the best quarter.
+MOST_RANGES = 30
 # In units: where a value begins to lie beyond the usual ones, and where it is simply far.
 OUTLYING, FARTHEST = 4, 1e6
 # Until a row has been fitted, its height is that of its own value above this quantile.
@@ -45,10 +47,10 @@ class Memory(NamedTuple):
 
 
 class Process(NamedTuple):
-    """A posterior. Its values are in units, above the median."""
+    """A posterior. Its values are in units, above the origin."""
 
     parameters: Array
-    median: Array
+    origin: Array
     unit: Array
     values: Array
     level: Array
@@ -76,13 +78,8 @@ def blank(features: int, rows: int) -> Memory:
 def fit(design: Design, values: jax.Array, memory: Memory, steps: jax.Array) -> Process:
     """After so many steps of the parameters towards their posterior mode."""
     is_used, features = design.replications > 0, design.features.shape[1]
-    median = quantile(values, is_used, 0.5)
-    distances = jnp.abs(values - median)
-    unit = quantile(distances, is_used, UNIT_QUANTILE)
-    # An output that is nearly always the same, such as a yes or a no, has no such quantile.
-    unit = jnp.where(unit > 0, unit, jnp.where(is_used, distances, 0).max())
-    unit = jnp.where(unit > 0, unit, jnp.where(median != 0, jnp.abs(median), 1))
-    values = jnp.where(is_used, jnp.clip((values - median) / unit, -FARTHEST, FARTHEST), 0)
+    origin, unit = _scale(values, is_used)
+    values = jnp.where(is_used, jnp.clip((values - origin) / unit, -FARTHEST, FARTHEST), 0)
 
     ratio = jnp.where(memory.unit > 0, memory.unit / unit, 1).clip(1 / FARTHEST, FARTHEST)
     own_heights = jnp.maximum(values - quantile(values, is_used, LOW_QUANTILE), 0)
@@ -120,7 +117,7 @@ def fit(design: Design, values: jax.Array, memory: Memory, steps: jax.Array) -> 
     whitener, ones, level, weights = _solved(covariance(vector), values, is_used)
     precisions = jnp.sum(whitener**2, 0) - matmul(ones, whitener) ** 2 / _level_precision(ones)
     residuals = jnp.where(is_used & (precisions > 0), weights / precisions, 0)
-    found = Process(vector, median, unit, values, level, weights, whitener, ones, residuals, values)
+    found = Process(vector, origin, unit, values, level, weights, whitener, ones, residuals, values)
     return found._replace(fitted=found.mean(design, design.features))
 
 
@@ -150,11 +147,24 @@ def skill(process: Process, is_used: jax.Array) -> jax.Array:
     return jnp.sum(first * second) / jnp.sqrt(jnp.sum(first**2) * jnp.sum(second**2)).clip(1)
 
 
-def quantile(values: jax.Array, is_used: jax.Array, level: float) -> jax.Array:
+def quantile(values: jax.Array, is_used: jax.Array, level: float | np.ndarray) -> jax.Array:
     """One of the values that are used, or zero if there is none."""
     count = is_used.sum().astype(float)
-    found = jnp.sort(jnp.where(is_used, values, jnp.inf))[(level * (count - 1)).astype(np.int32)]
+    places = (jnp.asarray(level, float) * (count - 1)).astype(np.int32)
+    found = jnp.sort(jnp.where(is_used, values, jnp.inf))[places]
     return jnp.where(count > 0, found, 0)
+
+
+def _scale(values: jax.Array, is_used: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The origin and the unit."""
+    least, low, median = quantile(values, is_used, np.array([0, 0.25, 0.5]))
+    most = jnp.where(low > least, MOST_RANGES * (low - least), jnp.inf)
+    origin = jnp.minimum(median, low + most)
+    distances = jnp.abs(values - origin)
+    unit = jnp.minimum(quantile(distances, is_used, UNIT_QUANTILE), most)
+    # An output that is nearly always the same, such as a yes or a no, has no such quantile.
+    unit = jnp.where(unit > 0, unit, jnp.where(is_used, distances, 0).max())
+    return origin, jnp.where(unit > 0, unit, jnp.where(origin != 0, jnp.abs(origin), 1))
 
 
 def _excesses(values: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from smras_jax.spaces.base import matmul
 from smras_jax.surrogate.coordinates import Frame
 from smras_jax.surrogate.process import Design
 
-# The failures near a point count by this power of their distance, softened over this many reaches.
+# Rows count by this power of their nearness to a point, softened over this many reaches.
 NEARNESS, SOFTENING = 6, 0.05
 
 
@@ -62,11 +62,15 @@ def design(rows: Rows, frame: Frame, common: bool) -> Design:
     )
 
 
-def risks(rows: Rows, frame: Frame, features: jax.Array, reach: jax.Array) -> jax.Array:
-    """The share of failures about each of the `features`, by Shepard's inverse distances."""
+def nearby(
+    rows: Rows, frame: Frame, features: jax.Array, reach: jax.Array, table: jax.Array
+) -> jax.Array:
+    """Each line of the `table`, averaged over the rows about each of the `features`.
+
+    By Shepard's inverse distances, which need no model and never leave the range of the data.
+    """
     gaps = features[:, None] - frame.features(rows.points)[None]
     squared = jnp.mean(gaps**2, axis=2) + (SOFTENING * reach) ** 2
     squared = jnp.where((rows.replications > 0)[None], squared, jnp.inf)
     weights = (squared.min(axis=1, keepdims=True) / squared) ** (NEARNESS // 2)
-    failed = matmul(weights, (~rows.has_value).astype(float)) / weights.sum(axis=1)
-    return jnp.where(rows.count > 0, failed, 0)
+    return jnp.where(rows.count > 0, matmul(table, weights.T) / weights.sum(axis=1)[None], 0)

@@ -20,6 +20,8 @@ LEAST_FOR_RATIO = 4
 # The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
 # then predict the order of rows that it has not seen, by this many standard errors.
 JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
+# It is also poor if this share of its rows are penalties, or too steep for it to tell from them.
+MOST_WALLS = 0.15
 # A search by ranks needs this share of the budget to do better than a poor surrogate. To weigh rare
 # losses, or failures that strike only some replications, it needs this many observations.
 LEAST_SHARE_LEFT, LEAST_FOR_CARE = 1 / 3, 500
@@ -29,6 +31,7 @@ RARE_LOSSES, FLAKY_SHARE = 2, 0.1
 
 def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Array]:
     """N and M, for `left` observations. They may be more than those can pay for."""
+    left = jnp.minimum(left, rules.most_guided - guide.rows.replications.astype(float).sum())
     capacity, used = rules.rows, guide.rows.count.astype(float)
     rows = jnp.minimum(counts.as_float(rules.budget), capacity)
     size = jnp.ceil(SIZE_PER_ROOT * jnp.sqrt(rows))
@@ -73,8 +76,8 @@ def has_failed(
     count = seen.has_value.sum().astype(float)
     budget = counts.as_float(rules.budget)
     judged = jnp.minimum(JUDGED_ROWS + JUDGED_ROWS_EACH * rules.space.dimension, budget / 2)
-    is_poor = (seen.count.astype(float) >= judged) & (found.skill**2 * count < SKILL_ERRORS**2)
-    is_poor |= (seen.count.astype(float) >= judged) & (found.skill <= 0)
+    is_poor = (found.skill * jnp.sqrt(count) < SKILL_ERRORS) | (found.walls > MOST_WALLS)
+    is_poor &= seen.count.astype(float) >= judged
     needs_care = (found.losses >= RARE_LOSSES) | is_misled | (failed_share > FLAKY_SHARE)
     is_in_time = left >= LEAST_SHARE_LEFT * budget
     has_nothing = (guide.queued == 0) | ((count == 0) & (seen.count.astype(float) >= judged / 2))

@@ -32,8 +32,9 @@ COSTLY_ITERATIONS = 8
 # Workers wait for the slowest call of a round, so each gets up to this many calls in one, provided
 # that the budget still pays for this many rounds.
 MOST_WAVES, FEWEST_ROUNDS = 6, 12
-# Beyond this budget ranks do about as well as a surrogate, in a thousandth of its time.
-LARGEST_GUIDED_BUDGET = 2000
+# A surrogate guides up to so many observations, and ranks go on from its answer. From the second
+# budget on, ranks alone do about as well, in a thousandth of the time.
+MOST_GUIDED, UNGUIDED_BUDGET = 2000, 10_000
 # A fit costs the cube of its rows. Each size serves a budget of up to this many times as much.
 ROWS, BUDGET_A_ROW = (64, 128, 256), 1.25
 MOST_FEATURES, MOST_MARGINS = 64, 16
@@ -53,6 +54,7 @@ class Rules(Pytree):
         effort: the observations that each of them may spend.
         least_round: the observations that keep the workers busy.
         rows: of the surrogate; zero if there is none.
+        most_guided: the observations that those rows are to hold.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Rules(Pytree):
         self.least_round = float(least_round(config))
         self.effort = max(config.budget / self.planned, self.least_round)
         self.rows = _rows(config, space, terms)
+        self.most_guided = float(limits.BUDGET if config.surrogate else MOST_GUIDED)
         self.max_iterations = np.array(config.max_iterations or limits.ITERATIONS, np.int32)
         self.tolerance = config.tolerance
         final = config.final_observations
@@ -165,7 +168,7 @@ def _rows(config: Config, space: Space, terms: Terms | None) -> int:
     obstacle = _obstacle(config, space, terms)
     if config.surrogate and obstacle:
         raise ValueError(f"surrogate is True, but {obstacle}. Leave surrogate unset.")
-    is_wanted = config.budget <= LARGEST_GUIDED_BUDGET
+    is_wanted = config.budget < UNGUIDED_BUDGET
     if obstacle or not (is_wanted if config.surrogate is None else config.surrogate):
         return 0
     needed = config.budget / BUDGET_A_ROW

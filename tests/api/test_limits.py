@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PLANE, SEEDS, assert_same
+from helpers import PLANE, SEEDS, assert_same, by_ranks
 from scipy import stats
 
 import smras_jax as sm
@@ -138,7 +138,7 @@ def test_a_run_resumes_and_a_result_is_stored_whole(tmp_path):
 
 
 def test_ask_and_tell_is_the_same_run_though_saved_at_every_turn(tmp_path):
-    config, path = sm.Config(3000), tmp_path / "optimizer.npz"
+    config, path = by_ranks(3000), tmp_path / "optimizer.npz"
     result = sm.run(0, sm.Problem.from_python(_in_python, PLANE, **goal()), config)
     assert result.ok
     assert 1.5 < result.x.sum() <= 2
@@ -155,7 +155,7 @@ def test_ask_and_tell_is_the_same_run_though_saved_at_every_turn(tmp_path):
 
 
 def test_the_first_observations_may_all_fail():
-    optimizer = sm.Optimizer(0, PLANE, sm.Config(3000), **goal())
+    optimizer = sm.Optimizer(0, PLANE, by_ranks(3000), **goal())
     optimizer.tell([None] * len(optimizer.ask()))
     while not optimizer.done:
         optimizer.tell([_in_python(trial.rng, trial.x) for trial in optimizer.ask()])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import PLANE, SEEDS, assert_same, bowl, independent, python_bowl
+from helpers import PLANE, SEEDS, assert_same, bowl, by_ranks, independent, python_bowl
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -116,13 +116,13 @@ def test_an_interruption_gives_the_cause_and_the_result_so_far(cause, raised):
         return python_bowl(rng, x)
 
     with pytest.raises(raised) as caught:
-        sm.run(0, sm.Problem.from_python(simulate, PLANE), sm.Config(1000))
+        sm.run(0, sm.Problem.from_python(simulate, PLANE), by_ranks(1000))
     so_far = caught.value.result
     assert isinstance(caught.value.__cause__, cause)
     assert so_far.status == "interrupted" and not so_far.ok and 150 < so_far.observations < 200
     if raised is sm.SimulationError:
         np.testing.assert_array_equal(caught.value.x, seen[-1])
-    later = sm.run(1, sm.Problem.from_python(python_bowl, PLANE), sm.Config(300), start=so_far)
+    later = sm.run(1, sm.Problem.from_python(python_bowl, PLANE), by_ranks(300), start=so_far)
     assert later.history.spread[0].max() < 2.5
     np.testing.assert_allclose(later.x, 3, atol=0.02)
 

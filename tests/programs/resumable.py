@@ -18,7 +18,7 @@ def simulate(rng, x):
 
 def solve(checkpoint=None, callback=None):
     problem = sm.Problem.from_python(simulate, sm.Real([0.0, 0.0], 5.0))
-    config = sm.Config(2000, common_random_numbers=False)
+    config = sm.Config(2000, common_random_numbers=False, surrogate=False)
     return sm.run(0, problem, config, checkpoint=checkpoint, callback=callback)
 
 

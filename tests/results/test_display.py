@@ -1,7 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import PLANE, SEEDS, bowl, independent
+from helpers import PLANE, SEEDS, bowl, by_ranks, independent
 
 import smras_jax as sm
 
@@ -19,7 +19,7 @@ def results():
 def labelled():
     space = {"<b>": sm.Choice(["<script>", "$^$"]), "share": sm.Allocation(3, 2)}
     problem = sm.Problem.from_python(lambda rng, x: x["share"][0] - len(x["<b>"]), space)
-    return sm.run(0, problem, sm.Config(100))
+    return sm.run(0, problem, by_ranks(100))
 
 
 @pytest.fixture(scope="module")

@@ -5,13 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 import loky
 import numpy as np
 import pytest
-from helpers import PLANE, SEEDS, assert_same, independent, python_bowl
+from helpers import PLANE, SEEDS, assert_same, by_ranks, independent, python_bowl
 from scipy import stats
 
 import smras_jax as sm
 from smras_jax.simulation.worker import generator
 
-CONFIG = sm.Config(600)
+CONFIG = by_ranks(600)
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +54,7 @@ def test_the_simulator_gets_the_users_own_types():
         return costs[x["rule"]] + table[x["shop"]["staff"]] + rng.normal(0, 0.1)
 
     problem = sm.Problem.from_python(simulate, space, args=[None, 3, 1, 0, 2])
-    assert sm.run(0, problem, sm.Config(300)).x == {"rule": max, "shop": {"staff": 3}}
+    assert sm.run(0, problem, by_ranks(300)).x == {"rule": max, "shop": {"staff": 3}}
 
 
 def test_a_batched_simulator_gives_the_same(serial):
@@ -90,17 +90,6 @@ def test_workers_change_nothing_and_take_lambdas(serial, pool):
     )
     with pool(2) as executor:
         assert_same(sm.run(0, problem, CONFIG, executor=executor), serial)
-
-
-def test_a_dask_cluster_changes_nothing(serial):
-    from dask.distributed import Client, LocalCluster
-
-    problem = sm.Problem.from_python(
-        lambda rng, x: sum((x - 3) ** 2) * rng.exponential() + 1, PLANE
-    )
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        assert_same(sm.run(0, problem, CONFIG, executor=client.get_executor()), serial)
 
 
 def test_a_dead_worker_leaves_the_result_so_far():

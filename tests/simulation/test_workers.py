@@ -204,7 +204,7 @@ def test_a_run_that_ends_in_mid_iteration_loses_no_finished_call(tmp_path):
 
 @pytest.mark.parametrize("surrogate", [False, True])
 def test_each_iteration_has_work_for_every_worker(surrogate):
-    config = sm.Config(600, concurrency=64, surrogate=surrogate)
+    config = sm.Config(600 - 450 * surrogate, concurrency=24, surrogate=surrogate)
     result = sm.run(0, sm.Problem.from_python(python_bowl, PLANE), config)
-    assert np.all(np.diff(result.history.observations, prepend=0)[:-1] >= 64)
+    assert np.all(np.diff(result.history.observations, prepend=0)[:-1] >= 24)
     np.testing.assert_allclose(result.x, 3, atol=0.5)

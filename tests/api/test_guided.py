@@ -1,0 +1,134 @@
+"""Small budgets, which a surrogate guides."""
+
+import numpy as np
+import pytest
+from helpers import PLANE, assert_same, bowl, by_ranks
+
+import smras_jax as sm
+
+CONFIG = sm.Config(150)
+
+
+def height(x):
+    return np.sum((x - 3.0) ** 2, axis=-1)
+
+
+def noisy(rng, x):
+    """Its noise is a rough function of x, so common random numbers cannot cancel it."""
+    return height(x) + np.sqrt(2) * np.cos(rng.normal(0, 1e4, 2) @ x + rng.uniform(0, 2 * np.pi))
+
+
+def solve(simulate, seed=0, config=CONFIG, **options):
+    return sm.run(seed, sm.Problem.from_python(simulate, PLANE), config, **options)
+
+
+@pytest.fixture(scope="module")
+def usual():
+    return solve(noisy)
+
+
+def test_it_beats_ranks_and_spends_exactly_the_budget():
+    calls = []
+    guided = [solve(lambda rng, x: calls.append(x) or noisy(rng, x), seed) for seed in range(3)]
+    ranked = [solve(noisy, seed, by_ranks(150)) for seed in range(3)]
+    assert len(calls) == sum(result.observations for result in guided) == 3 * 150
+    assert all(result.ok and not result.advice for result in guided)
+    regrets = [np.mean([height(result.x) for result in own]) for own in (guided, ranked)]
+    assert regrets[0] < min(0.02, regrets[1])
+
+
+@pytest.mark.parametrize(
+    ("simulate", "best", "error"),
+    [
+        (lambda rng, x: 1e12 + noisy(rng, x), 3, 0.2),
+        (lambda rng, x: 1e-30 * noisy(rng, x), 3, 0.2),
+        (lambda rng, x: height(x) * rng.exponential() + 100 * rng.normal(), 3, 0.1),
+        (lambda rng, x: noisy(rng, x - 1000), 1003, 1),
+        (lambda rng, x: np.nan if x[0] > 4 else noisy(rng, x), 3, 0.4),
+        (lambda rng, x: np.nan if np.sin(1e4 * x[0]) > 0.97 else noisy(rng, x), 3, 0.4),
+    ],
+    ids=["offset", "tiny", "shared noise", "far", "failing region", "chance failures"],
+)
+def test_awkward_objectives(simulate, best, error):
+    result = solve(simulate)
+    assert result.ok
+    np.testing.assert_allclose(result.x, best, atol=error)
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [lambda rng, x: noisy(rng, x) - height(x), lambda rng, x: height(x) + 1e12 * (x[0] > 0.5)],
+    ids=["pure noise", "penalties"],
+)
+def test_it_falls_back_on_ranks_where_it_predicts_badly(simulate, tmp_path):
+    result = solve(simulate, checkpoint=tmp_path / "run.npz")
+    assert not np.load(tmp_path / "run.npz")["guide/is_active"]
+    assert result.value < 100
+
+
+def test_a_simulator_that_always_fails_is_not_ok():
+    assert solve(lambda rng, x: np.nan).status == "no finite observation"
+
+
+def test_ask_and_tell_with_saves_give_what_run_gives(usual, tmp_path):
+    optimizer, path, turns = sm.Optimizer(0, PLANE, CONFIG), tmp_path / "optimizer.npz", 0
+    while trials := optimizer.ask(3):
+        if (turns := turns + 1) % 8 == 0:
+            optimizer.save(path)
+            optimizer = sm.Optimizer.load(path)
+        optimizer.tell([noisy(trial.rng, trial.x) for trial in trials])
+    assert_same(optimizer.result(), usual)
+
+
+def test_a_pause_changes_nothing_and_a_larger_budget_goes_on(usual, tmp_path):
+    path = tmp_path / "run.npz"
+    paused = solve(noisy, checkpoint=path, callback=lambda entry: bool(entry.iteration == 9))
+    np.testing.assert_allclose(paused.x, paused.history.mean[-1])
+    assert_same(solve(noisy, checkpoint=path), usual)
+    longer = solve(noisy, config=sm.Config(10_000), checkpoint=path)
+    np.testing.assert_equal(longer.history.mean[: usual.iterations], usual.history.mean)
+    assert height(longer.x) < 0.02
+
+
+def test_earlier_observations_are_used_and_cost_nothing():
+    rng = np.random.default_rng(0)
+    xs = rng.normal(0, 5, (300, 2))
+    earlier = [(x, 1e9 + noisy(rng, x)) for x in xs] + [(xs[0], None)]
+    first_only = sm.Config(150, max_iterations=1)
+    guided = solve(lambda rng, x: 1e9 + noisy(rng, x), config=first_only, earlier=earlier)
+    assert height(guided.x) < 0.02
+    assert guided.observations < 30
+    first_only = by_ranks(150, max_iterations=1)
+    ranked = solve(lambda rng, x: 1e9 + noisy(rng, x), config=first_only, earlier=earlier)
+    assert height(ranked.x) < height(np.zeros(2)) / 2
+
+
+def test_a_jax_simulator_does_not_depend_on_where_the_host_wakes():
+    result = sm.run(0, bowl(), CONFIG)
+    assert_same(result, sm.run(0, bowl(), CONFIG, callback=lambda entry: False))
+    np.testing.assert_allclose(result.x, 3, atol=0.01)
+
+
+def test_a_batch_on_a_mixed_space_with_a_constraint_and_a_limit():
+    """The least cost is 7, with the second kind, three staff and a speed of two."""
+    calls = []
+
+    def simulate(rng, x):
+        calls.append(x)
+        cost = [2, 0, 4][x["kind"]] + (x["staff"] - 4) ** 2 + 3 * x["speed"]
+        return {"cost": cost + rng.normal(), "delay": 6 - x["speed"] + 0.1 * rng.normal()}
+
+    space = {
+        "kind": sm.Choice(range(3)),
+        "staff": sm.Integer(lower=0, upper=9),
+        "speed": sm.Real(lower=0, upper=8),
+    }
+    goal = {"objective": "cost", "subject_to": [sm.Mean("delay") <= 4]}
+    problem = sm.Problem.from_python(simulate, space, constraints=lambda x: x["staff"] - 3, **goal)
+    results = sm.run([0, 1], problem, CONFIG)
+    assert results.ok.all()
+    assert max(x["staff"] for x in calls) == 3
+    assert results.x["kind"].tolist() == [1, 1]
+    assert results.x["staff"].tolist() == [3, 3]
+    assert np.all((results.x["speed"] > 2) & (results.x["speed"] < 2.2))
+    assert results.limits[0].binds.all()
