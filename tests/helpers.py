@@ -39,6 +39,11 @@ def independent(budget, **fields):
     return by_ranks(budget, common_random_numbers=False, **fields)
 
 
+def as_stored(budget, **fields):
+    """The config with which the stored files of independent noise were written."""
+    return sm.Config(budget, common_random_numbers=False, **fields)
+
+
 def assert_same(first, second):
     """Bit for bit, in everything that a user can read."""
     for name in ("x", "value", "interval", "observations", "failures", "iterations", "status"):

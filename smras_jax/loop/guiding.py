@@ -17,7 +17,8 @@ from smras_jax.simulation.request import Summary
 from smras_jax.spaces.triangular import one_at_a_time
 from smras_jax.surrogate import guide as surrogate
 from smras_jax.surrogate import rows
-from smras_jax.surrogate.guide import Findings, Guide, Question
+from smras_jax.surrogate.findings import Findings
+from smras_jax.surrogate.guide import Guide, Question
 from smras_jax.tuning import guidance, multipliers, rare_events, restarts
 from smras_jax.tuning.rules import Rules
 
@@ -107,12 +108,12 @@ def shortlist(listed: Shortlist, guide: Guide) -> Shortlist:
     """While the search is guided, the surrogate's best point is the only finalist."""
 
     def replaced(entries: Entries, is_listed: jax.Array | bool) -> Entries:
-        own = jnp.broadcast_to(guide.centre, entries.points.shape)
-        own = Entries(own, jnp.broadcast_to(is_listed, entries.is_listed.shape))
+        points = jnp.broadcast_to(guide.centre, entries.points.shape)
+        own = Entries(points, jnp.broadcast_to(is_listed, entries.is_listed.shape))
         return select(guide.is_active, own, entries)
 
-    favourites, *others, start = listed
-    return Shortlist(replaced(favourites, True), *(replaced(own, False) for own in others), start)
+    others = {name: replaced(getattr(listed, name), False) for name in ("rivals", "peak", "uphill")}
+    return listed._replace(favourites=replaced(listed.favourites, True), **others)
 
 
 def _consulted_if(common: bool, is_due: jax.Array, guide: Guide, question: Question) -> Guide:

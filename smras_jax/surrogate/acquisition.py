@@ -13,7 +13,7 @@ from jax.scipy.special import ndtr
 
 from smras_jax.spaces.base import matmul
 from smras_jax.surrogate import pool
-from smras_jax.surrogate.process import Forecast
+from smras_jax.surrogate.outlook import Outlook
 
 # An observation is valued as if the model erred by this share of its height above the leader.
 DISTRUST = 0.15
@@ -21,32 +21,17 @@ DISTRUST = 0.15
 LEAST_KEPT = 0.01
 
 
-def leads(forecast: Forecast, leader: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """How far each candidate's loss is below the leader's, and the variance of that."""
-    mean, covariance = forecast.mean[0], forecast.covariance[0]
-    variance = jnp.diag(covariance) - 2 * covariance[leader] + covariance[leader, leader]
-    return mean[leader] - mean, variance.clip(jnp.finfo(np.float32).eps ** 2)
-
-
 def picks(
-    forecast: Forecast,
-    leader: jax.Array,
-    is_feasible: jax.Array,
-    chances: jax.Array,
-    count: jax.Array,
-    length: int,
-    begins_at_leader: jax.Array,
+    foreseen: Outlook, count: jax.Array, length: int, begins_at_leader: jax.Array
 ) -> jax.Array:
-    """`count` places in the pool, padded to `length`. Each pick allows for those before it.
-
-    The forecast has a leading axis of outputs, with margins measured from their limits. `chances`
-    are those of getting a value at all. Until the leader `is_feasible`, only the limits count.
-    """
-    lead, lead_variance = leads(forecast, leader)
+    """`count` places in the pool, padded to `length`. Each pick allows for those before it."""
+    forecast, leader, chances = foreseen.forecast, foreseen.leader, foreseen.chances
+    lead, lead_variance = foreseen.leads
     is_loss = (np.arange(len(forecast.mean)) == 0)[:, None]
     means = jnp.where(is_loss, -lead[None], forecast.mean)
-    variances = jnp.diagonal(forecast.covariance, axis1=1, axis2=2)
-    variances = jnp.where(is_loss, lead_variance[None], variances.clip(lead_variance.min()))
+    variances = jnp.where(
+        is_loss, lead_variance[None], foreseen.variances.clip(lead_variance.min())
+    )
     links = forecast.covariance - jnp.where(
         is_loss[..., None], forecast.covariance[:, leader, None], 0
     )
@@ -54,7 +39,7 @@ def picks(
 
     def pick(turn: jax.Array, carry: tuple) -> tuple:
         links, observed, variances, taken, places = carry
-        weights = _weights(means, variances, is_feasible) * chances[None]
+        weights = _weights(means, variances, foreseen.is_feasible) * chances[None]
         own = jnp.diagonal(observed, axis1=1, axis2=2).clip(jnp.finfo(np.float32).eps ** 2)
         worth = jnp.sum(jax.vmap(matmul)(weights, links**2) / own, axis=0) * chances
         worth = jnp.where(jnp.isfinite(worth), worth, 0)
@@ -76,7 +61,10 @@ def picks(
 
 
 def _weights(means: jax.Array, variances: jax.Array, is_feasible: jax.Array) -> jax.Array:
-    """For each output and candidate: what a unit of variance adds to the expected improvement."""
+    """For each output and candidate: what a unit of variance adds to the expected improvement.
+
+    Until the leader `is_feasible`, only the limits count.
+    """
     errors = jnp.sqrt(variances)
     below = -means / errors
     density = jnp.exp(-(below.at[0].min(0) ** 2) / 2) / np.sqrt(2 * np.pi).item()

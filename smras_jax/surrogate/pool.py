@@ -4,10 +4,14 @@ It holds the centre and the ends of descents; draws about those at many scales; 
 that might yet be better; and draws from theta_0.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.pytrees import Array
+from smras_jax.spaces.base import matmul
 from smras_jax.surrogate.coordinates import Frame, options_of
 
 SIZE, RIVAL_DRAWS, WIDE_DRAWS = 128, 32, 24
@@ -22,22 +26,22 @@ SHARES = np.array([0.25, 0.5, 0.75])
 WHOLE_STEP, OPTION_CHANCE = 0.85, 0.2
 
 
+class Known(NamedTuple):
+    ends: Array  # of the descents from the centre and from a rival
+    contours: Array  # at the first of them
+    rivals: Array
+    observed: Array  # a good point that has been simulated
+    reach: Array
+
+
 def draw(
-    key: jax.Array,
-    frame: Frame,
-    ends: jax.Array,
-    contours: jax.Array,
-    rivals: jax.Array,
-    observed: jax.Array,
-    wide: tuple[jax.Array, jax.Array],
-    reach: jax.Array,
-    is_first: jax.Array,
+    key: jax.Array, frame: Frame, known: Known, wide: tuple[Array, Array], is_first: jax.Array
 ) -> jax.Array:
     """The centre comes first. `wide` is the mode and the spread of the wide draws.
 
-    `ends` are those of the descents from the centre and from a rival, and `observed` is a good
-    point that has been simulated. The first pool of a run has only the centre and wide draws.
+    The first pool of a run has only the centre and wide draws.
     """
+    ends, contours, rivals, observed, reach = known
     ordered, centre, (mode, spread) = frame.ordered, frame.centre, wide
     normal_key, uniform_key = jax.random.split(key)
     normal, jumps = jax.random.normal(normal_key, (2, SIZE, len(ordered)))
@@ -46,7 +50,8 @@ def draw(
     def scales(least: float, largest: float) -> jax.Array:
         return largest * (least / largest) ** place[:, :1]
 
-    along = jnp.matmul(normal, contours.T, precision="highest")
+    # Three in four local draws follow the contours. The rest are round, in case those mislead.
+    along = matmul(normal, contours.T)
     steps = jnp.where(
         IS_LOCAL[:, None],
         reach * scales(*LOCAL_SCALES) * jnp.where((INDEX % 8 < 6)[:, None], along, normal),

@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     streams: Array  # rows of one stream had common random numbers, if the run has them
 
     @property
-    def count(self) -> jax.Array:
+    def filled(self) -> jax.Array:
         return jnp.sum(self.replications > 0, dtype=np.int32)
 
     @property
@@ -44,7 +44,7 @@ def added(
     stream: jax.Array,
 ) -> Rows:
     """With as many of the new points as there is room for."""
-    places = rows.count + jnp.cumsum(is_new, dtype=np.int32) - 1
+    places = rows.filled + jnp.cumsum(is_new, dtype=np.int32) - 1
     places = jnp.where(is_new, places, len(rows.points))
     return Rows(
         rows.points.at[places].set(points, mode="drop"),
@@ -73,4 +73,4 @@ def nearby(
     squared = jnp.mean(gaps**2, axis=2) + (SOFTENING * reach) ** 2
     squared = jnp.where((rows.replications > 0)[None], squared, jnp.inf)
     weights = (squared.min(axis=1, keepdims=True) / squared) ** (NEARNESS // 2)
-    return jnp.where(rows.count > 0, matmul(table, weights.T) / weights.sum(axis=1)[None], 0)
+    return jnp.where(rows.filled > 0, matmul(table, weights.T) / weights.sum(axis=1)[None], 0)

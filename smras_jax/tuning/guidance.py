@@ -32,7 +32,7 @@ RARE_LOSSES, FLAKY_SHARE = 2, 0.1
 def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Array]:
     """N and M, for `left` observations. They may be more than those can pay for."""
     left = jnp.minimum(left, rules.most_guided - guide.rows.replications.astype(float).sum())
-    capacity, used = rules.rows, guide.rows.count.astype(float)
+    capacity, used = rules.rows, guide.rows.filled.astype(float)
     rows = jnp.minimum(counts.as_float(rules.budget), capacity)
     size = jnp.ceil(SIZE_PER_ROOT * jnp.sqrt(rows))
     first = jnp.minimum(2 * rules.space.dimension + 2, jnp.ceil(MOST_FIRST_SHARE * rows))
@@ -60,12 +60,12 @@ def affordable(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, 
     replications = jnp.minimum(replications, amount)
     size = jnp.minimum(size, jax.lax.div(amount, replications.clip(1)))
     size = jnp.minimum(size, jnp.where(guide.queued > 0, guide.queued, size))
-    return size.clip(1), jnp.where(guide.rows.count < rules.rows, replications, 0)
+    return size.clip(1), jnp.where(guide.rows.filled < rules.rows, replications, 0)
 
 
 def is_finished(guide: Guide, rules: Rules, left: jax.Array) -> jax.Array:
     """Whether the rows are full, and enough is `left` for ranks to refine the answer."""
-    return (guide.rows.count >= rules.rows) & (left >= rules.rows / 2)
+    return (guide.rows.filled >= rules.rows) & (left >= rules.rows / 2)
 
 
 def has_failed(
@@ -77,9 +77,9 @@ def has_failed(
     budget = counts.as_float(rules.budget)
     judged = jnp.minimum(JUDGED_ROWS + JUDGED_ROWS_EACH * rules.space.dimension, budget / 2)
     is_poor = (found.skill * jnp.sqrt(count) < SKILL_ERRORS) | (found.walls > MOST_WALLS)
-    is_poor &= seen.count.astype(float) >= judged
+    is_poor &= seen.filled.astype(float) >= judged
     needs_care = (found.losses >= RARE_LOSSES) | is_misled | (failed_share > FLAKY_SHARE)
     is_in_time = left >= LEAST_SHARE_LEFT * budget
-    has_nothing = (guide.queued == 0) | ((count == 0) & (seen.count.astype(float) >= judged / 2))
+    has_nothing = (guide.queued == 0) | ((count == 0) & (seen.filled.astype(float) >= judged / 2))
     is_stuck = has_nothing & ((left >= 2 * rules.least_size) | (guide.queued == 0))
     return is_stuck | (is_in_time & (is_poor | (needs_care & (left >= LEAST_FOR_CARE))))

@@ -50,7 +50,7 @@ def share_out(
     has_rivals: jax.Array,
     has_start: jax.Array,
     has_events: jax.Array,
-    is_guided: jax.Array | bool,
+    is_guided: jax.Array | bool = False,
 ) -> Shares:
     """For a run of `total` observations. It `has_rivals` after a restart or a failure."""
     start = _start(total, is_noiseless, has_events | (rules.tail < 1))

@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import PLANE, ROOT, assert_same, independent, python_bowl
+from helpers import PLANE, ROOT, as_stored, assert_same, python_bowl
 from storage.version_1_cases import CHECKPOINTS, OPTIMIZERS
 
 import smras_jax as sm
@@ -53,7 +53,7 @@ def test_the_first_checkpoint(tmp_path):
     with np.load(path) as stored:
         means = stored["rows/mean"][:, 0]
     problem = sm.Problem.from_python(python_bowl, PLANE)
-    result = sm.run(0, problem, independent(2000), checkpoint=path)
+    result = sm.run(0, problem, as_stored(2000), checkpoint=path)
     np.testing.assert_array_equal(result.history.mean[:5], means)
     np.testing.assert_allclose(result.x, 3, atol=0.01)
 

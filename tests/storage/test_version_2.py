@@ -8,13 +8,13 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from helpers import PLANE, ROOT, SEEDS, bowl, independent, python_bowl
+from helpers import PLANE, ROOT, SEEDS, as_stored, bowl, python_bowl
 
 import smras_jax as sm
 from smras_jax.storage import archive, snapshots
 
 FOLDER = ROOT / "tests" / "storage" / "version_2"
-EXPECTED, CONFIG = dict(np.load(FOLDER / "expected.npz")), independent(600)
+EXPECTED, CONFIG = dict(np.load(FOLDER / "expected.npz")), as_stored(600)
 
 
 def test_a_finished_checkpoint_gives_its_answer_and_simulates_nothing(tmp_path):

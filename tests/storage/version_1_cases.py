@@ -7,7 +7,7 @@ optimizer had asked and was about to ask.
 import dataclasses
 
 import numpy as np
-from helpers import PLANE, SEEDS, bowl, independent, python_bowl
+from helpers import PLANE, SEEDS, as_stored, bowl, python_bowl
 
 import smras_jax as sm
 
@@ -32,30 +32,30 @@ PRESET = dataclasses.replace(sm.paper.inventory(1, 10**6)[1], elite_fraction=0.1
 
 # The arguments of `run`, and the iteration after which it was interrupted, if it was.
 CHECKPOINTS = {
-    "jax_unfinished": (0, bowl(), independent(2000), 40),
-    "jax_finished": (0, bowl(), independent(2000), None),
+    "jax_unfinished": (0, bowl(), as_stored(2000), 40),
+    "jax_finished": (0, bowl(), as_stored(2000), None),
     "jax_batch_constrained_unfinished": (
-        SEEDS, bowl(constraints=below_line), independent(2000), 30,
+        SEEDS, bowl(constraints=below_line), as_stored(2000), 30,
     ),
-    "jax_batch_finished": (SEEDS, bowl(), independent(1000), None),
+    "jax_batch_finished": (SEEDS, bowl(), as_stored(1000), None),
     "jax_preset_unfinished": (SEEDS, *sm.paper.inventory(1), 6),
-    "jax_restarted_unfinished": (0, bowl(noise=0.0), independent(3000), 90),
+    "jax_restarted_unfinished": (0, bowl(noise=0.0), as_stored(3000), 90),
     "python_finished": (0, PYTHON, sm.Config(600), None),
-    "python_batch_constrained_unfinished": (SEEDS, PYTHON_CONSTRAINED, independent(600), 12),
+    "python_batch_constrained_unfinished": (SEEDS, PYTHON_CONSTRAINED, as_stored(600), 12),
     "python_discrete_finished": (
-        0, sm.Problem.from_python(python_allocation, SHARES), independent(400), None,
+        0, sm.Problem.from_python(python_allocation, SHARES), as_stored(400), None,
     ),
 }  # fmt: skip
 
 # The key, space and config, the simulator, and the constraints.
 OPTIMIZERS = {
-    "mid_sample": (0, PLANE, independent(2000), python_bowl, None),
+    "mid_sample": (0, PLANE, as_stored(2000), python_bowl, None),
     "mid_sample_batch_constrained": (SEEDS, PLANE, sm.Config(600), python_bowl, below_line),
-    "mid_sample_discrete": (0, SHARES, independent(400), python_allocation, None),
+    "mid_sample_discrete": (0, SHARES, as_stored(400), python_allocation, None),
     "mid_sample_restarting": (0, PLANE, sm.Config(3000), python_bowl, None),
     "mid_recheck": (0, PLANE, PRESET, python_bowl, None),
-    "mid_scan": (0, PLANE, independent(5000), python_trough, None),
-    "mid_race": (0, SHARES, independent(400), python_allocation, None),
-    "mid_estimate": (0, PLANE, independent(600), python_bowl, None),
-    "finished": (0, PLANE, independent(600), python_bowl, None),
+    "mid_scan": (0, PLANE, as_stored(5000), python_trough, None),
+    "mid_race": (0, SHARES, as_stored(400), python_allocation, None),
+    "mid_estimate": (0, PLANE, as_stored(600), python_bowl, None),
+    "finished": (0, PLANE, as_stored(600), python_bowl, None),
 }

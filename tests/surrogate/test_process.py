@@ -1,4 +1,4 @@
-"""The Gaussian process against the textbook's equations in float64, and the descent against SciPy."""
+"""The Gaussian process against the textbook in float64, and the descent against SciPy."""
 
 import jax
 import jax.numpy as jnp

@@ -1,0 +1,73 @@
+"""What the surrogate reports of itself and of its best point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smras_jax.pytrees import Array
+from smras_jax.surrogate import process
+from smras_jax.surrogate.outlook import WALL, Fit, Outlook
+from smras_jax.surrogate.process import Process
+
+# A limit binds if the leader is within so many standard errors of it, each at least so many units.
+BINDING_ERRORS, LEAST_ERROR = 3, 0.01
+# A row that should be in the better half, and lies this many units higher, has met a rare loss.
+RARE_LOSS = 8
+
+
+class Findings(NamedTuple):
+    """Margins and slopes are in the outputs' own units."""
+
+    skill: Array  # see `process.skill`
+    walls: Array  # the share of the rows that lie beyond a `WALL`
+    spread: Array  # of where the optimum may be, for each coordinate
+    losses: Array  # iterations with a rare loss
+    surprise: Array  # the largest error of a prediction in the better half, in the model's units
+    margins: Array
+    variances: Array  # of the errors of the margins
+    noise: Array  # the variance of one observation of each
+    binds: Array
+    gradients: Array  # (outputs, ordered coordinates), for a first spread
+
+
+def init(dimension: int, ordered: int, limits: int) -> Findings:
+    zero, zeros = jnp.zeros(()), jnp.zeros(limits)
+    of_limits = zeros, zeros, zeros, jnp.zeros(limits, bool), jnp.zeros((1 + limits, ordered))
+    return Findings(zero, zero, jnp.zeros(dimension), zero, zero, *of_limits)
+
+
+def of(fit: Fit, foreseen: Outlook) -> Findings:
+    (frame, seen, _, models), leader = fit, foreseen.leader
+    values, residuals, units = models.values[0], models.residuals[0], models.unit[1:]
+    surprises = jnp.where(seen.has_value & (values - residuals <= 0), residuals, 0)
+    is_loss, index = surprises > RARE_LOSS, np.arange(len(values))
+    is_earlier = (seen.streams[:, None] == seen.streams[None]) & (index[None] < index[:, None])
+    skills = jax.vmap(process.skill, (0, None))(models, seen.has_value)
+    squares = jax.nn.softmax(foreseen.hopes)[:, None] * foreseen.gaps[:, : len(frame.ordered)] ** 2
+    spread = jnp.sqrt(squares.sum(axis=0)) * frame.units
+    errors = jnp.sqrt(foreseen.variances[1:, leader]).clip(LEAST_ERROR)
+    return Findings(
+        # Outside the limits, only the margins can show the way.
+        skill=jnp.where(foreseen.is_feasible, skills, skills.at[0].set(-1)).max(),
+        walls=jnp.sum(values > WALL).astype(float) / seen.filled.clip(1).astype(float),
+        spread=jnp.zeros_like(frame.centre).at[frame.ordered].set(spread),
+        losses=jnp.sum(is_loss & ~jnp.any(is_earlier & is_loss[None], axis=1)).astype(float),
+        surprise=jnp.abs(surprises).max(),
+        margins=foreseen.margins[1:, leader] * units,
+        variances=foreseen.variances[1:, leader] * units**2,
+        noise=foreseen.noise[1:, leader] * units**2,
+        binds=foreseen.forecast.mean[1:, leader] > -BINDING_ERRORS * errors,
+        gradients=_gradients(fit, foreseen.features[leader])[:, : len(frame.ordered)],
+    )
+
+
+def _gradients(fit: Fit, features: jax.Array) -> jax.Array:
+    if len(fit.models.unit) == 1:
+        return jnp.zeros((1, len(features)))  # only limits need them
+
+    def gradient(model: Process) -> jax.Array:
+        return model.unit * jax.grad(lambda own: model.mean(fit.design, own[None])[0])(features)
+
+    return jax.vmap(gradient)(fit.models)
