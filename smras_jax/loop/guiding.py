@@ -133,9 +133,9 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
 
     first = run.watch.first_spread
     shrink = jnp.where(first > 0, found.spread / first, 1).clip(LEAST_SPREAD)
-    # Under noise, ranks could not tell the points of so narrow a sample apart.
-    shrink = jnp.where(is_finished & ~guide.is_exact, jnp.maximum(shrink, guide.reach / 2), shrink)
-    shrink = jnp.where(has_failed | ~jnp.isfinite(shrink), 1, shrink)
+    # Ranks begin as wide as the surrogate's samples, unless its answer is sure to be near.
+    is_vague = has_failed | (is_finished & ~guide.is_exact) | ~jnp.isfinite(shrink)
+    shrink = jnp.where(is_vague, jnp.minimum(guide.reach, 1), shrink)
     theta = space._about(guide.centre, shrink)
     theta = select(guide.rows.has_value.any(), theta, run.search.smoothed)
     mode, spread = jnp.asarray(space.mode(theta), float), jnp.asarray(space.spread(theta), float)

@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax.pytrees import Array
 from smras_jax.surrogate import process
-from smras_jax.surrogate.outlook import WALL, Fit, Outlook
+from smras_jax.surrogate.outlook import Fit, Outlook
 from smras_jax.surrogate.process import Process
 
 # A limit binds if the leader is within so many standard errors of it, each at least so many units.
@@ -21,7 +21,7 @@ class Findings(NamedTuple):
     """Margins and slopes are in the outputs' own units."""
 
     skill: Array  # see `process.skill`
-    walls: Array  # the share of the rows that lie beyond a `WALL`
+    walls: Array  # the share of the rows that are penalties, or too steep to follow
     spread: Array  # of where the optimum may be, for each coordinate
     losses: Array  # iterations with a rare loss
     surprise: Array  # the largest error of a prediction in the better half, in the model's units
@@ -51,7 +51,7 @@ def of(fit: Fit, foreseen: Outlook) -> Findings:
     return Findings(
         # Outside the limits, only the margins can show the way.
         skill=jnp.where(foreseen.is_feasible, skills, skills.at[0].set(-1)).max(),
-        walls=jnp.sum(values > WALL).astype(float) / seen.filled.clip(1).astype(float),
+        walls=fit.is_wall.sum().astype(float) / seen.filled.clip(1).astype(float),
         spread=jnp.zeros_like(frame.centre).at[frame.ordered].set(spread),
         losses=jnp.sum(is_loss & ~jnp.any(is_earlier & is_loss[None], axis=1)).astype(float),
         surprise=jnp.abs(surprises).max(),

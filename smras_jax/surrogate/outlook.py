@@ -17,8 +17,9 @@ from smras_jax.surrogate.rows import Rows
 CAUTION = 1.0
 # The leader has at most this share more failures about it than the safest candidate.
 TOLERATED_RISK = 0.1
-# A loss of so many units is a penalty, which no smooth model can follow. It counts as a failure.
-WALL = 20
+# A loss of so many units, of which the model explains less than this share, is a wall: a penalty, or
+# a rise too steep to follow. It counts as a failure.
+WALL, FOLLOWED_SHARE = 20, 0.1
 # The rows about the leader rank at most this share of all rows behind those about the last one. In
 # that order, luck that rows share is taken out, up to this many units.
 MOST_SETBACK, MOST_LUCK = 0.25, 4
@@ -70,6 +71,11 @@ class Fit(NamedTuple):
         """What makes each model's values into margins. The loss needs none."""
         return (self.models.origin / self.models.unit).at[0].set(0)
 
+    @property
+    def is_wall(self) -> jax.Array:
+        values = self.models.values[0]
+        return (values > WALL) & (self.models.fitted[0] < FOLLOWED_SHARE * values)
+
 
 def of(
     fit: Fit,
@@ -87,7 +93,7 @@ def of(
     noise = replications * (jnp.diagonal(found.observed, axis1=1, axis2=2) - variances).clip(0)
     found = found._replace(mean=margins.at[1:].add(inset * jnp.sqrt(noise[1:])))
 
-    is_failure = ~seen.has_value | (models.values[0] > WALL)
+    is_failure = ~seen.has_value | fit.is_wall
     table = jnp.vstack([is_failure.astype(float), jax.vmap(_standings, (0, None))(models, design)])
     nearby = rows.nearby(seen, frame, features, reach, table)
     risks, standings = nearby[0], nearby[1:]

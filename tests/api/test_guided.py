@@ -42,12 +42,13 @@ def test_it_beats_ranks_and_spends_exactly_the_budget():
     [
         (lambda rng, x: 1e12 + noisy(rng, x), 3, 0.2),
         (lambda rng, x: 1e-30 * noisy(rng, x), 3, 0.2),
-        (lambda rng, x: height(x) * rng.exponential() + 100 * rng.normal(), 3, 0.1),
+        (lambda rng, x: height(x) + 100 * rng.normal(), 3, 0.1),
+        (lambda rng, x: height(x) * rng.exponential() + 1, 3, 0.1),
         (lambda rng, x: noisy(rng, x - 1000), 1003, 1),
         (lambda rng, x: np.nan if x[0] > 4 else noisy(rng, x), 3, 0.4),
         (lambda rng, x: np.nan if np.sin(1e4 * x[0]) > 0.97 else noisy(rng, x), 3, 0.4),
     ],
-    ids=["offset", "tiny", "shared noise", "far", "failing region", "chance failures"],
+    ids=["offset", "tiny", "shared", "proportional", "far", "failing region", "chance failures"],
 )
 def test_awkward_objectives(simulate, best, error):
     result = solve(simulate)
