@@ -55,9 +55,9 @@ def after_iteration(
 
     is_used = is_new & jnp.isfinite(plain.halves).all(axis=1)
     gaps = plain.halves[:, 0] - plain.halves[:, 1]
-    if not rules.common:
-        gaps = jnp.abs(gaps) * jnp.asarray(np.arange(len(gaps)) % 2 - 0.5, float)
-    is_exact = _range(gaps, is_used) < EXACT_SHARE * _range(plain.scores, is_used)
+    # Noise that is the same for all points leaves their differences exact.
+    noise = _range(gaps, is_used) if rules.common else jnp.where(is_used, jnp.abs(gaps), 0).max()
+    is_exact = noise < EXACT_SHARE * _range(plain.scores, is_used)
     is_exact &= (is_used.sum() > 2) & (before.limited is None)
     guide = before.guide._replace(
         rows=seen, is_exact=jnp.where(replications > 1, is_exact, before.guide.is_exact)
@@ -135,7 +135,7 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
     shrink = jnp.where(first > 0, found.spread / first, 1).clip(LEAST_SPREAD)
     # Ranks begin as wide as the surrogate's samples, unless its answer is sure to be near.
     is_vague = has_failed | (is_finished & ~guide.is_exact) | ~jnp.isfinite(shrink)
-    shrink = jnp.where(is_vague, jnp.minimum(guide.reach, 1), shrink)
+    shrink = jnp.where(is_vague, guide.reach, shrink)
     theta = space._about(guide.centre, shrink)
     theta = select(guide.rows.has_value.any(), theta, run.search.smoothed)
     mode, spread = jnp.asarray(space.mode(theta), float), jnp.asarray(space.spread(theta), float)

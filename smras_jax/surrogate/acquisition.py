@@ -14,6 +14,7 @@ from jax.scipy.special import ndtr
 from smras_jax.spaces.base import matmul
 from smras_jax.surrogate import pool
 from smras_jax.surrogate.outlook import Outlook
+from smras_jax.surrogate.process import LEAST_VARIANCE
 
 # An observation is valued as if the model erred by this share of its height above the leader.
 DISTRUST = 0.15
@@ -40,7 +41,7 @@ def picks(
     def pick(turn: jax.Array, carry: tuple) -> tuple:
         links, observed, variances, taken, places = carry
         weights = _weights(means, variances, foreseen.is_feasible) * chances[None]
-        own = jnp.diagonal(observed, axis1=1, axis2=2).clip(jnp.finfo(np.float32).eps ** 2)
+        own = jnp.diagonal(observed, axis1=1, axis2=2).clip(LEAST_VARIANCE)
         worth = jnp.sum(jax.vmap(matmul)(weights, links**2) / own, axis=0) * chances
         worth = jnp.where(jnp.isfinite(worth), worth, 0)
         is_open = (chances > 0) & (taken == jnp.where(chances > 0, taken, length).min())
@@ -76,5 +77,5 @@ def _weights(means: jax.Array, variances: jax.Array, is_feasible: jax.Array) -> 
     all_hold = holds.prod(axis=0)
     of_loss = jnp.where(is_feasible, density[0] / errors[0] * all_hold, 0)
     # A margin matters where it is in doubt, the others hold, and the loss may be lower.
-    others_hold = all_hold[None] / holds.clip(jnp.finfo(np.float32).eps.item())
+    others_hold = all_hold[None] / holds.clip(jnp.finfo(holds.dtype).eps)
     return jnp.vstack([of_loss, improvement[None] * others_hold * density[1:] / variances[1:]])

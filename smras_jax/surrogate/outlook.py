@@ -10,7 +10,7 @@ from smras_jax.pytrees import Array
 from smras_jax.search.ranking import rank
 from smras_jax.surrogate import process, rows
 from smras_jax.surrogate.coordinates import Frame
-from smras_jax.surrogate.process import Design, Forecast, Process
+from smras_jax.surrogate.process import LEAST_VARIANCE, Design, Forecast, Process
 from smras_jax.surrogate.rows import Rows
 
 # A candidate is judged at this many standard errors above its mean, so that no guess leads.
@@ -44,7 +44,7 @@ class Outlook(NamedTuple):
         """How far each candidate's loss is below the leader's, and the variance of that."""
         mean, covariance, leader = self.forecast.mean[0], self.forecast.covariance[0], self.leader
         variance = jnp.diag(covariance) - 2 * covariance[leader] + covariance[leader, leader]
-        return mean[leader] - mean, variance.clip(jnp.finfo(np.float32).eps ** 2)
+        return mean[leader] - mean, variance.clip(LEAST_VARIANCE)
 
     @property
     def hopes(self) -> jax.Array:

@@ -14,6 +14,8 @@ from smras_jax.surrogate.kernel import Parameters
 
 # Added to each variance as a share of it, so that float32 can factor the covariance.
 JITTER = 1e-5
+# In units. Any less is rounding.
+LEAST_VARIANCE = float(np.finfo(np.float32).eps) ** 2
 # An output's unit is this quantile of its distances from its median.
 UNIT_QUANTILE = 0.75
 # But where most values are penalties, both keep within so many times the range of the best quarter.
@@ -173,7 +175,7 @@ def _excesses(values: jax.Array) -> jax.Array:
 
 def _jittered(matrix: jax.Array) -> jax.Array:
     is_diagonal = np.eye(len(matrix), dtype=bool)
-    return jnp.where(is_diagonal, matrix * (1 + JITTER) + jnp.finfo(np.float32).eps ** 2, matrix)
+    return jnp.where(is_diagonal, matrix * (1 + JITTER) + LEAST_VARIANCE, matrix)
 
 
 def _level_precision(ones: jax.Array) -> jax.Array:

@@ -67,6 +67,17 @@ def test_it_falls_back_on_ranks_where_it_predicts_badly(simulate, tmp_path):
     assert result.value < 100
 
 
+def test_an_objective_with_no_minimum_diverges():
+    assert solve(lambda rng, x: x[0] + rng.normal(), config=sm.Config(2000)).status == "diverged"
+
+
+def test_ranks_go_on_from_a_full_surrogate_and_keep_its_answer():
+    result = solve(noisy, config=sm.Config(5000))
+    assert result.history.restarts[-1] == 1
+    assert result.observations == 5000
+    assert height(result.x) < 0.002
+
+
 def test_a_simulator_that_always_fails_is_not_ok():
     assert solve(lambda rng, x: np.nan).status == "no finite observation"
 
