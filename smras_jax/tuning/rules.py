@@ -33,8 +33,10 @@ COSTLY_ITERATIONS = 8
 # that the budget still pays for this many rounds.
 MOST_WAVES, FEWEST_ROUNDS = 6, 12
 # A surrogate guides up to so many observations, and ranks go on from its answer. From the second
-# budget on, ranks alone do about as well, in a thousandth of the time.
+# budget on ranks serve alone: they have five times the observations, and take far less time.
 MOST_GUIDED, UNGUIDED_BUDGET = 2000, 10_000
+# Where no coordinate is averaged, points are met again and can be raced, so ranks catch up sooner.
+UNGUIDED_DISCRETE_BUDGET = 500
 # A fit costs the cube of its rows. Each size serves a budget of up to this many times as much.
 ROWS, BUDGET_A_ROW = (64, 128, 256), 1.25
 MOST_FEATURES, MOST_MARGINS = 64, 16
@@ -168,7 +170,9 @@ def _rows(config: Config, space: Space, terms: Terms | None) -> int:
     obstacle = _obstacle(config, space, terms)
     if config.surrogate and obstacle:
         raise ValueError(f"surrogate is True, but {obstacle}. Leave surrogate unset.")
-    is_wanted = config.budget < UNGUIDED_BUDGET
+    is_wanted = config.budget < (
+        UNGUIDED_BUDGET if space._averaged.any() else UNGUIDED_DISCRETE_BUDGET
+    )
     if obstacle or not (is_wanted if config.surrogate is None else config.surrogate):
         return 0
     needed = config.budget / BUDGET_A_ROW
