@@ -18,17 +18,20 @@ from smras_jax.storage.snapshots import Units
 from smras_jax.tuning import multipliers
 from smras_jax.tuning.stopping import Stop
 
+# A smaller error of prediction, in a surrogate's units, may be the model's and not the noise's.
+LEAST_SURPRISE = 0.3
 STATUSES = np.array([Status[stop.name].value for stop in Stop])
 
 
 def reported(runs: Run) -> Run:
     """Without the large parts that no result needs."""
     unneeded = dict.fromkeys(
-        ("noise", "scaling", "watch", "restarts", "scans", "trail", "evidence", "guide")
+        ("noise", "scaling", "watch", "restarts", "scans", "trail", "evidence")
     )
     winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
     limited = runs.limited and runs.limited._replace(regression=None)  # type: ignore[arg-type]
-    return runs._replace(contest=winners, limited=limited, **unneeded)  # type: ignore[arg-type]
+    guide = runs.guide and runs.guide._replace(rows=None, pool=None, queue=None)  # type: ignore[arg-type]
+    return runs._replace(contest=winners, limited=limited, guide=guide, **unneeded)  # type: ignore[arg-type]
 
 
 def as_row(entry: Entry, units: Units | None = None) -> Row:
@@ -85,6 +88,12 @@ def outcome(runs: Run, units: Units, terms: Terms | None, maximize: bool) -> Out
         gain = units.unit[:, None] * runs.start.gain
     sizes = batch_sizes(closing.replications, MOST_BATCHES)
     is_rare = (runs.events.seen > 0) | (runs.events.lone > 0)
+    if runs.guide is not None:
+        # Single observations show noise only as errors of the surrogate.
+        found, is_guided = runs.guide.findings, runs.guide.is_active & ~runs.guide.is_exact
+        surprise = np.where(is_guided & (found.surprise > LEAST_SURPRISE), found.surprise, 0)
+        event = np.fmax(event, units.unit * runs.guide.memory.unit[:, 0] * surprise)
+        is_rare |= is_guided & (found.losses > 0)
     if runs.limited is not None or (terms and isinstance(terms.objective.statistic, Quantile)):
         # Merits are not the objective, and order statistics need no allowance.
         event = 0 * event

@@ -29,8 +29,6 @@ CONSTRAINED_TURNS = 4
 INSET_ERRORS = 2
 # Halves of the replications agree exactly if their gaps vary by less than this share of the scores.
 EXACT_SHARE = 1e-4
-# A smaller error of prediction, in the surrogate's units, may be the model's and not the noise's.
-LEAST_SURPRISE = 0.3
 # In first spreads. Ranks go on from no narrower a distribution.
 LEAST_SPREAD = 1e-4
 
@@ -142,21 +140,14 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
     # A finished search's answer enters the finals, as that of any search that has ended.
     ended = restarts.take(run.restarts, guide.centre, run.latest.best)
 
-    surprise = jnp.where(found.surprise > LEAST_SURPRISE, found.surprise, 0) * guide.memory.unit[0]
-    surprise = jnp.where(run.noise.is_absent & (found.losses == 0), 0, surprise)
-    events = run.events._replace(
-        size=jnp.maximum(run.events.size, surprise),
-        lone=jnp.where(found.losses > 0, surprise, run.events.lone),
-        losses=jnp.where(
-            has_failed, jnp.maximum(run.events.losses, found.losses), run.events.losses
-        ),
-    )
+    # Ranks need not wait to meet those rare losses again.
+    losses = jnp.maximum(run.events.losses, jnp.where(has_failed, found.losses, 0))
     return run._replace(
         stage=Stage.SEARCH.code,
         search=run.search._replace(theta=theta, smoothed=theta),
         latest=run.latest._replace(mean=mode, spread=spread),
         restarts=select(is_finished, ended._replace(has_found=is_finished), run.restarts),
-        events=events,
+        events=run.events._replace(losses=losses),
         limited=run.limited and _with_findings(run.limited, found),
         guide=guide._replace(is_active=~(has_failed | is_finished), has_ended=is_finished),
     )

@@ -13,7 +13,7 @@ from smras_jax.surrogate.process import Process
 
 # A limit binds if the leader is within so many standard errors of it, each at least so many units.
 BINDING_ERRORS, LEAST_ERROR = 3, 0.01
-# A row that should be in the better half, and lies this many units higher, has met a rare loss.
+# A near row that should be in the better half, and lies this many units higher, met a rare loss.
 RARE_LOSS = 8
 
 
@@ -39,9 +39,12 @@ def init(dimension: int, ordered: int, limits: int) -> Findings:
 
 
 def of(fit: Fit, foreseen: Outlook) -> Findings:
-    (frame, seen, _, models), leader = fit, foreseen.leader
+    (frame, seen, design, models), leader = fit, foreseen.leader
     values, residuals, units = models.values[0], models.residuals[0], models.unit[1:]
-    surprises = jnp.where(seen.has_value & (values - residuals <= 0), residuals, 0)
+    # Far from the centre, a surprise is likelier the model's error than the simulator's luck.
+    distances = jnp.sum(design.features**2, axis=1)
+    is_near = seen.has_value & (distances <= process.quantile(distances, seen.has_value, 0.5))
+    surprises = jnp.where(is_near & (values - residuals <= 0), residuals, 0)
     is_loss, index = surprises > RARE_LOSS, np.arange(len(values))
     is_earlier = (seen.streams[:, None] == seen.streams[None]) & (index[None] < index[:, None])
     skills = jax.vmap(process.skill, (0, None))(models, seen.has_value)

@@ -80,7 +80,7 @@ def blank(features: int, rows: int) -> Memory:
 def fit(design: Design, values: jax.Array, memory: Memory, steps: jax.Array) -> Process:
     """After so many steps of the parameters towards their posterior mode."""
     is_used, features = design.replications > 0, design.features.shape[1]
-    origin, unit = _scale(values, is_used)
+    origin, unit = _scale(values, is_used, memory.unit)
     values = jnp.where(is_used, jnp.clip((values - origin) / unit, -FARTHEST, FARTHEST), 0)
 
     ratio = jnp.where(memory.unit > 0, memory.unit / unit, 1).clip(1 / FARTHEST, FARTHEST)
@@ -157,10 +157,14 @@ def quantile(values: jax.Array, is_used: jax.Array, level: float | np.ndarray) -
     return jnp.where(count > 0, found, 0)
 
 
-def _scale(values: jax.Array, is_used: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _scale(
+    values: jax.Array, is_used: jax.Array, last_unit: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The origin and the unit."""
     least, low, median = quantile(values, is_used, np.array([0, 0.25, 0.5]))
     most = jnp.where(low > least, MOST_RANGES * (low - least), jnp.inf)
+    # Rows that pile up at the optimum have next to no range, and make no penalties of the rest.
+    most = jnp.maximum(most, last_unit / 2)
     origin = jnp.minimum(median, low + most)
     distances = jnp.abs(values - origin)
     unit = jnp.minimum(quantile(distances, is_used, UNIT_QUANTILE), most)

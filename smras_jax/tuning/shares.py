@@ -19,8 +19,6 @@ DUEL_SHARE = 1 / 50
 # The start need only be told from an answer that is plainly worse. Rare events blur even that, and
 # then it gets a duel's share.
 START_SHARE, LEAST_FOR_START = 1 / 200, 4
-# After a guided search it is compared only if that takes no more than this.
-GUIDED_START_SHARE = 1 / 25
 # Among reals the average is usually the answer. Discrete variables cannot be averaged.
 REAL_RACE_SHARE, DISCRETE_RACE_SHARE = 0.05, 0.1
 # Without noise, each finalist need be seen only once in a turn.
@@ -55,8 +53,7 @@ def share_out(
     """For a run of `total` observations. It `has_rivals` after a restart or a failure."""
     start = _start(total, is_noiseless, has_events | (rules.tail < 1))
     is_worthwhile = is_noiseless | (start.astype(float) >= 2 * least_each(rules))
-    # A surrogate has weighed all its points already, the start among them.
-    is_worthwhile &= ~jnp.asarray(is_guided) | (start.astype(float) <= GUIDED_START_SHARE * total)
+    # A surrogate has weighed all its points already, so it needs no finals.
     return Shares(
         jnp.where(is_guided, 0, _race(rules, total, is_noiseless, has_rivals)),
         jnp.where(is_guided, 0, _duel(rules, total, is_noiseless, has_rivals)),
