@@ -19,7 +19,7 @@ from smras_jax.surrogate import guide as surrogate
 from smras_jax.surrogate import rows
 from smras_jax.surrogate.findings import Findings
 from smras_jax.surrogate.guide import Guide, Question
-from smras_jax.tuning import guidance, multipliers, rare_events, restarts
+from smras_jax.tuning import guidance, multipliers, restarts
 from smras_jax.tuning.rules import Rules
 
 # Only a pool that the constraints have judged can be chosen from, and each is drawn about the best
@@ -64,6 +64,8 @@ def after_iteration(
         stage=Stage.CONSULT.code,
         stop=jnp.where(summary.is_huge, after.stop, before.stop),
         search=before.search._replace(iteration=after.search.iteration),
+        # Its samples are so wide that the noise at one far point would pass for a rare event.
+        events=before.events._replace(size=after.events.size),
         watch=before.watch,
         restarts=before.restarts,
         scaling=before.scaling,
@@ -125,8 +127,7 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
     guide, found, space = run.guide, run.guide.findings, rules.space
     spent, failed = counts.as_float(run.ledger.spent), counts.as_float(run.ledger.failed)
     failed_share = jnp.where(run.noise.is_flaky, failed / spent.clip(1), 0)
-    is_misled = rare_events.mislead_ranks(run.events, rules.common)
-    has_failed = guidance.has_failed(guide, rules, left, failed_share, is_misled)
+    has_failed = guidance.has_failed(guide, rules, left, failed_share)
     is_finished = guidance.is_finished(guide, rules, left) & ~has_failed
 
     first = run.watch.first_spread

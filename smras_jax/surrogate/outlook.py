@@ -17,8 +17,8 @@ from smras_jax.surrogate.rows import Rows
 CAUTION = 1.0
 # The leader has at most this share more failures about it than the safest candidate.
 TOLERATED_RISK = 0.1
-# A loss of so many units, of which the model explains less than this share, is a wall: a penalty, or
-# a rise too steep to follow. It counts as a failure.
+# A loss of so many units, of which the model explains less than this share, is a wall: a penalty,
+# or a rise too steep to follow. It counts as a failure.
 WALL, FOLLOWED_SHARE = 20, 0.1
 # The rows about the leader rank at most this share of all rows behind those about the last one. In
 # that order, luck that rows share is taken out, up to this many units.

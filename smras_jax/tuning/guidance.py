@@ -68,9 +68,7 @@ def is_finished(guide: Guide, rules: Rules, left: jax.Array) -> jax.Array:
     return (guide.rows.filled >= rules.rows) & (left >= rules.rows / 2)
 
 
-def has_failed(
-    guide: Guide, rules: Rules, left: jax.Array, failed_share: jax.Array, is_misled: jax.Array
-) -> jax.Array:
+def has_failed(guide: Guide, rules: Rules, left: jax.Array, failed_share: jax.Array) -> jax.Array:
     """Whether ranks would do better. `failed_share` is zero unless failures strike by chance."""
     seen, found = guide.rows, guide.findings
     count = seen.has_value.sum().astype(float)
@@ -78,7 +76,7 @@ def has_failed(
     judged = jnp.minimum(JUDGED_ROWS + JUDGED_ROWS_EACH * rules.space.dimension, budget / 2)
     is_poor = (found.skill * jnp.sqrt(count) < SKILL_ERRORS) | (found.walls > MOST_WALLS)
     is_poor &= seen.filled.astype(float) >= judged
-    needs_care = (found.losses >= RARE_LOSSES) | is_misled | (failed_share > FLAKY_SHARE)
+    needs_care = (found.losses >= RARE_LOSSES) | (failed_share > FLAKY_SHARE)
     is_in_time = left >= LEAST_SHARE_LEFT * budget
     has_nothing = (guide.queued == 0) | ((count == 0) & (seen.filled.astype(float) >= judged / 2))
     is_stuck = has_nothing & ((left >= 2 * rules.least_size) | (guide.queued == 0))
