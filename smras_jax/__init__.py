@@ -17,13 +17,18 @@ if _typing.TYPE_CHECKING:
     from smras_jax.api.evaluation import compare, evaluate
     from smras_jax.api.optimizer import Optimizer
     from smras_jax.api.run import run
+    from smras_jax.api.selection import select
+    from smras_jax.api.sensitivities import sensitivity
     from smras_jax.api.studies import study
+    from smras_jax.api.sweeps import sweep, trade_off
     from smras_jax.config import Config
     from smras_jax.errors import Interrupted, SimulationError
     from smras_jax.problem import Problem
     from smras_jax.results.estimate import Estimate
     from smras_jax.results.history import History
     from smras_jax.results.result import Result
+    from smras_jax.results.selection import Selection
+    from smras_jax.results.sensitivity import Sensitivity
     from smras_jax.results.status import Status
     from smras_jax.results.study import Study
     from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real
@@ -33,8 +38,9 @@ __version__ = "0.1.0"
 __all__ = [
     "Allocation", "CVaR", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted",
     "Mean", "Optimizer", "Permutation", "Problem", "Quantile", "Ratio", "Real", "Result",
-    "SimulationError", "Status", "Study", "compare", "evaluate", "interop", "loop", "paper", "plot",
-    "problems", "reference", "run", "search", "spaces", "study",
+    "Selection", "Sensitivity", "SimulationError", "Status", "Study", "compare", "evaluate",
+    "interop", "loop", "paper", "plot", "problems", "reference", "run", "search", "select",
+    "sensitivity", "spaces", "study", "sweep", "trade_off",
 ]  # fmt: skip
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.
@@ -43,12 +49,17 @@ _HOMES = {
     "api.evaluation": ("compare", "evaluate"),
     "api.optimizer": ("Optimizer",),
     "api.run": ("run",),
+    "api.selection": ("select",),
+    "api.sensitivities": ("sensitivity",),
     "api.studies": ("study",),
+    "api.sweeps": ("sweep", "trade_off"),
     "errors": ("Interrupted", "SimulationError"),
     "problem": ("Problem",),
     "results.estimate": ("Estimate",),
     "results.history": ("History",),
     "results.result": ("Result",),
+    "results.selection": ("Selection",),
+    "results.sensitivity": ("Sensitivity",),
     "results.status": ("Status",),
     "results.study": ("Study",),
     "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real"),

@@ -1,5 +1,6 @@
 """The objective and the limits, and where they find their numbers among the outputs."""
 
+import copy
 import dataclasses
 from collections.abc import Iterable
 from statistics import NormalDist
@@ -115,6 +116,12 @@ class Terms(Pytree):
     def tail(self) -> float:
         """The least share of the observations that decides a statistic."""
         return min(term.statistic.tail for term in (self.objective, *self.limits))
+
+    def with_bounds(self, bounds: Any) -> Self:
+        """Those of one scenario; or its own, if `bounds` is None."""
+        terms = copy.copy(self)
+        terms.bounds = self.bounds if bounds is None else bounds
+        return terms
 
     def failing_together(self, rows: Any) -> Any:
         """An observation fails, in every column that is used, if any of those is not finite."""

@@ -92,7 +92,3 @@ class Problem:
     @property
     def _goal(self) -> Goal:
         return Goal.of(self.objective, self.subject_to, self.maximize)
-
-    @property
-    def _extra_arguments(self) -> tuple:
-        return () if self.args is None else (self.args,)

@@ -16,7 +16,13 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
+
+    def _with_keys(self) -> tuple[list[Any], Any]:
+        leaves, structure = self._flatten()
+        return list(
+            zip(map(jax.tree_util.GetAttrKey, structure[0]), leaves, strict=True)
+        ), structure
 
     def _flatten(self) -> tuple[list[Any], Any]:
         attributes = dict(vars(self))

@@ -110,6 +110,9 @@ class Limit:
     relation: str  # "<=" or ">="
     bound: float | tuple[float, ...]
 
+    def at(self, bound: Any) -> "Limit":
+        return Limit(self.statistic, self.relation, _as_bound(self.statistic, bound))
+
     def __bool__(self) -> NoReturn:
         raise TypeError(
             f"{self} is a limit, with no truth value. Write a range as two limits, and list them "

@@ -68,7 +68,9 @@ class Keeper:
         if self.path is None:
             return
         config, rules = session.setup.config, session.setup.rules
-        self._args = {"args": descriptions.digest(problem.args)}
+        swept = session.setup.scenarios
+        args = problem.args if swept is None else (swept.args, swept.columns.get("level"))
+        self._args = {"args": descriptions.digest(args)}
         if not self.path.exists():
             self._write(session)  # so that a path that cannot be written fails now
             if self.journal is not None:
@@ -106,7 +108,7 @@ class Keeper:
         """A failure to save is no reason to lose the run too, so it only warns."""
         try:
             self._write(session)
-            if self.journal is not None and session.is_done:
+            if self.journal is not None and session.is_done and not session.errors:
                 self.journal.remove()
             elif self.journal is not None and is_between_rounds:
                 self.journal.clear()

@@ -48,7 +48,11 @@ class Chunks:
             i for i, device in enumerate(owners) if device.process_index == jax.process_index()
         ]
         used = {session.groups[index].device for index in self._own}
-        self._simulators = {device: jax.device_put(simulator, device) for device in used}
+        placed = {device: jax.device_put(simulator, device) for device in used}
+        self._simulators = {
+            index: placed[session.groups[index].device].for_seeds(session.seeds_of_groups[index])
+            for index in self._own
+        }
         self._workers = max(simulator.cpu_threads if session.platform == "cpu" else len(used), 1)
         dimension = session.setup.space.dimension
         searching = session.size * dimension**2 * (dimension + session.setup.rules.size)
@@ -65,7 +69,7 @@ class Chunks:
         if (most := session.setup.config.max_seconds) and not session.halt:
             seconds = min(seconds, (most - session.seconds) / turns / 2)
         if self._own and not self._is_compiled:
-            self._compile(session.groups[self._own[0]], until)
+            self._compile(self._own[0], until)
         before = list(session.groups)
         threads.map_over(functools.partial(self._move, until, seconds), self._own, self._workers)
         if self._spans_hosts:
@@ -73,7 +77,7 @@ class Chunks:
 
     def _move(self, until: int, seconds: float, index: int) -> None:
         session, deadline = self._session, time.perf_counter() + seconds
-        check = functools.partial(violations, self._simulators[session.groups[index].device])
+        check = functools.partial(violations, self._simulators[index])
         session.groups[index] = session.consulted(session.groups[index], check)
         while True:
             group, began = session.groups[index], time.perf_counter()
@@ -82,7 +86,7 @@ class Chunks:
             if (orders := session.orders_for(group, until)) is None:
                 return
             most = np.int32(np.clip(seconds / self._round_seconds, 1, MOST_ROUNDS))
-            advance, arguments = self._call(group, orders, most)
+            advance, arguments = self._call(index, orders, most)
             runs, news = advance(*arguments)
             glance, log, count = jax.device_get(news)
             log = Log(*(part[:count].copy() for part in log))
@@ -95,18 +99,19 @@ class Chunks:
             if time.perf_counter() >= deadline:
                 return
 
-    def _call(self, group: Group, orders: Any, most: np.int32) -> tuple:
-        rules, simulator = self._session.rules_for(group), self._simulators[group.device]
+    def _call(self, index: int, orders: Any, most: np.int32) -> tuple:
+        group, simulator = self._session.groups[index], self._simulators[index]
+        rules = self._session.rules_for(group)
         advance = self._session.programs_for(rules, simulator, self._work).advance
         return advance, (group.runs, rules, simulator, orders, most)
 
-    def _compile(self, group: Group, until: int) -> None:
+    def _compile(self, index: int, until: int) -> None:
         """Tracing holds the interpreter, so the closing is traced while the loop compiles."""
-        self._is_compiled = True
+        self._is_compiled, group = True, self._session.groups[index]
         stages = np.where(group.glance.stage == Stage.CONSULT, Stage.SEARCH, group.glance.stage)
         ready = group._replace(glance=group.glance._replace(stage=stages))
         if (orders := self._session.orders_for(ready, until)) is not None:
-            advance, arguments = self._call(group, orders, np.int32(1))
+            advance, arguments = self._call(index, orders, np.int32(1))
             lowered = advance.lower(*arguments)
             self._session.compile_closing_meanwhile(group)
             lowered.compile()

@@ -47,12 +47,13 @@ def open_session(
 ) -> tuple[Session, Engine]:
     seeds, home, platform = len(setup.seeds), sharding.home_device(devices), devices[0].platform
     if setup.on_host:
-        calls, session = host.PythonCalls(problem, executor), Session(setup, seeds, [home], start)
+        calls = host.PythonCalls(problem, executor, setup.scenarios and setup.scenarios.args)
+        session = Session(setup, seeds, [home], start)
         return session, functools.partial(_in_python, session, problem, calls, watchers)
 
     host.refuse_executor(executor)
     size = chunks.group_size(seeds, devices)
-    simulator = Simulator.traced(problem, setup.config.confidence)
+    simulator = Simulator.traced(problem, setup.config.confidence, setup.scenarios)
     outputs.require_same(setup.shapes or simulator.shapes, simulator.shapes, SOURCE)
     setup = setup.with_shapes(simulator.shapes)
     load = load_of(setup.config, setup.rules, size)
@@ -75,13 +76,14 @@ def _in_python(
         while (sheet := pending.open_sheet()) is not None:
             pending.enter(_observed(session, calls, watchers, sheet[0]), SOURCE)
         session.ignores_rng = calls.used_rng is False
-        pending.finish()
+        pending.finish({seed: str(error) for seed, error in calls.errors.items()})
 
 
 def _observed(
     session: Session, calls: host.PythonCalls, watchers: Watchers, sheet: Worksheet
 ) -> Observations:
-    (journal, show), digest, done = watchers, sheet.digest(), 0
+    (journal, show), done = watchers, 0
+    digest = "" if journal is None else sheet.digest()
 
     def on_task(begin: int, task: Observations) -> None:
         nonlocal done

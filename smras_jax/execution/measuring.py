@@ -9,7 +9,7 @@ from smras_jax import objectives
 from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.goal import Terms, terms_of
 from smras_jax.problem import Problem
-from smras_jax.randomness.streams import Purpose, label
+from smras_jax.randomness.streams import EVALUATING
 from smras_jax.results.estimate import Estimate
 from smras_jax.simulation import host, sharding
 from smras_jax.simulation.device import Simulator
@@ -44,9 +44,7 @@ class Observer:
         padded = np.pad(points, ((0, 0), (0, MOST_BATCHES - size), (0, 0)), mode="edge")
         wanted = np.tile(np.arange(MOST_BATCHES) < size, (seeds, 1))
         numbers = (np.full(seeds, number, np.int32) for number in (size, self._count, MOST_BATCHES))
-        request = Request(
-            self._seeds, label(Purpose.EVALUATE, np.zeros(seeds)), padded, wanted, *numbers
-        )
+        request = Request(self._seeds, np.full(seeds, EVALUATING), padded, wanted, *numbers)
         if self._calls is not None:
             sheet = Worksheet(request, problem.space, problem.constraints, common=True)
             shapes, rows = self._calls(sheet)

@@ -15,6 +15,7 @@ from smras_jax.problem import Problem
 from smras_jax.randomness.streams import seed_words
 from smras_jax.results.result import Result
 from smras_jax.simulation.request import MOST_BATCHES
+from smras_jax.simulation.scenarios import Scenarios
 from smras_jax.spaces import Space
 from smras_jax.tuning import schedules, shares
 from smras_jax.tuning.rules import LARGEST_TUNED_SIZE, Rules
@@ -29,6 +30,7 @@ class Setup(NamedTuple):
     on_host: bool  # whether the observations come from Python, in float64
     shapes: Shapes | None  # of the outputs; None until the simulator has shown them
     earlier: Any = None  # an `earlier.Earlier`
+    scenarios: Scenarios | None = None  # of a sweep, whose seeds they are
 
     @property
     def space(self) -> Space:

@@ -1,7 +1,7 @@
 """A round as single calls of a Python simulator, whose values may come in a few at a time."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -55,7 +55,8 @@ class PythonRound:
             outputs.require_same(session.shapes, new.shapes, source)
         self.told = joined([self.told, new], source)
 
-    def finish(self) -> None:
+    def finish(self, errors: Mapping[int, str] | None = None) -> None:
+        """The scenarios with `errors` stay as they were before this round, and are set aside."""
         summary = self._sample_summary
         if self._has_anchor.any() and len(self._anchors):
             again = self._summary(self._anchors, self.told.rows[len(self.sample) :])
@@ -64,11 +65,16 @@ class PythonRound:
             for whole, part in zip(_by_cell(summary), _by_cell(again), strict=True):
                 whole[seeds, ..., cells] = part[seeds, ..., halves]
             summary = summary._replace(worst=np.minimum(summary.worst, again.worst))
-        steps.tell(self._session, self.asked, summary, self._check)
+        asked = self.asked
+        if errors and (new := errors.keys() - self._session.errors.keys()):
+            asked, summary = steps.without(self._session, asked, summary, list(new))
+            self._session.set_aside({seed: errors[seed] for seed in sorted(new)})
+        steps.tell(self._session, asked, summary, self._check)
 
     def _summary(self, sheet: Worksheet, rows: np.ndarray) -> Summary:
         setup = self._session.setup
-        return sheet.summary(rows, setup.rules.terms, setup.maximize)
+        bounds = setup.scenarios and setup.scenarios.bounds(setup.rules.terms)
+        return sheet.summary(rows, setup.rules.terms, setup.maximize, bounds)
 
     @functools.cached_property
     def _sample_summary(self) -> Summary:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from smras_jax import counts
+from smras_jax.answer import evidence, runners_up
 from smras_jax.execution.measuring import as_estimate, output_table
-from smras_jax.goal import Terms
 from smras_jax.loop import choosing, rounds
 from smras_jax.loop.rounds import Log
 from smras_jax.loop.state import Entry, Run
@@ -16,6 +16,7 @@ from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
 from smras_jax.statistics import Quantile
 from smras_jax.storage.snapshots import Units
 from smras_jax.tuning import multipliers
+from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
 
 # A smaller error of prediction, in a surrogate's units, may be the model's and not the noise's.
@@ -23,11 +24,11 @@ LEAST_SURPRISE = 0.3
 STATUSES = np.array([Status[stop.name].value for stop in Stop])
 
 
-def reported(runs: Run) -> Run:
+def reported(runs: Run, rules: Rules) -> Run:
     """Without the large parts that no result needs."""
-    unneeded = dict.fromkeys(
-        ("noise", "scaling", "watch", "restarts", "scans", "trail", "evidence")
-    )
+    unneeded = dict.fromkeys(("scaling", "watch", "restarts", "scans", "trail"))
+    if rules.space.continuous.any():
+        unneeded["evidence"] = None
     winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
     limited = runs.limited and runs.limited._replace(regression=None)  # type: ignore[arg-type]
     guide = runs.guide and runs.guide._replace(rows=None, pool=None, queue=None)  # type: ignore[arg-type]
@@ -69,8 +70,9 @@ def history(earlier: Row, logs: list[tuple[Log, ...]], latest: Entry) -> Row:
     return columns
 
 
-def outcome(runs: Run, units: Units, terms: Terms | None, maximize: bool) -> Outcome:
+def outcome(runs: Run, units: Units, rules: Rules, maximize: bool) -> Outcome:
     """Of finished runs."""
+    terms = rules.terms
     closing, level, unit = runs.closing, units.final_level, units.final_unit
     with np.errstate(over="ignore"):
         means, worst = level[:, None] + unit[:, None] * closing.means, level + unit * closing.worst
@@ -104,7 +106,24 @@ def outcome(runs: Run, units: Units, terms: Terms | None, maximize: bool) -> Out
     if runs.limited is not None:
         binds = multipliers.binds(runs.limited.multipliers)
         limits = np.dstack([runs.limited.screen.verdict.astype(np.float64), binds])
+    if not rules.space.continuous.any():
+        finished = finished._replace(runners_up=_runners_up(runs, rules))
     return finished._replace(gain=gain, is_widened=is_widened, outputs=outputs, limits=limits)
+
+
+def either(is_done: np.ndarray, finished: Outcome, so_far: Outcome) -> Outcome:
+    """For each seed, the one that it has."""
+    so_far = so_far._replace(runners_up=np.full_like(finished.runners_up, np.nan))
+    pairs = zip(finished, so_far, strict=True)
+    return Outcome(*(np.where(is_done, own.T, other.T).T for own, other in pairs))
+
+
+def _runners_up(runs: Run, rules: Rules) -> np.ndarray:
+    seen = zip(*evidence.unpacked(runs.evidence, runs.search.iteration), strict=True)
+    each = zip(runs.contest.points[:, 0], seen, ~runs.noise.is_absent, strict=True)
+    return np.stack(
+        [runners_up.of(x, evidence.Evidence(*own), rules.common, noisy) for x, own, noisy in each]
+    )
 
 
 def unfinished(runs: Run, points: np.ndarray) -> Outcome:
@@ -132,4 +151,5 @@ def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
         outputs=np.tile([np.nan, -np.inf, np.inf, 0, 0], (len(points), columns, 1)),
         limits=np.tile([-np.inf, np.nan, np.inf, 0], (len(points), limits, 1)),
         ignores_rng=np.zeros(len(points), bool),
+        runners_up=np.zeros((len(points), 0, points.shape[1])),
     )

@@ -1,6 +1,8 @@
 """A batch of runs between two calls of the loop."""
 
+import operator
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ from smras_jax.loop.state import Run, Stage
 from smras_jax.outputs import Shapes
 from smras_jax.results.history import Row, empty_columns
 from smras_jax.results.result import Facts, Outcome, Result
+from smras_jax.results.sweep import Sweep
 from smras_jax.storage.snapshots import Snapshot, Units
 from smras_jax.tuning import schedules
 from smras_jax.tuning.rules import Rules
@@ -60,6 +63,8 @@ class Session:
         self.setup, self.size, self.platform = setup, size, devices[0].platform
         self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
         self.ignores_rng = False  # whether no call of a Python simulator has drawn from it
+        self.errors: dict[int, str] = {}  # of the scenarios that are set aside
+        self._stages_aside: dict[int, int] = {}
         self._started, self._count = time.perf_counter(), len(setup.seeds)
         self._earlier = empty_columns(self._count, setup.space.dimension)
         self._outcome: Outcome | None = None
@@ -109,6 +114,25 @@ class Session:
     @property
     def is_done(self) -> bool:
         return all(np.all(group.glance.stage == Stage.DONE) for group in self.groups)
+
+    @property
+    def seeds_of_groups(self) -> np.ndarray:
+        """(groups, size). Padding repeats the last seed."""
+        places = np.arange(self._count + -self._count % self.size)
+        return np.minimum(places, self._count - 1).reshape(-1, self.size)
+
+    def set_aside(self, errors: dict[int, str]) -> None:
+        """These scenarios pass for done from now on, but a checkpoint has them where they were."""
+        stages = self.glance.stage
+        self._stages_aside |= {seed: stages[seed] for seed in errors}
+        if not self.errors:
+            seed, text = next(iter(errors.items()))
+            warnings.warn(
+                f"Scenario {seed} has stopped, and the others go on: {text}. The result's advice "
+                "will list any more like it.",
+                stacklevel=2,
+            )
+        self.errors |= errors
 
     def rules_for(self, group: Group, size: int | None = None) -> Rules:
         """On the group's device, with room for its samples or else for `size` points."""
@@ -208,16 +232,17 @@ class Session:
         return reporting.as_row(entry, self._joined([group.units for group in groups]))
 
     def snapshot(self, with_evidence: bool = True) -> Snapshot:
-        groups = list(self.groups)
+        groups, rules = list(self.groups), self.setup.rules
         parts = [
-            group.runs if with_evidence else reporting.reported(group.runs) for group in groups
+            group.runs if with_evidence else reporting.reported(group.runs, rules)
+            for group in groups
         ]
         runs = self._joined(jax.device_get(parts))
+        runs.stage[list(self._stages_aside)] = list(self._stages_aside.values())
         columns = reporting.history(self._earlier, [group.logs for group in groups], runs.latest)
         units = self._joined([group.units for group in groups])
         if self._outcome is None and np.all(runs.stage == Stage.DONE):
-            outcome = reporting.outcome(runs, units, self.setup.rules.terms, self.setup.maximize)
-            self._outcome = outcome._replace(ignores_rng=np.full(self._count, self.ignores_rng))
+            self._outcome = self._outcome_of(runs, units)
         return Snapshot(runs, columns, units, self.seconds, int(self.halt), self._outcome)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -227,17 +252,23 @@ class Session:
         self._place(runs, rounds.glance_at(snapshot.runs), snapshot.units)
 
     def result(self) -> Result:
-        """Until it `is_done`, this is the answer so far, which has no value."""
-        runs, columns, *_, outcome = self.snapshot(with_evidence=False)
+        """For a seed that is not done, this is the answer so far, which has no value."""
+        runs, columns, units, *_, outcome = self.snapshot(with_evidence=False)
         if outcome is None:
-            outcome = reporting.unfinished(
-                runs, self._joined(list(map(self._favourites, self.groups)))
-            )
-        setup = self.setup
-        facts = Facts(
-            setup.space, setup.goal, self.shapes, setup.config.budget, setup.config.confidence
-        )
+            favourites = self._joined(list(map(self._favourites, self.groups)))
+            outcome, is_done = reporting.unfinished(runs, favourites), runs.stage == Stage.DONE
+            if is_done.any():
+                outcome = reporting.either(is_done, self._outcome_of(runs, units), outcome)
+        setup, sweep = self.setup, None
+        if setup.scenarios is not None:
+            sweep = Sweep(setup.scenarios.columns, setup.scenarios.limit).with_errors(self.errors)
+        asked = setup.config.budget, setup.config.confidence
+        facts = Facts(setup.space, setup.goal, self.shapes, *asked, sweep)
         return Result(Outcome(*outcome), columns, runs.search, facts, setup.is_batch)
+
+    def _outcome_of(self, runs: Run, units: Units) -> Outcome:
+        outcome = reporting.outcome(runs, units, self.setup.rules, self.setup.maximize)
+        return outcome._replace(ignores_rng=np.full(self._count, self.ignores_rng))
 
     def _favourites(self, group: Group) -> np.ndarray:
         rules = self.rules_for(group, self.setup.rules.size)
@@ -258,11 +289,7 @@ class Session:
             self.groups.append(Group(device, own, seen._replace(stage=stage), (), own_units))
 
     def _split(self, tree: Any) -> list:
-        places = np.minimum(np.arange(self._count + -self._count % self.size), self._count - 1)
-        return [
-            jax.tree.map(lambda part, own=own: part[own], tree)
-            for own in places.reshape(-1, self.size)
-        ]
+        return [jax.tree.map(operator.itemgetter(own), tree) for own in self.seeds_of_groups]
 
     def _joined(self, trees: list) -> Any:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._count], *trees)

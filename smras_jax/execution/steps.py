@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from smras_jax.execution import units
 from smras_jax.execution.session import Session
 from smras_jax.loop.planning import Round
-from smras_jax.loop.state import Run
+from smras_jax.loop.state import Run, Stage
 from smras_jax.simulation.request import Summary
 from smras_jax.tuning.rules import Rules
 
@@ -44,6 +45,26 @@ def tell(session: Session, asked: Asked, summary: Summary, check: Callable) -> N
     runs, news = session.programs_for(rules).update(asked.runs, rules, asked.round, summary, change)
     session.groups[0] = group.after(runs, news)
     session.groups[0] = session.consulted(session.groups[0], check)
+
+
+def without(
+    session: Session, asked: Asked, summary: Summary, seeds: list[int]
+) -> tuple[Asked, Summary]:
+    """The round as if those seeds had been done before it."""
+    (group,), (plan, proposal, request) = session.groups, asked.round
+    is_out = np.isin(np.arange(session.size), seeds)
+
+    def replaced(new: Any, old: Any) -> Any:
+        return np.where(is_out.reshape(-1, *[1] * (new.ndim - 1)), old, new).astype(new.dtype)
+
+    runs = jax.tree.map(replaced, asked.runs, group.runs)
+    runs = runs._replace(stage=replaced(runs.stage, Stage.DONE))
+    plan = plan._replace(replications=replaced(plan.replications, 0))
+    request = request._replace(
+        replications=replaced(request.replications, 0), wanted=replaced(request.wanted, False)
+    )
+    placed = jax.device_put(Asked(runs, Round(plan, proposal, request)), group.device)
+    return placed, summary._replace(failures=replaced(summary.failures, 0))
 
 
 def needs_anchor(session: Session, asked: Asked, summary: Summary) -> np.ndarray:

@@ -81,7 +81,7 @@ def narrowed(
             readings.failures,
             np.where(np.isinf(quantiles), quantiles, _narrow(quantiles)).astype(means.dtype),
         )
-    narrow = Summary(means, summary.failures, worst, summary.is_huge, violations, readings)
+    narrow = summary._replace(means=means, worst=worst, violations=violations, readings=readings)
     return narrow, new, change
 
 

@@ -141,7 +141,8 @@ def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         screen, is_refused = screening.observed(
             before, summary, learnt.noise.variance, learnt.noise.event
         )
-        found = verdict.of(terms, summary, asked.request.replications, learnt.noise.event)
+        own = terms.with_bounds(summary.bounds)
+        found = verdict.of(own, summary, asked.request.replications, learnt.noise.event)
         screen = screen._replace(verdict=found)
         is_last = screen.is_met.all() | (screen.attempts > 1) | (screen.tests[1] == 0)
         is_done = before.is_testing & ~is_refused & is_last

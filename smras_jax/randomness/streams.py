@@ -32,6 +32,10 @@ def label(purpose: Any, iteration: Any) -> Any:
     return word << np.uint32(limits.ITERATIONS.bit_length()) | iteration.astype(np.uint32)
 
 
+# The streams of `evaluate` and of `select`. No run uses them.
+EVALUATING, SELECTING = label(Purpose.EVALUATE, np.arange(2))
+
+
 def as_key(words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

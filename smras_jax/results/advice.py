@@ -21,14 +21,15 @@ BY_STATUS = {
 }
 
 
-def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str]:
+def findings(outcome: Any, columns: Row, space: Space) -> dict[str, np.ndarray]:
+    """Each piece of advice, and the seeds that it applies to."""
     is_ok = np.array([Status(text).ok for text in outcome.status])
     failed = f"{outcome.failures.sum():,} of {outcome.observations.sum():,} observations"
-    findings = {text: outcome.status == status for status, text in BY_STATUS.items()}
+    found = {text: outcome.status == status for status, text in BY_STATUS.items()}
     is_tested = (outcome.status == Status.INFEASIBLE) & (outcome.final_observations > 0)
-    findings[BY_STATUS[Status.INFEASIBLE]] &= ~is_tested
+    found[BY_STATUS[Status.INFEASIBLE]] &= ~is_tested
     is_broken = np.any(outcome.limits[..., 0] > 0, axis=1)
-    findings |= {
+    return found | {
         "No point was found that meets subject_to, and x is the nearest. Loosen the limit that it "
         "breaks, or widen the space.": is_tested & is_broken,
         "x may meet subject_to, but the final observations could not show it. Raise the budget, "
@@ -56,11 +57,6 @@ def advise(outcome: Any, columns: Row, space: Space, is_batch: bool) -> list[str
         "The search was still travelling when it stopped. Raise the budget or start nearer, and "
         "check that the objective has an optimum.": is_ok & _is_travelling(outcome, columns, space),
     }
-    return [
-        f"In {np.sum(applies)} of {len(applies)} seeds: {text}" if is_batch else text
-        for text, applies in findings.items()
-        if applies.any()
-    ]
 
 
 def _is_travelling(outcome: Any, columns: Row, space: Space) -> np.ndarray:

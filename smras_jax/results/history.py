@@ -8,6 +8,7 @@ import numpy as np
 from smras_jax import outputs
 from smras_jax.loop.state import CORRELATED
 from smras_jax.outputs import Shapes
+from smras_jax.results import tables
 from smras_jax.search.state import STEPS
 from smras_jax.spaces import Space
 
@@ -61,8 +62,6 @@ class History:
 
     def to_pandas(self) -> Any:
         """A table with a row for each iteration, and a `seed` column in a batch."""
-        import pandas
-
         is_real = self.iteration > 0
         table = {"seed": np.nonzero(is_real)[0]} if is_real.ndim == 2 else {}
         table |= {name: getattr(self, name)[is_real] for name in SCALARS}
@@ -75,7 +74,7 @@ class History:
                 table[f"output {name}"] = rows
             else:
                 table |= {f"output {name}[{index}]": own for index, own in enumerate(rows.T)}
-        return pandas.DataFrame(table)
+        return tables.as_frame(table)
 
     def _take(self, index: Any) -> "History":
         columns = {name: getattr(self, name)[index] for name in COLUMNS}
@@ -110,7 +109,7 @@ def as_history(columns: Row, space: Space, maximize: bool, shapes: Shapes) -> Hi
         sign = -1 if name in ("threshold", "best") and not maximize else 1
         columns[name] = np.where(mask, 0 if name in COUNTS else np.nan, sign * part)
     columns["step"] = np.where(is_padding, "", np.array(STEPS)[columns["step"]])
-    labels = tuple(label[1:] if label[:1] == "." else f"x{label}" for label in space.labels)
+    labels = tuple(map(tables.name_of, space.labels))
     table = columns.pop("outputs", np.zeros((*is_padding.shape, outputs.width(shapes))))
     means = {name: table[..., places] for name, places in outputs.named(shapes).items()}
     return History(**columns, labels=labels, outputs=means)

@@ -11,10 +11,11 @@ import numpy as np
 
 from smras_jax.goal import CONFIDENCE, Goal, Terms
 from smras_jax.outputs import ONE_SCALAR, Shapes
-from smras_jax.results import advice, display
+from smras_jax.results import advice, display, summaries, tables
 from smras_jax.results.estimate import Estimate, LimitEstimate, for_user, of_outputs
 from smras_jax.results.history import History, Row, as_history
 from smras_jax.results.status import Status
+from smras_jax.results.sweep import Sweep
 from smras_jax.search import State
 from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
@@ -40,6 +41,7 @@ class Outcome(NamedTuple):
     # one if it binds
     limits: np.ndarray
     ignores_rng: np.ndarray  # whether a Python simulator never drew from it
+    runners_up: np.ndarray  # (seeds, some, dimension), padded with NaN
 
 
 class Facts(NamedTuple):
@@ -50,10 +52,13 @@ class Facts(NamedTuple):
     shapes: Shapes
     budget: int
     confidence: float
+    sweep: Sweep | None = None
 
 
 class Result:
     """What `run` returns. For a batch of keys each field has a leading axis of seeds.
+
+    That of a `sweep` has an axis of scenarios in its place.
 
     A batch has a length and can be indexed: `results[3]` is one seed, `results[results.ok]` some.
     """
@@ -94,13 +99,30 @@ class Result:
         """One for each of `subject_to`, in order, from those observations too."""
         goal, found, first = self._facts.goal, [], 0
         terms = Terms(goal, self._facts.shapes).limits if goal.subject_to else ()
-        for limit, term in zip(goal.subject_to, terms, strict=True):
+        for index, (limit, term) in enumerate(zip(goal.subject_to, terms, strict=True)):
             places = first + np.arange(len(term.columns[0])).reshape(term.shape)
             own, first = self._outcome.limits[:, places], first + places.size
-            ends = np.array(limit.bound)[..., None] + term.sign * own[..., :3][..., :: term.sign]
+            bound, sweep = np.array(limit.bound), self._facts.sweep
+            if sweep is not None and sweep.limit == index:
+                bound = sweep.columns["level"].reshape(len(own), *[-1] * len(term.shape))
+                limit = limit.at(sweep.columns["level"][0])
+            ends = bound[..., None] + term.sign * own[..., :3][..., :: term.sign]
             parts = ends[..., 1], ends[..., ::2], own[..., 2] <= 0, own[..., 3] > 0
             found.append(LimitEstimate(limit, *map(self._field, parts)))
         return found
+
+    @property
+    def runners_up(self) -> list:
+        """In a discrete space, up to five points that the search could not tell from `x`.
+
+        `select` can decide among them. For a batch there is a list for each seed.
+        """
+        lists = []
+        for points in self._outcome.runners_up:
+            points = points[~np.isnan(points).any(axis=1)]
+            xs = self._space.present(points) if len(points) else None
+            lists.append([take(xs, index) for index in range(len(points))])
+        return lists if self._is_batch else lists[0]
 
     @property
     def observations(self) -> Any:
@@ -129,7 +151,30 @@ class Result:
     @property
     def advice(self) -> list[str]:
         """What looks wrong and what to do about it; empty if nothing does."""
-        return advice.advise(self._outcome, self._columns, self._space, self._is_batch)
+        sweep, rows = self._facts.sweep, "seeds" if self._is_batch else None
+        findings = advice.findings(self._outcome, self._columns, self._space)
+        if sweep is None:
+            return display.applying(findings, rows)
+        return sweep.complaints() + display.applying(findings, rows and "scenarios")
+
+    def to_pandas(self) -> Any:
+        """A row for each seed or scenario, with x, the value, the outputs and the status."""
+        return tables.as_frame(self._table())
+
+    def _table(self) -> tables.Columns:
+        whole = Result(self._outcome, self._columns, self._state, self._facts, is_batch=True)
+        low, high = whole.interval.T
+        columns = tables.of_points(self._space, self._outcome.points)
+        columns |= {"value": whole.value, "low": low, "high": high}
+        for name, own in whole.outputs.items():
+            columns |= tables.of_estimates(f"output {name}", own.value, own.interval)
+        for each in whole.limits:
+            name = f"limit {each.limit.statistic} {each.limit.relation}"
+            columns |= tables.of_estimates(name, each.value, each.interval)
+        columns |= {"observations": whole.observations, "status": self._outcome.status}
+        columns["ok"] = whole.ok
+        first = self._facts.sweep.columns if self._facts.sweep else {"seed": np.arange(len(low))}
+        return {f"scenario {n}" if n in columns else n: own for n, own in first.items()} | columns
 
     @functools.cached_property
     def history(self) -> History:
@@ -159,13 +204,14 @@ class Result:
         pick = operator.itemgetter(np.atleast_1d(chosen))
         outcome, columns, state = jax.tree.map(pick, (self._outcome, self._columns, self._state))
         columns = {name: part[:, : outcome.iterations.max()] for name, part in columns.items()}
-        return Result(outcome, columns, state, self._facts, chosen.ndim == 1)
+        facts = self._facts._replace(sweep=self._facts.sweep and self._facts.sweep.picked(pick))
+        return Result(outcome, columns, state, facts, chosen.ndim == 1)
 
     def __repr__(self) -> str:
-        return display.as_text(display.summary(self))
+        return display.as_text(*summaries.of_result(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(display.summary(self))
+        return display.as_html(*summaries.of_result(self))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result to one file, atomically and without pickle."""
@@ -182,6 +228,9 @@ class Result:
             | archive.group("history", self._columns)
             | archive.group("state", descriptions.state_arrays(self._state))
         )
+        if self._facts.sweep is not None:
+            header["sweep"], scenarios = self._facts.sweep.packed()
+            arrays |= archive.group("sweep", scenarios)
         archive.write(archive.as_path("path", path), "result", header, arrays)
 
     @staticmethod
@@ -191,12 +240,15 @@ class Result:
         space = descriptions.rebuild_space(header["space"], space, path)
         shapes = descriptions.rebuild_shapes(header.get("outputs")) or ONE_SCALAR
         goal, confidence = descriptions.rebuild_goal(header), header.get("confidence", CONFIDENCE)
+        sweep = header.get("sweep") and Sweep.unpacked(
+            header["sweep"], archive.ungroup("sweep", arrays)
+        )
         return Result(
             Outcome(*descriptions.rebuild_outcome(archive.ungroup("outcome", arrays))),
             archive.ungroup("history", arrays),
             descriptions.rebuild_state(
                 archive.ungroup("state", arrays), jax.eval_shape(space.initial)
             ),
-            Facts(space, goal, shapes, header["budget"], confidence),
+            Facts(space, goal, shapes, header["budget"], confidence, sweep),
             header["is_batch"],
         )

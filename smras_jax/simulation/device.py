@@ -13,18 +13,15 @@ from smras_jax.goal import CONFIDENCE, Terms
 from smras_jax.outputs import ONE_SCALAR, Shapes
 from smras_jax.problem import Problem
 from smras_jax.simulation import kernel, readings, sections, tiling
+from smras_jax.simulation.program import CIPHER_OPERATIONS, Program
 from smras_jax.simulation.request import Load, Request, Summary
-from smras_jax.simulation.tracing import (
-    CIPHER_OPERATIONS,
-    Program,
-    trace_constraints,
-    trace_simulator,
-)
+from smras_jax.simulation.scenarios import Scenarios
+from smras_jax.simulation.tracing import trace_constraints, trace_simulator
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=("inputs", "constraint_inputs", "terms"),
+    data_fields=("inputs", "constraint_inputs", "terms", "bounds"),
     meta_fields=("program", "constraints", "tile"),
 )
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +34,23 @@ class Simulator:
     constraint_inputs: Any
     terms: Terms | None
     tile: tiling.Tile
+    bounds: Any = None  # of the limits, if each scenario has its own
 
     @classmethod
-    def traced(cls, problem: Problem, confidence: float = CONFIDENCE) -> Self:
-        """It has yet to be tiled."""
-        program, inputs, terms = trace_simulator(problem, confidence)
+    def traced(
+        cls, problem: Problem, confidence: float = CONFIDENCE, scenarios: Scenarios | None = None
+    ) -> Self:
+        """It has yet to be tiled. With `scenarios`, each seed has its own."""
+        program, inputs, terms = trace_simulator(problem, confidence, scenarios and scenarios.args)
         check, check_inputs = trace_constraints(problem) if problem.constraints else (None, None)
-        return cls(program, inputs, check, check_inputs, terms, tiling.Tile(1, 1, False, 1, 1))
+        tile, bounds = tiling.Tile(1, 1, False, 1, 1), scenarios and scenarios.bounds(terms)
+        return cls(program, inputs, check, check_inputs, terms, tile, bounds)
+
+    def for_seeds(self, seeds: np.ndarray) -> Self:
+        """With the scenarios of those seeds alone."""
+        inputs = self.program.inputs_of(self.inputs, lambda leaf: leaf[seeds])
+        bounds = None if self.bounds is None else self.bounds[seeds]
+        return dataclasses.replace(self, inputs=inputs, bounds=bounds)
 
     def tiled_for(self, load: Load, platform: str, workers: int) -> Self:
         singles = sections.buffer_for(self.terms, load.longest)
@@ -123,10 +130,8 @@ class Simulator:
         asked = request._replace(wanted=wanted, replications=own.replications)
         columns = own.batches, means.swapaxes(0, 1), failures.swapaxes(0, 1)
         if not self.tile.singles:
-            return jax.vmap(functools.partial(readings.read, self.terms))(
-                asked, *columns
-            ), violations
-        new = sections.read(self.terms, asked, *columns)
+            return jax.vmap(self._read)(self.bounds, asked, *columns), violations
+        new = sections.read(self.terms, self.bounds, asked, *columns)
         if earlier is not None:
             is_whole, count = own.replications == own.batches, jnp.asarray(index).astype(float)
             new = jax.vmap(readings.merged, (0, 0, None, 0))(earlier[0], new, count, is_whole)
@@ -135,7 +140,11 @@ class Simulator:
     def as_summary(self, total: Any, violations: Any) -> Summary:
         if self.terms is None:
             return total._replace(violations=violations)
-        return readings.as_summary(self.terms, total, violations)
+        return readings.as_summary(self.terms, total, violations, self.bounds)
+
+    def _read(self, bounds: Any, *own: Any) -> readings.Section:
+        assert self.terms is not None
+        return readings.read(self.terms.with_bounds(bounds), *own)
 
     def _cells(self, request: Request) -> int:
         return tiling.cells_of_a_seed(self.tile, request.wanted.shape[1])

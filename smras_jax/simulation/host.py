@@ -1,5 +1,6 @@
 """Make the calls of a worksheet, here or on the workers of an executor."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -13,8 +14,7 @@ from smras_jax.problem import Problem
 from smras_jax.simulation import pools
 from smras_jax.simulation.job import SOURCE, Crash, Job, Report
 from smras_jax.simulation.timeouts import TimedJob
-from smras_jax.simulation.worker import Observations, joined, take
-from smras_jax.simulation.worksheet import Worksheet
+from smras_jax.simulation.worker import Calls, Observations, joined, take
 
 MOST_CALLS = 4096
 # A shorter task is not worth sending. A longer one could keep the other workers waiting, and
@@ -27,10 +27,17 @@ Span = tuple[int, int]
 
 
 class PythonCalls:
-    def __init__(self, problem: Problem, executor: Any) -> None:
-        self._batched = problem._backend == "python batch"
-        counts_errors = problem._on_error == "count"
-        job = Job(problem.simulate, problem._extra_arguments, self._batched, counts_errors)
+    """With the `args` of several scenarios, each seed of a sheet is one of them.
+
+    An exception then ends only its own scenario. It is kept in `errors`, and that scenario's
+    remaining calls count as failed without being made.
+    """
+
+    def __init__(self, problem: Problem, executor: Any, args: list | None = None) -> None:
+        self._batched, self._is_sweep = problem._backend == "python batch", args is not None
+        self.errors: dict[int, SimulationError] = {}
+        extras = [() if own is None else (own,) for own in args or [problem.args]]
+        job = Job(problem.simulate, extras, self._batched, problem._on_error == "count")
         self._job: Callable = job if problem._timeout is None else TimedJob(job, problem._timeout)
         self._pool = None if executor is None else pools.pool_of(executor, self._job)
         self._shares_globals = bool(self._pool and self._pool.has_threads() and self._job is job)
@@ -40,22 +47,39 @@ class PythonCalls:
 
     def __call__(
         self,
-        sheet: Worksheet,
+        sheet: Any,
         known: Mapping[int, Observations] | None = None,
         on_task: Callable[[int, Observations], None] | None = None,
     ) -> Observations:
-        """The sheet's observations, in order. Some may be `known`, by the number of their first."""
+        """A `Worksheet`'s observations. Some may be `known`, by the number of their first."""
         parts = dict(known or {})
         workers = 1 if self._pool is None else self._pool.workers()
-        spans = self._spans(_gaps(parts, len(sheet)), workers)
-        for begin, outcome in self._outcomes(sheet, spans, workers):
+        ends = sheet.ends_of_seeds() if self._is_sweep else np.array([len(sheet)])
+
+        def tasks() -> Iterator[tuple[int, Calls]]:
+            for begin, end in self._spans(_cut(_gaps(parts, len(sheet)), ends), workers):
+                scenario = int(np.searchsorted(ends, begin, side="right"))
+                if scenario not in self.errors:
+                    yield begin, sheet.calls(begin, end)._replace(scenario=scenario)
+
+        for begin, outcome in self._outcomes(tasks(), workers):
             if isinstance(outcome, Crash):
-                raise _as_error(sheet, begin, outcome) from outcome.error
+                scenario = int(np.searchsorted(ends, begin, side="right"))
+                self._end(scenario, len(ends), _as_error(sheet, begin, outcome))
+                continue
             parts[begin] = outcome.observations
             if on_task is not None:
                 on_task(begin, outcome.observations)
             self._note(outcome)
+        for begin, end in _gaps(parts, len(sheet)):
+            if end > begin:
+                parts[begin] = Observations(None, np.full((end - begin, 1), np.nan))
         return joined([parts[begin] for begin in sorted(parts)], SOURCE)
+
+    def _end(self, scenario: int, scenarios: int, error: SimulationError) -> None:
+        self.errors.setdefault(scenario, error)
+        if len(self.errors) == scenarios:
+            raise error
 
     def _spans(self, gaps: list[Span], workers: int) -> Iterator[Span]:
         """Tasks shorten towards the end of a sheet, so that the workers finish together."""
@@ -72,16 +96,16 @@ class PythonCalls:
                 begin, left = begin + size, left - size
 
     def _outcomes(
-        self, sheet: Worksheet, spans: Iterator[Span], workers: int
+        self, tasks: Iterator[tuple[int, Calls]], workers: int
     ) -> Iterator[tuple[int, Report | Crash]]:
         pool, running = self._pool, dict[Any, int]()
         if pool is None:
-            yield from ((span[0], self._job(sheet.calls(*span))) for span in spans)
+            yield from ((begin, self._job(calls)) for begin, calls in tasks)
             return
         try:
             while True:
-                while len(running) < pool.tasks_a_worker * workers and (span := next(spans, None)):
-                    running[pool.submit(sheet.calls(*span))] = span[0]
+                while len(running) < pool.tasks_a_worker * workers and (task := next(tasks, None)):
+                    running[pool.submit(task[1])] = task[0]
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -131,11 +155,18 @@ def _gaps(parts: Mapping[int, Observations], count: int) -> list[Span]:
     return list(zip([0, *ends], [*begins, count], strict=True))
 
 
-def _as_error(sheet: Worksheet, begin: int, crash: Crash) -> SimulationError:
+def _cut(gaps: list[Span], ends: np.ndarray) -> list[Span]:
+    """So that none has calls on both sides of any of the `ends`."""
+    edges = ([begin, *ends[(ends > begin) & (ends < end)].tolist(), end] for begin, end in gaps)
+    return [span for own in edges for span in itertools.pairwise(own)]
+
+
+def _as_error(sheet: Any, begin: int, crash: Crash) -> SimulationError:
     x, place = None, "on a batch"
     if crash.place is not None:
         x = take(sheet.calls(begin + crash.place, begin + crash.place + 1).xs, 0)
         place = f"at x = {x!r}"
     error = SimulationError(f"simulate failed {place}: {crash.text}", x)
     error.add_note('To go on past exceptions in simulate, pass on_error="count" to from_python.')
+    error.__cause__ = crash.error
     return error

@@ -45,8 +45,10 @@ class Crash(NamedTuple):
 
 
 class Job:
-    def __init__(self, simulate: Callable, extra: tuple, batched: bool, counts_errors: bool):
-        self.simulate, self.extra = simulate, extra
+    """`extras` holds the further arguments of `simulate` in each scenario."""
+
+    def __init__(self, simulate: Callable, extras: list[tuple], batched: bool, counts_errors: bool):
+        self.simulate, self.extras = simulate, extras
         self.batched, self.counts_errors = batched, counts_errors
         self._used_rng, self._tasks = False, 0
 
@@ -66,7 +68,7 @@ class Job:
             for index, entropy in enumerate(calls.entropy):
                 rng, x = worker.generator(entropy), worker.take(calls.xs, index)
                 try:
-                    value = self.simulate(rng, x, *self.extra)
+                    value = self.simulate(rng, x, *self.extras[calls.scenario])
                 except Exception as error:
                     if not self.counts_errors:
                         raise
@@ -83,7 +85,7 @@ class Job:
     def _together(self, calls: Calls) -> tuple[Observations, str | None] | Crash:
         rngs, xs = list(map(worker.generator, calls.entropy)), worker.take(calls.xs, slice(None))
         try:
-            values = self.simulate(rngs, xs, *self.extra)
+            values = self.simulate(rngs, xs, *self.extras[calls.scenario])
         except Exception as error:
             if not self.counts_errors:
                 return crash(None, error)
@@ -105,7 +107,7 @@ def one_by_one(perform: Callable[[Calls], Report | Crash], calls: Calls) -> Repo
     reports = []
     for index in range(len(calls.entropy)):
         own = slice(index, index + 1)
-        outcome = perform(Calls(worker.take(calls.xs, own), calls.entropy[own]))
+        outcome = perform(Calls(worker.take(calls.xs, own), calls.entropy[own], calls.scenario))
         if isinstance(outcome, Crash):
             return outcome._replace(place=index)
         reports.append(outcome)

@@ -17,9 +17,9 @@ from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
 from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
+from smras_jax.simulation.program import Program
 from smras_jax.simulation.request import HEADROOM, Request, Summary
 from smras_jax.simulation.tiling import Layout, Tile, cells_of_a_seed, rows_of_a_seed
-from smras_jax.simulation.tracing import Program
 
 # Up to this many seeds, comparing each row with each seed is quicker than a binary search.
 FEW_SEEDS = 256
@@ -73,11 +73,13 @@ def simulate_rows(
         name = (jnp.zeros_like(group) if tile.common else group).astype(np.uint32)
         stream_key = _stored([_take(word, seed) for word in (stream_high, stream_low)])
 
+        own = program.inputs_of(inputs, lambda leaf: _take(leaf, seed))
+
         def observe(step: jax.Array) -> jax.Array:
             replication = (first + step * stride).astype(np.uint32)
             keys = Words(*stored_together(*threefry(*stream_key, name, replication)))
-            over_lanes = jax.vmap(lambda key, point: program(inputs, key, point), (0, 1))
-            values = jax.vmap(over_lanes, (None, 1))(keys, chosen)
+            over_lanes = jax.vmap(program, (program.input_axes, 0, 1))
+            values = jax.vmap(over_lanes, (None, None, 1))(own, keys, chosen)
             return values if values.ndim == 2 else jnp.moveaxis(values, 2, 0).reshape(is_held.shape)
 
         is_held = jnp.concatenate([is_real] * program.columns)

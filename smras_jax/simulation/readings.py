@@ -73,6 +73,26 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
     return section if terms.tail == 1 else _in_batches(section, request, length)
 
 
+def of_batches(terms: Terms, means: np.ndarray, finite: np.ndarray) -> np.ndarray:
+    """The loss and the margins of each batch, from the `means` (points, columns, batches).
+
+    `finite` has the size of each batch. In NumPy only.
+    """
+    points, _, count = means.shape
+    length = 1 << (count - 1).bit_length()
+    padding = (0, 0), (0, length - count)
+    columns = np.pad(means, ((0, 0), *padding)).swapaxes(0, 1).reshape(-1, points * length)
+    sizes = np.pad(finite, padding).ravel().astype(float)
+    cells, first = _Cells(length, np.arange(points * length) // length, sizes), 0
+    with np.errstate(all="ignore"):
+        rows = [_terms(terms.objective, columns, cells, None, terms.reach)[0]]
+        for term in terms.limits:
+            bounds = terms.bounds[first : first + len(term.columns[0]), None]
+            rows.append(_terms(term, columns, cells, bounds, terms.reach)[0])
+            first += len(bounds)
+    return np.concatenate(rows).reshape(-1, points, length).swapaxes(0, 1)[..., :count]
+
+
 def merged(earlier: Section, later: Section, count: Any, is_whole: Any) -> Section:
     """Add a section to `count` earlier ones. Only whole ones give quantiles, which are averaged."""
     xp, finite = later.means.__array_namespace__(), earlier.finite + later.finite
@@ -90,13 +110,14 @@ def merged(earlier: Section, later: Section, count: Any, is_whole: Any) -> Secti
     )
 
 
-def as_summary(terms: Terms, section: Section, violations: Any) -> Summary:
+def as_summary(terms: Terms, section: Section, violations: Any, bounds: Any) -> Summary:
     """Of sections with a leading axis of seeds."""
     xp, first = section.means.__array_namespace__(), 1 + len(terms.bounds)
     means, failures = section.means, section.failures
     is_huge = means[:, 0].max(axis=1) > xp.finfo(means.dtype).max / HEADROOM
     readings = Readings(means[:, 1:first], means[:, first:], failures[:, first:], section.quantiles)
-    return Summary(means[:, 0], failures[:, 0], section.worst, is_huge, violations, readings)
+    scores = means[:, 0], failures[:, 0], section.worst
+    return Summary(*scores, is_huge, violations, readings, bounds)
 
 
 def _terms(term: Term, means: Any, cells: _Cells, bounds: Any, reach: Any) -> tuple[Any, Any]:

@@ -47,6 +47,7 @@ class Summary(NamedTuple):
     is_huge: Any  # whether a mean is within `HEADROOM` of the largest of the simulator's floats
     violations: Any  # (capacity,) or None: above zero, a point was not observed
     readings: Readings | None = None
+    bounds: Any = None  # of the limits, if each scenario has its own
 
 
 class Load(NamedTuple):

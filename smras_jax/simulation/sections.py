@@ -52,19 +52,23 @@ def section(request: Request, cells: int, index: jax.Array) -> Request:
     return request._replace(seed=request.seed + shift, replications=replications, batches=length)
 
 
-def read(terms: Terms, request: Request, length: jax.Array, means: Any, failures: Any) -> Section:
+def read(
+    terms: Terms, bounds: Any, request: Request, length: jax.Array, means: Any, failures: Any
+) -> Section:
     """`readings.read` of each seed, on as much of its buffer as is in use."""
     cells = means.shape[-1]
     sizes = [cells // share for share in SORTED_SHARES if cells // share >= 1024 or share == 1]
 
-    def first_cells(size: int, request: Request, length: Any, means: Any, failures: Any) -> Section:
-        return readings.read(terms, request, length, means[:, :size], failures[:, :size])
+    def first_cells(size: int, own: tuple) -> Section:
+        request, length, means, failures, bounds = own
+        columns = means[:, :size], failures[:, :size]
+        return readings.read(terms.with_bounds(bounds), request, length, *columns)
 
     def one(own: tuple) -> Section:
         choice = jnp.sum(own[0].size * own[1] > np.array(sizes[:-1], np.int32), dtype=np.int32)
-        return jax.lax.switch(choice, [functools.partial(first_cells, n) for n in sizes], *own)
+        return jax.lax.switch(choice, [functools.partial(first_cells, n) for n in sizes], own)
 
-    return jax.lax.map(one, (request, length, means, failures))
+    return jax.lax.map(one, (request, length, means, failures, bounds))
 
 
 def _bits(numbers: jax.Array) -> jax.Array:

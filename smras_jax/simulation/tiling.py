@@ -20,6 +20,8 @@ MOST_ROWS = 2**24
 TILES_OF_ROWS = 8
 # Cells for the single observations of a point, however large its sample.
 LEAST_SINGLES = 32
+# Operations that take about a millisecond: on a CPU, and on an accelerator.
+SINGLES_WORK = 2**23, 2**30
 
 
 class Tile(NamedTuple):
@@ -47,8 +49,7 @@ def choose_tile(
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
     """
-    numbers = 2**21 if platform == "cpu" else 2**26
-    room = max(numbers // max(largest_array, 1), 1)
+    room = _room(platform, largest_array)
     width = (16 if load.points >= 64 else 8) if load.common and load.points > 1 else 1
     width = width if room >= 4 * width and not singles else 1
     choices: tuple[int, ...] = (2**12, 2**15, 2**18)
@@ -67,6 +68,17 @@ def choose_tile(
     while rows < min(wanted, MOST_ROWS // (load.seeds * width)):
         rows *= 2
     return Tile(lanes, width, load.common, rows, 2**13 if platform == "cpu" else 2**19, singles)
+
+
+def lanes_for_singles(platform: str, largest_array: int, operations: float) -> int:
+    """For a call of one observation a lane: enough to hide its start, since the last is padded."""
+    wanted = np.clip(SINGLES_WORK[platform != "cpu"] // operations, 16, 2**13)
+    return 1 << int(min(wanted, _room(platform, largest_array))).bit_length() - 1
+
+
+def _room(platform: str, largest_array: int) -> int:
+    numbers = 2**21 if platform == "cpu" else 2**26
+    return max(numbers // max(largest_array, 1), 1)
 
 
 def rows_of_a_seed(tile: Tile, capacity: int) -> int:

@@ -15,6 +15,7 @@ from smras_jax.outputs import ONE_SCALAR, Shapes
 class Calls(NamedTuple):
     xs: Any  # the user's x, each array in it stacked on a leading axis
     entropy: np.ndarray  # (calls, 5): seed (two words), stream, candidate and replication
+    scenario: int = 0  # of them all
 
 
 class Observations(NamedTuple):

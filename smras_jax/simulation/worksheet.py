@@ -46,6 +46,10 @@ class Worksheet:
         numbers = (part.tobytes() for part in (*parts, request.points[request.wanted]))
         return hashlib.sha256(b"".join(numbers)).hexdigest()[:32]
 
+    def ends_of_seeds(self) -> np.ndarray:
+        """For each seed, the number that follows its last observation."""
+        return self.starts[np.searchsorted(self.seeds, np.arange(len(self.request.size)), "right")]
+
     def locate(self, begin: int, end: int) -> tuple[np.ndarray, np.ndarray]:
         """The point and the replication of each of those observations."""
         numbers = np.arange(begin, min(end, len(self)))
@@ -59,15 +63,21 @@ class Worksheet:
         columns = (*self.request.seed[seed].T, self.request.stream[seed], name, replication)
         return Calls(take(self.xs, point), np.stack(columns, axis=1).astype(np.uint32))
 
-    def summary(self, rows: np.ndarray, terms: Terms | None, maximize: bool) -> Summary:
-        """The answer to the request, in float64, given all the observations in order."""
+    def summary(
+        self, rows: np.ndarray, terms: Terms | None, maximize: bool, bounds: Any = None
+    ) -> Summary:
+        """The answer to the request, in float64, given all the observations in order.
+
+        Each seed may have `bounds` of its own.
+        """
         if terms is None:
             return self._of_scalars(rows[:, 0], maximize)
         rows = terms.failing_together(np.broadcast_to(rows, (len(rows), terms.width)))
         with np.errstate(all="ignore"):
-            sections = [self._read(terms, rows, seed) for seed in range(len(self.request.size))]
+            each = [None] * len(self.request.size) if bounds is None else bounds
+            sections = [self._read(terms.with_bounds(own), rows, i) for i, own in enumerate(each)]
             stacked = readings.Section(*map(np.stack, zip(*sections, strict=True)))
-            return readings.as_summary(terms, stacked, self.violations)
+            return readings.as_summary(terms, stacked, self.violations, bounds)
 
     def _read(self, terms: Terms, rows: np.ndarray, seed: int) -> readings.Section:
         request = Request(*(part[seed] for part in self.request))
@@ -79,7 +89,7 @@ class Worksheet:
             length = max(length, 1 << int(request.replications - 1).bit_length())
             cells = length * max(int(request.size), 1)
         cell = self.candidates[point] * length + replication % length
-        tables = zip(*(_in_cells(own, cell, cells) for own in rows[begin:end].T), strict=True)
+        tables = zip(*(in_cells(own, cell, cells) for own in rows[begin:end].T), strict=True)
         if self.violations is not None:
             request = request._replace(wanted=request.wanted & (self.violations[seed] <= 0))
         return readings.read(terms, request, length, *map(np.array, tables))
@@ -91,16 +101,14 @@ class Worksheet:
         batches = self.request.batches[seed]
         cell = seed * shape[1] + self.candidates[point] * batches + replication % batches
         scores, is_finite = values if maximize else -values, np.isfinite(values)
-        means, failures = (
-            part.reshape(shape) for part in _in_cells(scores, cell, seeds * shape[1])
-        )
+        means, failures = (part.reshape(shape) for part in in_cells(scores, cell, seeds * shape[1]))
         worst = np.full(seeds, np.inf)
         np.minimum.at(worst, seed[is_finite], scores[is_finite])
         is_huge = means.max(axis=1) > np.finfo(float).max / HEADROOM
         return Summary(means, failures, worst, is_huge, self.violations)
 
 
-def _in_cells(values: np.ndarray, cell: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
+def in_cells(values: np.ndarray, cell: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the finite values in each cell, and how many others it has."""
     is_finite = np.isfinite(values)
     finite, failed = (np.bincount(cell[which], None, cells) for which in (is_finite, ~is_finite))

@@ -72,6 +72,14 @@ class Allocation(WholeNumbers):
         sums = xp.round(sums * (self.total / xp.maximum(sums[..., -1:], 1)))
         return xp.concatenate([sums[..., :1], xp.diff(sums, axis=-1)], axis=-1)
 
+    def _shifted(self, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The other slots make room, in proportion to what they hold."""
+        is_moved = moves.any(axis=0)
+        own = np.clip(point + moves, 0, self.total)[:, is_moved]
+        others = np.where(is_moved, 0, point if point[~is_moved].any() else 1)
+        sums = np.round(np.cumsum(others) / max(others.sum(), 1) * (self.total - own))
+        return np.where(is_moved, own, np.diff(sums, axis=1, prepend=0))
+
     def spread(self, theta: jax.Array) -> jax.Array:
         amounts = jnp.arange(self.total + 1, dtype=float)[None]
         mean = jnp.sum(theta * amounts, axis=1, keepdims=True)

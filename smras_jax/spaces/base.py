@@ -145,6 +145,27 @@ class Space(Pytree, abc.ABC):
         """The points one move away, for a family that has `_statistics`."""
         return point[None][:0]
 
+    def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each coordinate in the user's units, by its label. In NumPy."""
+        xs = self.present(points)
+        values = xs if isinstance(xs, np.ndarray) and xs.size == points.size else points
+        return dict(zip(self.labels, values.reshape(points.shape).T, strict=True))
+
+    def _along(self, point: np.ndarray, amounts: np.ndarray) -> dict[str, np.ndarray]:
+        """For each of the `_columns`: `point` with that one moved by each of its `amounts`.
+
+        Points outside the space do no harm. In NumPy.
+        """
+        labels, axes = self._columns(point[None]), np.eye(self.dimension)
+        moves = (own[:, None] * axis for own, axis in zip(amounts, axes, strict=True))
+        return {
+            label: self._shifted(point, move) for label, move in zip(labels, moves, strict=True)
+        }
+
+    def _shifted(self, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """`point` after each of the `moves`, which are all along one coordinate."""
+        return np.asarray(self.snap(point + moves))
+
     def correlation(self, theta: Any, count: int) -> jax.Array:
         """The correlations among the first `count` coordinates."""
         return jnp.eye(count)

@@ -10,6 +10,9 @@ import numpy as np
 from smras_jax import limits
 from smras_jax.spaces.base import Space, frequencies, pick, safe_log
 
+# Options in a table of sensitivities.
+MOST_COMPARED = 30
+
 
 class _Options:
     """Carries any Python objects through `jit`, which needs only their number."""
@@ -73,6 +76,13 @@ class Choice(Space):
     def _about(self, point: jax.Array, shrink: jax.Array) -> jax.Array:
         chosen = jax.nn.one_hot(point[0].astype(np.int32), len(self.options), dtype=point.dtype)
         return (self.initial() + chosen) / 2
+
+    def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return {"": self.present(points)}
+
+    def _along(self, point: np.ndarray, amounts: np.ndarray) -> dict[str, np.ndarray]:
+        nearest = np.argsort(np.abs(np.arange(len(self.options)) - point), kind="stable")
+        return {"": np.sort(nearest[:MOST_COMPARED])[:, None].astype(float)}
 
     def decode(self, point: jax.Array) -> jax.Array:
         if self._table is None:

@@ -128,6 +128,19 @@ class Mixed(Space):
     def present(self, points: np.ndarray) -> dict:
         return self._named("present", points)
 
+    def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        named = self._named("_columns", points).items()
+        return {f".{name}{label}": column for name, own in named for label, column in own.items()}
+
+    def _along(self, point: np.ndarray, amounts: np.ndarray) -> dict[str, np.ndarray]:
+        found = {}
+        for name in self.keys:
+            variable, places = self.part(name, np.arange(self.dimension))
+            for label, own in variable._along(point[places], amounts[places]).items():
+                moved = found[f".{name}{label}"] = np.tile(point, (len(own), 1))
+                moved[:, places] = own
+        return found
+
     def part(self, name: str | None, points: Any) -> tuple[Space, Any]:
         """One variable, and its columns of `points`."""
         if name not in self.names:

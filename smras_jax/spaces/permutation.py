@@ -106,6 +106,14 @@ class Permutation(WholeNumbers):
                 orders.append([*range(begin), *new, *range(end + 1, self.dimension)])
         return point[np.array(orders, int).reshape(-1, self.dimension)]
 
+    def _shifted(self, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The item in that place swaps with the one so many places away."""
+        place, rows = moves.any(axis=0).argmax(), np.arange(len(moves))
+        others = np.clip(place + moves[:, place], 0, self.dimension - 1).astype(int)
+        moved = np.tile(point, (len(moves), 1))
+        moved[rows, others], moved[rows, place] = point[place], point[others]
+        return moved
+
     def _log_fits(self, theta: Tables, points: jax.Array) -> jax.Array:
         """How well each table knows each ordering: (points, 3)."""
         items, index = points.astype(int), jnp.arange(self.dimension)

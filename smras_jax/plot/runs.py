@@ -1,29 +1,20 @@
-"""Pictures of a `Result` or a `Study`. Each draws on `ax`, or a new `Axes`, and returns it."""
+"""Pictures of how a search went."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from smras_jax import checks
+from smras_jax.plot.drawing import band, new_axes, plain
 from smras_jax.results import display
 from smras_jax.results.result import Result
-from smras_jax.results.study import Study
 from smras_jax.simulation.worker import take
 from smras_jax.spaces import Choice
 from smras_jax.spaces.mixed import Mixed
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.ticker import MaxNLocator
-except ImportError as error:
-    raise ImportError(
-        "smras_jax.plot needs matplotlib. In a clone of smras_jax, run: pip install '.[plot]'"
-    ) from error
-
-__all__ = ["diagnostics", "path", "probabilities", "progress", "solvability", "study_progress"]
 
 Objective = Callable[[Any], Any]
 
@@ -40,7 +31,7 @@ def progress(
     It shows `objective(x)` at the centre of the distribution, with a star for the answer; or
     else the threshold gamma-bar.
     """
-    runs, ax = _runs(result), ax or _new_axes()
+    runs, ax = _runs(result), ax or new_axes()
     spent = np.concatenate([run.history.observations for run in runs])
     grid = np.unique(np.quantile(spent, np.linspace(0, 1, 300), method="nearest"))
     curves = []
@@ -52,7 +43,7 @@ def progress(
         else:
             used, which = np.unique(reached, return_inverse=True)
             curves.append(_heights(run, objective, history.mean[used])[which])
-    _band(ax, grid, np.array(curves), label)
+    band(ax, grid, np.array(curves), label)
     if objective is not None:
         answers = np.median([objective(run.x) for run in runs])
         ax.plot(np.max(result.observations), answers, "*", color=ax.lines[-1].get_color(), ms=11)
@@ -75,7 +66,7 @@ def path(
     shown = history.correlation.shape[-1]
     if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(range(shown)):
         raise ValueError(f"coordinates is {coordinates!r}. Pass two different ones below {shown}.")
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     start = result._space.mode(result._space.initial())
     means, answer = np.vstack([start, history.mean])[:, pair], result._outcome.points[0]
     angles = np.linspace(0, 2 * np.pi, 100)
@@ -94,14 +85,14 @@ def path(
         shares = np.linspace(0.06, 0.97, 12) ** 2
         levels = np.nanquantile(heights, 1 - shares if result._maximize else shares)
         ax.contour(*mesh, heights, np.unique(levels), colors="0.75", linewidths=0.6, zorder=0)
-    ax.set(xlabel=_plain(history.labels[pair[0]]), ylabel=_plain(history.labels[pair[1]]))
+    ax.set(xlabel=plain(history.labels[pair[0]]), ylabel=plain(history.labels[pair[1]]))
     ax.legend()
     return ax
 
 
 def diagnostics(result: Result, ax: Axes | None = None) -> Axes:
     """One seed's N, M, effective sample size, rho and spread, with steps 3b and 3c marked."""
-    history, ax = _one(result).history, ax or _new_axes()
+    history, ax = _one(result).history, ax or new_axes()
     varies = history.spread[0] > 0
     lines = {
         "sample size N": history.sample_size,
@@ -133,7 +124,7 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
         space, points = space.part(variable, points)
     if space.continuous.any():
         raise ValueError("The variable is real, so its values have no probabilities. Use path.")
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if space.dimension == 1:
         values, counts = np.unique(points, return_counts=True)
         if isinstance(space, Choice) and len(space.options) <= 30:
@@ -144,8 +135,8 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
         if isinstance(space, Choice):
             options = (space.options[int(value)] for value in values)
             names = [text if isinstance(text, str) else display.show(text) for text in options]
-            ax.set_xticks(values, list(map(_plain, names)))
-        ax.set(xlabel=_plain(variable or "x"), ylabel="probability")
+            ax.set_xticks(values, list(map(plain, names)))
+        ax.set(xlabel=plain(variable or "x"), ylabel="probability")
         return ax
     low, high = points.min() - 0.5, points.max() + 0.5
     bins = int(min(high - low, 200))
@@ -156,41 +147,8 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
     ax.figure.colorbar(image, ax=ax, label="probability")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel=f"index in {_plain(variable or 'x')}", ylabel="value")
+    ax.set(xlabel=f"index in {plain(variable or 'x')}", ylabel="value")
     return ax
-
-
-def study_progress(study: Study, ax: Axes | None = None, *, problem: str | None = None) -> Axes:
-    """Each config's fresh values on one `problem`; unset, its gaps over all the problems."""
-    checks.instance("study", study, Study, "what sm.study returns")
-    curves: dict[str, list] = {}
-    for (name, config), values in (study.gaps if problem is None else study.values).items():
-        if problem in (None, name):
-            curves.setdefault(config, []).append(values)
-    if not curves:
-        names = list(dict.fromkeys(name for name, _ in study.values))
-        raise ValueError(f"problem is {problem!r}, which is not in the study. Pass one of {names}.")
-    ax = ax or _new_axes()
-    for config, parts in curves.items():
-        _band(ax, study.fractions, np.vstack(parts), config)
-    ax.set(xlabel="share of the budget", ylabel="objective" if problem else "share of the gap left")
-    return ax
-
-
-def solvability(study: Study, ax: Axes | None = None, *, tolerance: float = 0.1) -> Axes:
-    """The share of runs that have closed all but `tolerance` of the gap."""
-    checks.instance("study", study, Study, "what sm.study returns")
-    profiles, ax = study.solvability(tolerance), ax or _new_axes()
-    for config, shares in profiles.items():
-        ax.step(study.fractions, shares, where="post", label=_plain(config))
-    ax.set(xlabel="share of the budget", ylim=(-0.03, 1.03))
-    ax.set_ylabel(f"share of runs within {100 * tolerance:g}% of the gap")
-    ax.legend()
-    return ax
-
-
-def _new_axes() -> Axes:
-    return plt.subplots(figsize=(6, 3.8), layout="constrained")[1]
 
 
 def _runs(result: Result) -> list[Result]:
@@ -209,20 +167,3 @@ def _one(result: Result) -> Result:
 def _heights(result: Result, objective: Objective, points: np.ndarray) -> np.ndarray:
     xs = result._space.present(points)
     return np.array([objective(take(xs, index)) for index in range(len(points))], float)
-
-
-def _band(ax: Axes, grid: np.ndarray, curves: np.ndarray, label: str | None) -> None:
-    low, middle, high = np.quantile(curves, [0.1, 0.5, 0.9], axis=0, method="nearest")
-    (line,) = ax.plot(grid, middle, label=label and _plain(label))
-    if len(curves) > 1:
-        ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    least, most = ax.dataLim.intervaly
-    ax.set_yscale("log" if 0 < 50 * least < most else "linear")
-    ax.autoscale_view()
-    if label:
-        ax.legend()
-
-
-def _plain(text: str) -> str:
-    """Matplotlib reads what stands between dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")

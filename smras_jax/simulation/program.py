@@ -1,0 +1,136 @@
+"""A traced function, what it costs, and how one that was compiled before is recognised."""
+
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from smras_jax.randomness import fast_keys
+
+CIPHER_OPERATIONS = 80
+# A guess, for a loop of no fixed length: a sampler takes a few turns, and a queue thousands.
+USUAL_TURNS = 256
+# On a CPU these share a batch out among XLA's threads and wait, so several calls at once can hang.
+THREADED = {
+    "cholesky", "eig", "eigh", "fft", "geqrf", "hessenberg", "lu", "qr", "schur", "svd",
+    "triangular_solve", "tridiagonal", "tridiagonal_solve",
+}  # fmt: skip
+
+
+class Program:
+    """A traced function. Two are equal if they compute the same, whatever objects they came from.
+
+    So a rebuilt problem finds its compiled kernel, and a simulator that reads a global variable
+    that has since changed does not find a stale one.
+    """
+
+    def __init__(self, closed: Any, varies: tuple[bool, ...]) -> None:
+        """Each leaf of its inputs that `varies` is given with a leading axis of scenarios."""
+        self.jaxpr, self._varies = closed.jaxpr, varies
+        self.signature = _signature(self.jaxpr), varies
+        self._hash = hash(self.signature)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self.signature == other.signature
+
+    def __call__(self, inputs: tuple[list, list], *arguments: Any) -> jax.Array:
+        constants, leaves = inputs
+        return fast_keys.evaluate(self.jaxpr, constants, [*leaves, *arguments])[0]
+
+    def inputs_of(self, inputs: tuple[list, list], pick: Callable) -> tuple[list, list]:
+        """Of the scenarios that `pick` takes from an array."""
+        pairs = zip(inputs[1], self._varies, strict=True)
+        return inputs[0], [pick(leaf) if varies else leaf for leaf, varies in pairs]
+
+    @property
+    def input_axes(self) -> tuple:
+        """For a `vmap` over scenarios."""
+        return None, [0 if varies else None for varies in self._varies]
+
+    @property
+    def columns(self) -> int:
+        """How many numbers it gives."""
+        return math.prod(self.jaxpr.outvars[0].aval.shape)
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        """The most numbers in any array of which each lane may need a copy."""
+        own = [var for var, varies in zip(self.jaxpr.invars, self._varies, strict=False) if varies]
+        own += [var for equation in equations(self.jaxpr) for var in equation.outvars]
+        return max((math.prod(getattr(var.aval, "shape", ())) for var in own), default=1)
+
+    @functools.cached_property
+    def operations(self) -> float:
+        """A rough count for one call."""
+        return _operations(self.jaxpr)
+
+    @functools.cached_property
+    def is_threaded(self) -> bool:
+        return any(equation.primitive.name in THREADED for equation in equations(self.jaxpr))
+
+
+def digest(value: Any) -> Hashable:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+
+
+def _signature(jaxpr: Any) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def describe(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return digest(atom.val)
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    inputs = tuple(map(describe, [*jaxpr.constvars, *jaxpr.invars]))
+    steps = tuple(
+        (
+            equation.primitive,
+            tuple(map(describe, [*equation.invars, *equation.outvars])),
+            tuple(_parameter(equation, *item) for item in sorted(equation.params.items())),
+        )
+        for equation in jaxpr.eqns
+    )
+    return inputs, steps, tuple(map(describe, jaxpr.outvars))
+
+
+def _parameter(equation: Any, name: str, value: Any) -> Hashable:
+    if hasattr(value, "eqns"):
+        constants = tuple(map(digest, getattr(value, "consts", ())))
+        return _signature(getattr(value, "jaxpr", value)), constants
+    if isinstance(value, tuple | list):
+        return tuple(_parameter(equation, name, item) for item in value)
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        return None  # rules for derivatives, which a kernel never takes
+    return value if isinstance(value, Hashable) else object()
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of them, those inside loops and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _operations(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
+        size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
+        total += size * (CIPHER_OPERATIONS if name.startswith("random_") else 1)
+        turns = USUAL_TURNS if name == "while" else equation.params.get("length", 1)
+        total += sum(
+            turns * (_operations(inner) + 1) for inner in jaxprs_in_params(equation.params)
+        )
+    return total
