@@ -31,16 +31,16 @@ if _typing.TYPE_CHECKING:
     from smras_jax.results.sensitivity import Sensitivity
     from smras_jax.results.status import Status
     from smras_jax.results.study import Study
-    from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real
+    from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real, Simplex
     from smras_jax.statistics import CVaR, Mean, Quantile, Ratio
 
 __version__ = "0.1.0"
 __all__ = [
     "Allocation", "CVaR", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted",
     "Mean", "Optimizer", "Permutation", "Problem", "Quantile", "Ratio", "Real", "Result",
-    "Selection", "Sensitivity", "SimulationError", "Status", "Study", "compare", "evaluate",
-    "interop", "loop", "paper", "plot", "problems", "reference", "run", "search", "select",
-    "sensitivity", "spaces", "study", "sweep", "trade_off",
+    "Selection", "Sensitivity", "Simplex", "SimulationError", "Status", "Study", "compare",
+    "evaluate", "interop", "loop", "paper", "plot", "problems", "reference", "run", "search",
+    "select", "sensitivity", "spaces", "study", "sweep", "trade_off",
 ]  # fmt: skip
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.
@@ -62,7 +62,7 @@ _HOMES = {
     "results.sensitivity": ("Sensitivity",),
     "results.status": ("Status",),
     "results.study": ("Study",),
-    "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real"),
+    "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real", "Simplex"),
     "statistics": ("CVaR", "Mean", "Quantile", "Ratio"),
 }
 

@@ -1,7 +1,9 @@
 """Compiler options that suit the CPU. They apply to one function at a time, never globally."""
 
+import contextvars
 import enum
 import functools
+import logging
 import os
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +30,9 @@ LOOP_PASSES = (
 )  # fmt: skip
 # Later releases have dropped this generator, whose code is slower but is compiled in half the time.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <= (0, 10, 2) else {}
+# While it is set, a function that is traced leaves out the library's own optimisations.
+IS_PLAIN = contextvars.ContextVar("is_plain", default=False)
+LOG = logging.getLogger("smras_jax")
 
 
 class Effort(enum.IntEnum):
@@ -43,9 +48,55 @@ def effort_for(operations: float) -> Effort:
     return Effort((operations > LITTLE_WORK) + (operations > MUCH_WORK))
 
 
-def jit(function: Callable, platform: str, effort: Effort) -> Callable:
-    """With a cache of its own, so that dropping the result frees the compiled code."""
-    return jax.jit(functools.partial(function), compiler_options=options(platform, effort))
+class Compiled:
+    """A jitted function with a cache of its own, so that dropping it frees the compiled code.
+
+    The options are private to XLA, and only make it quicker. So if it fails, it is tried with those
+    that this XLA knows, and then as plain JAX.
+    """
+
+    def __init__(self, function: Callable, platform: str, effort: Effort) -> None:
+        self._function, self._options = function, options(platform, effort) or {}
+        self._jitted = self._with(self._options)
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self._jitted(*arguments)
+        except Exception as error:
+            LOG.info("%s is tried again with fewer optimisations, after %r", self._function, error)
+        known = {name: own for name, own in self._options.items() if _is_known(name, own)}
+        if known != self._options:
+            self._options, self._jitted = known, self._with(known)
+            return self(*arguments)
+        plain = jax.jit(
+            functools.wraps(self._function)(functools.partial(_plainly, self._function))
+        )
+        found = plain(*arguments)
+        self._jitted = plain
+        return found
+
+    def lower(self, *arguments: Any) -> Any:
+        return self._jitted.lower(*arguments)
+
+    def _with(self, own: dict[str, Any]) -> Any:
+        return jax.jit(functools.partial(self._function), compiler_options=own or None)
+
+
+def _plainly(function: Callable, *arguments: Any) -> Any:
+    before = IS_PLAIN.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        IS_PLAIN.reset(before)
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except Exception:
+        return False
+    return True
 
 
 def options(platform: str, effort: Effort) -> dict[str, Any] | None:

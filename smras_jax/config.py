@@ -30,6 +30,8 @@ WHOLE_RANGES = {
     "max_iterations": (1, limits.ITERATIONS),
     "concurrency": (1, limits.SAMPLE_SIZE),
 }
+# Above what rounding adds to a schedule's values, while they are below some thousands.
+FLOAT32_NOISE, FLOAT64_NOISE = 1e-3, 1e-9
 SCHEDULES = ("replications", "mixing", "smoothing")
 
 
@@ -151,8 +153,16 @@ def scheduled(config: Config, name: str, iteration: int) -> Any:
     if name == "replications":
         # A schedule may grow without end; the budget stops it long before this cap does.
         value = limits.REPLICATIONS if value > limits.REPLICATIONS else value
-        value = math.ceil(checks.number(label, value, above=0))
+        value = _rounded_up(checks.number(label, value, above=0), value)
+    elif name == "smoothing":  # a schedule may decay to zero, and then the distribution stays
+        return max(checks.number(label, value, at_least=-FLOAT32_NOISE, at_most=1), 0.0)
     return _checked(name, label, value)
+
+
+def _rounded_up(value: float, given: Any) -> int:
+    """But not for the mere noise of a schedule that computes in float32, as optax does."""
+    noise = FLOAT32_NOISE if getattr(given, "dtype", None) == "float32" else FLOAT64_NOISE
+    return max(math.ceil(value - noise), 1)
 
 
 def _checked(name: str, label: str, value: Any) -> float:

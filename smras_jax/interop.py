@@ -8,7 +8,7 @@ import numpy as np
 from smras_jax import checks
 from smras_jax.problem import Problem
 from smras_jax.simulation.simopt_model import SimOptModel, generator
-from smras_jax.spaces import Integer, Magnitude, Real
+from smras_jax.spaces import Integer, Magnitude, Real, Simplex
 from smras_jax.statistics import Mean
 
 __all__ = ["from_simopt"]
@@ -21,16 +21,17 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     """A SimOpt problem, with its start, bounds, integers, direction and constraints.
 
     Positive variables with no upper bound, or with bounds three orders apart, are searched as a
-    `Magnitude`. For the others the first spread is how far SimOpt's random solutions lie from its
-    initial one. `x` is a vector, or, if
-    only some variables are whole, a dict with the keys "x0", "x1" and so on. SimOpt's budget is
+    `Magnitude`, and shares of a total as a `Simplex`. For the others the first spread is how far
+    SimOpt's random solutions lie from its initial one. `x` is a vector, or, if only some variables
+    are whole, a dict with the keys "x0", "x1" and so on. SimOpt's budget is
     `problem.factors["budget"]`. With stochastic constraints the outputs are "objective" and the
     vector "constraints", whose means must be at most zero.
 
     Args:
         problem: an instance of `simopt.base.Problem`. It is copied, never changed.
         integers: the indices of the whole variables. SimOpt does not list them for a mixed
-            problem; unset, they are those that are whole in all its random solutions.
+            problem; unset, they are those that its model declares whole, or that are so in
+            all its random solutions.
     """
     if isinstance(problem, type) or not hasattr(problem, "check_deterministic_constraints"):
         raise TypeError(f"problem is {problem!r}. Pass an instance of a SimOpt problem.")
@@ -43,17 +44,9 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     rng = generator(np.random.default_rng(0))
     examples = np.array([problem.get_random_solution(rng) for _ in range(200 + len(start))], float)
     is_whole = _which_are_whole(problem, examples, integers)
-    varies = np.ptp(examples, axis=0) > 0
-    if not is_whole.any() and np.linalg.matrix_rank(examples - examples[0], rtol=1e-9) < sum(
-        varies
-    ):
-        raise ValueError(
-            f"problem {problem.name} has an equality constraint, which no random point meets. "
-            "Eliminate one variable, and use Problem.from_python."
-        )
+    lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
     distance = np.quantile(np.abs(examples - start), 0.8, axis=0)
     scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
-    lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
     spans_factors = (upper == np.inf) | ((lower > 0) & (upper >= MANY_FACTORS * lower))
     is_magnitude = ~is_whole & (lower >= 0) & (lower < start) & spans_factors
 
@@ -64,7 +57,16 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
         return kind(start[index], scale[index], lower=lower[index], upper=upper[index])
 
     is_mixed = is_whole.any() and not is_whole.all()
-    space = {f"x{i}": variable(i) for i in range(len(start))} if is_mixed else variable(...)
+    space: Any = {f"x{i}": variable(i) for i in range(len(start))} if is_mixed else variable(...)
+    free = np.linalg.matrix_rank(examples - examples[0], rtol=1e-9)
+    if not is_whole.any() and free < np.sum(np.ptp(examples, axis=0) > 0):
+        total = float(start.sum().round(12))
+        if free < len(start) - 1 or lower.min() < 0 or not np.allclose(examples.sum(axis=1), total):
+            raise ValueError(
+                f"problem {problem.name} has an equality constraint that is no sum of shares. "
+                "Eliminate one variable, and use Problem.from_python."
+            )
+        space = Simplex(len(start), total, lower=lower, upper=upper, start=start)
     model = SimOptModel(problem, start, scale)
     goal: dict[str, Any] = {"maximize": problem.minmax[0] > 0}
     if problem.n_stochastic_constraints:
@@ -80,5 +82,14 @@ def _which_are_whole(problem: Any, examples: np.ndarray, integers: Any) -> np.nd
         ]
         return np.isin(np.arange(count), listed)
     if problem.variable_type.name == "MIXED":
-        return np.all(examples % 1 == 0, axis=0)
+        return np.all(examples % 1 == 0, axis=0) | _declared_whole(problem, count)
     return np.full(count, problem.variable_type.name == "DISCRETE")
+
+
+def _declared_whole(problem: Any, count: int) -> np.ndarray:
+    """Each variable is traced to the factor of the model that it sets."""
+    is_whole, fields = np.zeros(count, bool), problem.model.config_class.model_fields
+    for name, places in problem.vector_to_factor_dict(tuple(range(count))).items():
+        if name in fields and fields[name].annotation in (int, list[int], tuple[int, ...]):
+            is_whole[np.array(places)] = True
+    return is_whole

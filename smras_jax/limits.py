@@ -7,6 +7,7 @@ SEEDS = 100_000
 ALLOCATION_TOTAL = 2_000
 ALLOCATION_SLOTS = 500
 PERMUTATION = 500
+SHARES = 500
 OPTIONS = 100_000
 # Numbers in all the outputs of one observation.
 OUTPUTS = 1_000

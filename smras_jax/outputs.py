@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ def flattened(value: Any, source: str, xp: Any = np) -> tuple[Shapes, list]:
     """The shapes of a scalar or a dict, and its outputs as vectors of floats."""
     if not isinstance(value, Mapping):
         array = _as_array(value, xp)
-        if array is None or array.ndim:
+        if array is None or array.size != 1:
             found = repr(value) if array is None else f"shape {array.shape} ({array.dtype})"
             raise ValueError(
                 f"{source} {found}, not a real scalar. Give one number for one observation (a sum "
@@ -76,10 +78,19 @@ def require_same(before: Shapes, now: Shapes, source: str) -> None:
         )
 
 
+def unmasked(value: Any) -> Any:
+    """With NaN for what is masked, which converting would turn into whatever lies beneath."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan)
+    return list(map(unmasked, value)) if isinstance(value, list | tuple) else value
+
+
 def _as_array(value: Any, xp: Any) -> Any:
     """None unless it is made of real numbers."""
     try:
-        array = xp.asarray(value)
+        array = xp.asarray(unmasked(value))
     except (TypeError, ValueError):
         return None
+    if array.dtype == object and all(isinstance(own, Real | Decimal) for own in array.flat):
+        return array.astype(float)
     return array if xp.isdtype(array.dtype, ("bool", "integral", "real floating")) else None

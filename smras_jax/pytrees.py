@@ -41,6 +41,19 @@ class Pytree:
         return self
 
 
+class Aside:
+    """A static attribute that JAX never reads, so that another one compiles nothing."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Aside)
+
+
 def _is_traced(value: Any) -> bool:
     if isinstance(value, tuple | list):
         return any(_is_traced(item) for item in value)

@@ -11,7 +11,7 @@ import jax
 
 SCOPES: tuple[Any, ...] = (
     jax.enable_x64, jax.default_device, jax.threefry_partitionable, jax.numpy_dtype_promotion,
-    jax.numpy_rank_promotion, jax.default_matmul_precision,
+    jax.numpy_rank_promotion, jax.default_matmul_precision, jax.debug_nans, jax.debug_infs,
 )  # fmt: skip
 
 

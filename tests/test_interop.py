@@ -6,6 +6,7 @@ from helpers import assert_same, by_ranks
 from simopt.directory import problem_directory
 
 import smras_jax as sm
+from smras_jax.simulation.worker import take
 
 
 def converted(name, **options):
@@ -31,7 +32,7 @@ def test_integers_and_constraints_carry_over():
     problem = converted("TABLEALLOCATION-1")
     assert isinstance(problem.space, sm.Integer)
     assert problem.constraints([10, 5, 4, 2]) == 0 < problem.constraints([99, 5, 4, 2])
-    mixed = converted("IRONORE-1", integers=[1])
+    mixed = converted("IRONORE-1")
     x = {"x0": 80.0, "x1": 7000, "x2": 40.0, "x3": 100.0}
     assert mixed.space.continuous.tolist() == [True, False, True, True]
     assert sm.evaluate(0, mixed, x, 5).value > 0
@@ -46,6 +47,16 @@ def test_stochastic_constraints_carry_over():
     assert np.all((found.interval[:, 0] < 8 - 5) & (found.interval[:, 1] > 8 - 5))
 
 
-def test_an_equality_is_refused():
-    with pytest.raises(ValueError, match="equality"):
-        converted("NETWORK-1")
+def test_shares_become_a_simplex_on_which_every_draw_is_allowed():
+    problem = converted("NETWORK-1")
+    draws = np.random.default_rng(0).normal(0.1, 0.2, (50, 9)).astype(np.float32)
+    assert isinstance(problem.space, sm.Simplex)
+    assert not any(map(problem.constraints, problem.space.present(draws)))
+
+
+@pytest.mark.parametrize("name", sorted(set(problem_directory) - {"ERM-EXAMPLE-1"}))
+def test_every_problem_converts_with_its_start_inside(name):
+    space = converted(name).space
+    x = take(space.present(np.asarray(space.mode(space.initial()))[None]), 0)
+    expected = problem_directory[name]().factors["initial_solution"]
+    np.testing.assert_allclose(list(x.values()) if isinstance(x, dict) else x, expected, 1e-5, 1e-6)

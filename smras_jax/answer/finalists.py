@@ -1,5 +1,6 @@
 """The points that might be the answer."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer import additive_model, local_model, pooling
-from smras_jax.answer.contest import ENTRANTS
+from smras_jax.answer.contest import ENTRANTS, WIDE_MARGIN
 from smras_jax.answer.evidence import ELITE, EXPLORES, MODELLED, Evidence
 from smras_jax.pytrees import Array
 from smras_jax.spaces import Space
@@ -166,7 +167,7 @@ def _modelled(
     late = late.where((is_same[..., real] | varies[None, None]).all(axis=2))
     if not space._averaged.all():
         late = late._replace(points=late.points[..., real])
-    fit = local_model.regress(average[real], varies, is_free, late, common)
+    fit, is_free = _fitted(average[real], varies, is_free, space.continuous[real], late, common)
     moves = local_model.correction(fit, len(late.scores), common)[None]
     if is_constrained:
         moves = jnp.vstack([moves, local_model.uphill(fit)])
@@ -175,6 +176,38 @@ def _modelled(
     has_moved = jnp.any(moves != 0, axis=1)
     uphill = Entries(points[1:], jnp.repeat(has_moved[-1], len(moves) - 1))
     return Entries(points[:1], has_moved[:1]), uphill
+
+
+def _fitted(
+    centre: jax.Array,
+    varies: jax.Array,
+    is_free: jax.Array,
+    is_real: np.ndarray,
+    late: Evidence,
+    common: bool,
+) -> tuple[local_model.Fit, jax.Array]:
+    """Also the coordinates that are free, which include any that the slope leads off its bound.
+
+    Draws past a bound cost no more than those on it, so a wide search drifts there.
+    """
+    gaps = jnp.where(late.is_usable[..., None], late.points - centre[None, None], 0)
+    inwards = jnp.sign(gaps.sum(axis=(0, 1)))
+
+    regress = jax.jit(functools.partial(local_model.regress, common=common))  # traced only once
+
+    def refit(carry: tuple) -> tuple:
+        turn, _, _, is_free = carry
+        fit = regress(centre, varies, is_free, late)
+        leaves = inwards * local_model.slopes_in_errors(fit) > WIDE_MARGIN
+        return turn + 1, fit, is_free, is_free | (leaves & varies & is_real)
+
+    def goes_on(carry: tuple) -> jax.Array:
+        turn, _, before, after = carry
+        return (turn == 0) | ((turn == 1) & jnp.any(before != after))
+
+    shapes = jax.eval_shape(regress, centre, varies, is_free, late)
+    blank = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
+    return jax.lax.while_loop(goes_on, refit, (np.int32(0), blank, is_free, is_free))[1:3]
 
 
 def _centres_of_each_setting(space: Space, late: Evidence) -> Entries:

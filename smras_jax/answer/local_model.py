@@ -14,7 +14,7 @@ import numpy as np
 from smras_jax.answer import monomials
 from smras_jax.answer.evidence import Evidence
 from smras_jax.spaces.base import matmul
-from smras_jax.spaces.triangular import cholesky_and_inverse
+from smras_jax.spaces.triangular import cholesky_and_inverse, whiten
 
 # How far from the centre, in standard deviations of the evidence, a fit is believed.
 TRUSTED = 3
@@ -42,6 +42,7 @@ class Fit(NamedTuple):
     moments: jax.Array
     unknowns: jax.Array  # how many of the terms up to each one vary
     observations: jax.Array  # less the levels that were taken out
+    axes: jax.Array  # a row for each of the user's coordinates: its direction, in the standard ones
 
 
 def regress(
@@ -78,9 +79,10 @@ def regress(
     scales = jnp.where(sizes > 0, 1 / sizes, 0)
     root = _factored(gram * scales[None] * scales[:, None])[1] * scales[None]
     unknowns = jnp.cumsum((sizes > 0).astype(float))
+    axes = jnp.zeros_like(frame).at[order].set(whiten(frame, jnp.diag(jnp.diag(frame))))
     frame = jnp.zeros_like(frame).at[order].set(frame)
     is_free = is_free[order] & is_own
-    return Fit(frame, is_free, table, scores, root, matmul(table, scores), unknowns, count)
+    return Fit(frame, is_free, table, scores, root, matmul(table, scores), unknowns, count, axes)
 
 
 def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
@@ -112,6 +114,17 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
     dimension = len(fit.frame)
     ends = jnp.array(monomials.ends(dimension), np.int32)
     return matmul(fit.frame, jax.lax.scan(refine, jnp.zeros(dimension), ends)[0])
+
+
+def slopes_in_errors(fit: Fit) -> jax.Array:
+    """The quadratic's slope at the centre along each of the user's coordinates, over its error."""
+    dimension = len(fit.frame)
+    terms = monomials.ends(dimension)[0]
+    root = _leading(fit, terms)
+    parts, levers = matmul(root, fit.moments), matmul(fit.axes, root[:, 1 : dimension + 1].T)
+    residuals = fit.scores - matmul(matmul(parts, root), fit.table)
+    variance = jnp.sum(residuals**2) / jnp.maximum(fit.observations - fit.unknowns[terms - 1], 1)
+    return matmul(levers, parts) / jnp.sqrt(variance * jnp.sum(levers**2, axis=1))
 
 
 def uphill(fit: Fit) -> jax.Array:

@@ -1,5 +1,6 @@
 """Take a batch of searches to their end: with a bar, a callback, a checkpoint and a time limit."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,9 +15,11 @@ from smras_jax.errors import Interrupted, SimulationError
 from smras_jax.execution import engines, preparing
 from smras_jax.execution.checkpoints import Keeper
 from smras_jax.execution.earlier import with_earlier
+from smras_jax.execution.scopes import Scope
 from smras_jax.execution.session import NO_LIMIT, Session
 from smras_jax.loop.rounds import is_searching
 from smras_jax.problem import Problem
+from smras_jax.results import display
 from smras_jax.results.history import as_history
 from smras_jax.results.result import Result
 from smras_jax.simulation import sharding
@@ -39,22 +42,25 @@ class Options(NamedTuple):
 def drive(
     key: Any, problem: Problem, config: Config, options: Options, scenarios: Scenarios | None = None
 ) -> Result:
-    progress, callback, checkpoint, executor, devices, start, earlier = options
-    if callback is not None:
-        checks.function("callback", callback, "entry -> True to stop")
-    chosen = sharding.chosen_devices(devices)
-    with jax.default_device(sharding.home_device(chosen)):
-        setup = with_earlier(preparing.prepare_problem(key, problem, config), earlier)
-        setup = setup._replace(scenarios=scenarios)
-        bar = Bar(progress, config.budget)
-        keeper = Keeper(checkpoint, writes=chosen[0].process_index == jax.process_index())
-        watchers = engines.Watchers(keeper.journal, functools.partial(_show, bar))
-        session, engine = engines.open_session(setup, problem, executor, chosen, start, watchers)
+    if options.callback is not None:
+        checks.function("callback", options.callback, "entry -> True to stop")
+    devices, scope = sharding.chosen_devices(options.devices), Scope()
+    keeper = Keeper(options.checkpoint, writes=devices[0].process_index == jax.process_index())
+    if problem._backend != "jax":
+        scope = Scope.for_python(problem.space, keeper.saved_precision)
+        problem = dataclasses.replace(problem, constraints=scope.outside(problem.constraints))
+    with scope.inside(), jax.default_device(sharding.home_device(devices)):
+        setup = with_earlier(preparing.prepare_problem(key, problem, config), options.earlier)
+        setup, bar = setup._replace(scenarios=scenarios), Bar(options.progress, config.budget)
+        watchers = engines.Watchers(keeper.journal, functools.partial(_show, bar), scope.outside)
+        session, engine = engines.open_session(
+            setup, problem, options.executor, devices, options.start, watchers
+        )
         keeper.open(session, problem)
         try:
-            _to_the_end(session, engine, callback, keeper, bar, chosen)
-        except KeyboardInterrupt as cause:
-            raise _with_result(Interrupted("Ctrl-C"), session, keeper) from cause
+            _to_the_end(session, engine, scope.outside(options.callback), keeper, bar, devices)
+        except KeyboardInterrupt:
+            raise _with_result(Interrupted("Ctrl-C"), session, keeper) from None
         except SimulationError as error:
             _with_result(error, session, keeper)
             raise
@@ -116,5 +122,8 @@ def _asks_to_stop(callback: Callable, session: Session) -> bool:
 def _with_result(error: Any, session: Session, keeper: Keeper) -> BaseException:
     keeper.save(session, is_between_rounds=False)
     error.result = session.result()
+    first = error.result[0] if session.setup.is_batch else error.result
+    whose = "The first seed's best" if session.setup.is_batch else "The best"
+    error.add_note(f"{whose} x so far is {display.show(first.x, digits=8)}.")
     error.add_note("The result so far is this exception's `result`: sys.last_value.result, say.")
     return error

@@ -1,13 +1,17 @@
 """The value of any point, and the difference between two."""
 
+import contextlib
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Any
 
+import jax
 import numpy as np
 
 from smras_jax import checks, limits
 from smras_jax.execution.measuring import Observer, as_estimate, output_table
 from smras_jax.execution.preparing import host_seeds
+from smras_jax.execution.scopes import scoped
 from smras_jax.problem import Problem
 from smras_jax.results.estimate import Estimate, for_user, of_outputs
 
@@ -51,6 +55,7 @@ def compare(
     return _estimate(key, problem, {"x": x, "other": other}, observations, executor)
 
 
+@scoped
 def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor: Any) -> Estimate:
     checks.instance("problem", problem, Problem, "Problem(simulate, space)")
     count = checks.whole_number(
@@ -78,17 +83,23 @@ def _encoded(problem: Problem, x: Any, seeds: int, is_batch: bool) -> np.ndarray
     try:
         return np.tile(problem.space.encode(x), (seeds, 1))
     except ValueError:
-        if not is_batch or _length(x) != seeds:
+        readings = list(_one_for_each(x, seeds)) if is_batch else []
+        if not readings:
             raise
-    return np.array([problem.space.encode(_item(x, seed)) for seed in range(seeds)])
+    for each in readings[:-1]:
+        with contextlib.suppress(ValueError):
+            return np.array(list(map(problem.space.encode, each)))
+    return np.array(list(map(problem.space.encode, readings[-1])))
 
 
-def _length(x: Any) -> int | None:
-    if isinstance(x, dict):
-        lengths = set(map(_length, x.values()))
-        return lengths.pop() if len(lengths) == 1 else None
-    return len(x) if isinstance(x, list | tuple) or np.ndim(x) else None
-
-
-def _item(x: Any, seed: int) -> Any:
-    return {name: _item(part, seed) for name, part in x.items()} if isinstance(x, dict) else x[seed]
+def _one_for_each(x: Any, seeds: int) -> Iterator[list]:
+    """Read as arrays with a leading axis of seeds, and as lists with an item for each."""
+    for is_leaf in (None, lambda part: isinstance(part, list | tuple)):
+        leaves, structure = jax.tree.flatten(x, is_leaf)
+        is_stacked = [isinstance(own, list | tuple) or np.ndim(own) > 0 for own in leaves]
+        columns = list(zip(leaves, is_stacked, strict=True))
+        if {len(own) for own, has_axis in columns if has_axis} == {seeds}:
+            rows = (
+                [own[i] if has_axis else own for own, has_axis in columns] for i in range(seeds)
+            )
+            yield [jax.tree.unflatten(structure, row) for row in rows]

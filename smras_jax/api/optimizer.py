@@ -1,7 +1,9 @@
 """Ask and tell, for those who run the simulations themselves."""
 
+import functools
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,9 +11,10 @@ import numpy as np
 
 from smras_jax import checks
 from smras_jax.config import Config
-from smras_jax.execution import checkpoints, preparing
+from smras_jax.execution import cautions, checkpoints, preparing
 from smras_jax.execution.earlier import with_earlier
 from smras_jax.execution.python_round import PythonRound
+from smras_jax.execution.scopes import P, R, Scope
 from smras_jax.execution.session import NO_LIMIT, Session
 from smras_jax.execution.steps import Asked
 from smras_jax.goal import Goal
@@ -20,7 +23,7 @@ from smras_jax.simulation import sharding, worker
 from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.spaces.mixed import as_space
 from smras_jax.statistics import Limit, Statistic
-from smras_jax.storage import archive, descriptions, snapshots, version_1
+from smras_jax.storage import archive, descriptions, snapshots, stored_spaces, version_1
 from smras_jax.tuning.stopping import Stop
 
 LONGEST_LIST = 2**16
@@ -34,6 +37,15 @@ class Trial(NamedTuple):
     seed: int  # the same stream as a 32-bit number, for a simulator outside Python
 
 
+def _in_scope(method: Callable[P, R]) -> Callable[P, R]:
+    @functools.wraps(method)
+    def inside(*arguments: Any, **keywords: Any) -> Any:
+        with arguments[0]._scope.inside():
+            return method(*arguments, **keywords)
+
+    return inside
+
+
 class Optimizer:
     """The loop of `run`, turned inside out. Its keywords are those of `Problem` and of `run`.
 
@@ -45,6 +57,8 @@ class Optimizer:
     >>> print(optimizer.result().x.round(2))
     [3. 3.]
     """
+
+    _saved_precision: str | None = None
 
     def __init__(
         self,
@@ -62,9 +76,14 @@ class Optimizer:
         if constraints is not None:
             checks.function("constraints", constraints, "x -> numbers, all <= 0 where allowed")
         flags = Goal.of(objective, subject_to, maximize), constraints is not None, True
-        setup = with_earlier(preparing.prepare(key, as_space(space), config, *flags), earlier)
-        self._constraints = constraints
-        self._session = Session(setup, len(setup.seeds), sharding.chosen_devices(None)[:1], start)
+        space = as_space(space)
+        self._scope = Scope.for_python(space, lambda: self._saved_precision)
+        self._constraints = self._scope.outside(constraints)
+        with self._scope.inside():
+            setup = with_earlier(preparing.prepare(key, space, config, *flags), earlier)
+            devices = sharding.chosen_devices(None)[:1]
+            self._session = Session(setup, len(setup.seeds), devices, start)
+            cautions.for_python(self._session, self._constraints)
         self._round: PythonRound | None = None
         self._asked = 0
         self._is_stray = False  # the trials asked came from a file that does not hold their points
@@ -90,6 +109,7 @@ class Optimizer:
             for index, entropy in enumerate(calls.entropy)
         ]
 
+    @_in_scope
     def tell(self, values: Sequence[Any] | np.ndarray | Mapping[str, Any]) -> None:
         """One observation for each trial of the last `ask`, in order: None or NaN if it failed.
 
@@ -106,11 +126,13 @@ class Optimizer:
             self._round.enter(observed, "values has")
         self._asked, self._is_stray = 0, False
 
+    @_in_scope
     def result(self) -> Result:
         """The result once `done`. Before that it is the answer so far, which has no value yet."""
         self._pending()
         return self._session.result()
 
+    @_in_scope
     def _pending(self) -> tuple[Worksheet, int] | None:
         session = self._session
         while not session.is_done:
@@ -125,6 +147,7 @@ class Optimizer:
                 session.halt = Stop.TIME
         return None
 
+    @_in_scope
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one file, atomically and without pickle. Any moment will do."""
         snapshot, pending = self._session.snapshot(), {}
@@ -157,16 +180,17 @@ class Optimizer:
             if any(isinstance(field, list) for field in saved["config"].values()):
                 raise ValueError(f"{path} has a config with a function. Pass it again as config=.")
             config = Config(**saved["config"])
-        space = descriptions.rebuild_space(saved["space"], space, path)
+        space = stored_spaces.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)
-        self = cls(
-            key,
-            space,
-            config,
-            constraints=constraints,
-            **descriptions.rebuild_goal(saved)._asdict(),
-        )
-        session = self._session
+        self, goal = cls.__new__(cls), descriptions.rebuild_goal(saved)._asdict()
+        self._saved_precision = saved["precision"]
+        cls.__init__(self, key, space, config, constraints=constraints, **goal)
+        self._restore(path, header, arrays)
+        return self
+
+    @_in_scope
+    def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        session, saved, config = self._session, header["identity"], self._session.setup.config
         checkpoints.require_same(path, saved, session, {})
         blank, is_old = session.snapshot().runs, header["version"] == 1
         if is_old:
@@ -181,12 +205,11 @@ class Optimizer:
         if asked is not None:
             (group,) = session.groups
             pending = Asked(group.runs, jax.device_put(asked, group.device))
-            self._round, told = PythonRound(session, pending, constraints), arrays["told"]
+            self._round, told = PythonRound(session, pending, self._constraints), arrays["told"]
             if is_old:
                 told = version_1.told_values(header, arrays, self._round.sample, saved["maximize"])
             rows = told[:, None] if told.ndim == 1 else told
             self._round.enter(worker.Observations(session.setup.shapes, rows), "the file has")
-        return self
 
 
 def _seed(entropy: np.ndarray) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from smras_jax import checks, limits
 from smras_jax.errors import Interrupted, SimulationError
 from smras_jax.execution.preparing import host_seeds
+from smras_jax.execution.scopes import scoped
 from smras_jax.execution.selecting import Race
 from smras_jax.goal import CONFIDENCE
 from smras_jax.problem import Problem
@@ -23,6 +24,7 @@ from smras_jax.simulation.singles import Order, Singles
 FIRST_STAGE = 20
 
 
+@scoped
 def select(
     key: Any,
     problem: Problem,
@@ -116,8 +118,8 @@ def _designs(problem: Problem, candidates: Any) -> Designs:
             raise ValueError("candidates holds no seed that is ok. Read its advice.")
         candidates = usable
     elif hasattr(candidates, "iterrows"):  # a pandas table, with a design in each row
-        names = candidates.index
-        candidates = dict(zip(names, candidates.to_dict("records"), strict=True))
+        rows = (row for _, row in candidates.astype(object).iterrows())
+        candidates = dict(zip(candidates.index, (row.infer_objects() for row in rows), strict=True))
     elif hasattr(candidates, "to_dict"):  # a Series
         candidates = candidates.to_dict()
     if isinstance(candidates, str) or not isinstance(candidates, Iterable):

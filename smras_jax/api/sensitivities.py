@@ -8,6 +8,7 @@ import numpy as np
 from smras_jax import checks, limits, outputs
 from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.execution.preparing import host_seeds
+from smras_jax.execution.scopes import scoped
 from smras_jax.problem import Problem
 from smras_jax.randomness.streams import EVALUATING
 from smras_jax.results import tables
@@ -22,6 +23,7 @@ from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
 
 
+@scoped
 def sensitivity(
     key: Any,
     problem: Problem,

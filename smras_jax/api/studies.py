@@ -12,6 +12,7 @@ from smras_jax.api.run import run
 from smras_jax.config import Config
 from smras_jax.errors import Interrupted, SimulationError
 from smras_jax.execution import measuring, preparing
+from smras_jax.execution.scopes import scoped
 from smras_jax.problem import Problem
 from smras_jax.results.result import Result
 from smras_jax.results.study import Pair, Study
@@ -19,6 +20,7 @@ from smras_jax.results.study import Pair, Study
 FRACTIONS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
 
 
+@scoped
 def study(
     key: Any,
     problems: Mapping[str, Problem],

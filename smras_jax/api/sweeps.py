@@ -11,7 +11,7 @@ import numpy as np
 from smras_jax import checks
 from smras_jax.api.driving import Options, drive
 from smras_jax.config import Config
-from smras_jax.execution.preparing import host_seeds
+from smras_jax.execution.preparing import host_seeds, require_concrete
 from smras_jax.problem import Problem
 from smras_jax.results.history import History
 from smras_jax.results.result import Result
@@ -53,6 +53,7 @@ def sweep(
     [1.0, 2.0, 3.0, 4.0]
     """
     checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+    require_concrete(args)
     options = Options(progress, callback, checkpoint, executor, devices, start)
     return _swept(key, problem, config, scenarios.of_args(args, problem.args), options)
 

@@ -13,7 +13,14 @@ from smras_jax.execution.session import Session
 from smras_jax.loop.state import Stage
 from smras_jax.outputs import ONE_SCALAR
 from smras_jax.problem import Problem
-from smras_jax.storage import archive, descriptions, snapshots, version_1
+from smras_jax.storage import (
+    archive,
+    descriptions,
+    fingerprints,
+    snapshots,
+    stored_spaces,
+    version_1,
+)
 from smras_jax.storage.journal import Journal
 from smras_jax.storage.snapshots import Snapshot
 from smras_jax.tuning.stopping import Stop
@@ -22,12 +29,13 @@ from smras_jax.tuning.stopping import Stop
 SHARE = 0.05
 # These only say when to stop, so a resumed run may change them.
 LIMITS = ("budget", "max_iterations", "max_seconds")
+ARGS_IN_FULL = "args in full"
 
 
 def identity(setup: Setup) -> dict[str, Any]:
     """What must be the same for a saved run to go on."""
     return {
-        "space": descriptions.describe_space(setup.space),
+        "space": stored_spaces.describe_space(setup.space),
         "key": setup.seeds.tolist() if setup.is_batch else setup.seeds[0].tolist(),
         "config": descriptions.describe_config(setup.config),
         **descriptions.describe_goal(setup.goal),
@@ -63,6 +71,11 @@ class Keeper:
         self._opened = time.perf_counter()
         self._is_current = False
 
+    def saved_precision(self) -> str | None:
+        if self.path is None or not self.path.exists():
+            return None
+        return archive.read(self.path, "checkpoint")[0]["identity"]["precision"]
+
     def open(self, session: Session, problem: Problem) -> None:
         """Put the saved run into a new session, if there is one."""
         if self.path is None:
@@ -70,7 +83,8 @@ class Keeper:
         config, rules = session.setup.config, session.setup.rules
         swept = session.setup.scenarios
         args = problem.args if swept is None else (swept.args, swept.columns.get("level"))
-        self._args = {"args": descriptions.digest(args)}
+        in_full, unread = fingerprints.of_everything(args)
+        self._args = {"args": fingerprints.of_numbers(args), ARGS_IN_FULL: in_full}
         if not self.path.exists():
             self._write(session)  # so that a path that cannot be written fails now
             if self.journal is not None:
@@ -78,7 +92,16 @@ class Keeper:
             return
 
         header, arrays = archive.read(self.path, "checkpoint")
+        if ARGS_IN_FULL not in header["identity"]:
+            header["identity"][ARGS_IN_FULL] = in_full
+            unread = [] if fingerprints.has_only_numbers(args) else ["object that is no array"]
         require_same(self.path, header["identity"], session, self._args, LIMITS)
+        if unread:
+            warnings.warn(
+                f"{self.path} cannot check that args are the same, since they hold a {unread[0]}. "
+                "If that has changed, use another path.",
+                stacklevel=2,
+            )
         before = header["identity"]["config"]
         extra = config.budget - before["budget"]
         if extra < 0:
@@ -115,7 +138,7 @@ class Keeper:
         except OSError as error:
             warnings.warn(
                 f"The checkpoint {self.path} could not be written ({error}). The last good one "
-                "stays, and the run goes on; free some space.",
+                f"stays, and the run goes on. {archive.remedy_for(error)}",
                 stacklevel=2,
             )
 

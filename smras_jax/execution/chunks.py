@@ -1,5 +1,6 @@
 """A JAX simulator inside the loop: many rounds to a call, and groups of seeds side by side."""
 
+import contextlib
 import functools
 import math
 import time
@@ -112,9 +113,10 @@ class Chunks:
         ready = group._replace(glance=group.glance._replace(stage=stages))
         if (orders := self._session.orders_for(ready, until)) is not None:
             advance, arguments = self._call(index, orders, np.int32(1))
-            lowered = advance.lower(*arguments)
-            self._session.compile_closing_meanwhile(group)
-            lowered.compile()
+            with contextlib.suppress(Exception):  # the call will meet it again, and can mend it
+                lowered = advance.lower(*arguments)
+                self._session.compile_closing_meanwhile(group)
+                lowered.compile()
 
     def _share(self, before: list[Group]) -> None:
         """Give every host the groups that the others have moved."""

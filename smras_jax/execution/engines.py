@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from smras_jax import outputs
-from smras_jax.execution import chunks, steps
-from smras_jax.execution.preparing import Setup
+from smras_jax.execution import cautions, chunks, steps
+from smras_jax.execution.preparing import Setup, require_concrete
 from smras_jax.execution.python_round import PythonRound
 from smras_jax.execution.session import Session
 from smras_jax.problem import Problem
@@ -31,10 +31,11 @@ Engine = Callable[[int], None]
 
 
 class Watchers(NamedTuple):
-    """Who hears of a Python simulator's calls before their round is over."""
+    """What surrounds a Python simulator's calls."""
 
     journal: Journal | None
     show: Callable[[Session, int], None]  # also gets how many calls of the round are done
+    outside: Callable[[Callable], Callable]  # gives the calls the user's own JAX settings
 
 
 def open_session(
@@ -49,11 +50,13 @@ def open_session(
     if setup.on_host:
         calls = host.PythonCalls(problem, executor, setup.scenarios and setup.scenarios.args)
         session = Session(setup, seeds, [home], start)
+        cautions.for_python(session, problem.constraints)
         return session, functools.partial(_in_python, session, problem, calls, watchers)
 
     host.refuse_executor(executor)
     size = chunks.group_size(seeds, devices)
     simulator = Simulator.traced(problem, setup.config.confidence, setup.scenarios)
+    require_concrete((simulator.inputs, simulator.constraint_inputs))
     outputs.require_same(setup.shapes or simulator.shapes, simulator.shapes, SOURCE)
     setup = setup.with_shapes(simulator.shapes)
     load = load_of(setup.config, setup.rules, size)
@@ -61,11 +64,13 @@ def open_session(
     work = load.observations * simulator.operations
     if work >= HEAVY_ROUND and (platform == "cpu" or seeds < len(devices)):
         session = Session(setup, seeds, [home], start)
+        cautions.for_jax(session, simulator)
         rows = SharedRows(simulator, load._replace(seeds=seeds), devices)
         return session, functools.partial(_with_shared_rows, session, simulator, rows)
     # Another host's groups are only copies here.
     here = [device if device.process_index == home.process_index else home for device in devices]
     session = Session(setup, size, here, start)
+    cautions.for_jax(session, simulator)
     return session, chunks.Chunks(session, simulator, work, devices).advance
 
 
@@ -82,7 +87,7 @@ def _in_python(
 def _observed(
     session: Session, calls: host.PythonCalls, watchers: Watchers, sheet: Worksheet
 ) -> Observations:
-    (journal, show), done = watchers, 0
+    (journal, show, outside), done = watchers, 0
     digest = "" if journal is None else sheet.digest()
 
     def on_task(begin: int, task: Observations) -> None:
@@ -92,7 +97,7 @@ def _observed(
             journal.add(digest, begin, task)
         show(session, done)
 
-    return calls(sheet, None if journal is None else journal.known(digest), on_task)
+    return outside(calls)(sheet, None if journal is None else journal.known(digest), on_task)
 
 
 def _with_shared_rows(session: Session, simulator: Simulator, rows: SharedRows, until: int) -> None:

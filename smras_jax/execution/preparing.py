@@ -50,12 +50,17 @@ class Setup(NamedTuple):
 def host_seeds(key: Any) -> tuple[np.ndarray, bool]:
     """Two words for each seed, and whether `key` is a batch."""
     words = seed_words(key)
-    if isinstance(words, jax.core.Tracer):
-        raise TypeError(
-            "key is traced, but this function loops on the host and cannot be jitted or vmapped. "
-            "Pass a batch of keys instead, or use the pure steps in smras_jax.loop."
-        )
+    require_concrete((words, jax.lax.iota(np.int32, 0)))  # under `jit`, any new array is traced
     return np.atleast_2d(np.asarray(words)), words.ndim == 2
+
+
+def require_concrete(tree: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(
+            "This function loops on the host, so it cannot be under jit, vmap or grad. Pass a "
+            "batch of keys for many seeds, use sweep for many args, or use the pure steps in "
+            "smras_jax.loop."
+        )
 
 
 def prepare(
@@ -74,6 +79,7 @@ def prepare(
 
 
 def prepare_problem(key: Any, problem: Problem, config: Config) -> Setup:
+    require_concrete(problem.args)
     flags = problem._goal, problem.constraints is not None, problem._backend != "jax"
     return prepare(key, problem.space, config, *flags)
 

@@ -52,7 +52,7 @@ def programs_for(
 
 @functools.cache
 def begin(platform: str) -> Callable:
-    return compiling.jit(_begin, platform, Effort.NONE)
+    return compiling.Compiled(_begin, platform, Effort.NONE)
 
 
 def compile_closing_meanwhile(programs: Programs, runs: Run, rules: Rules) -> None:
@@ -74,7 +74,7 @@ def _advance(platform: str, effort: Effort, shapes: Hashable) -> Callable:
         runs, log, count = rounds.advance(*arguments)
         return runs, (rounds.glance_at(runs), log, count)
 
-    return compiling.jit(advance, platform, effort)
+    return compiling.Compiled(advance, platform, effort)
 
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
@@ -90,9 +90,9 @@ def _steps(platform: str, effort: Effort, shapes: Hashable) -> list[Callable]:
 
     steps = rounds.ask_all, _needs_anchor, _update, shortlist
     return [
-        *(compiling.jit(step, platform, effort) for step in steps),
-        compiling.jit(_enter, platform, Effort.NONE),
-        compiling.jit(_consult, platform, Effort.LIGHT),
+        *(compiling.Compiled(step, platform, effort) for step in steps),
+        compiling.Compiled(_enter, platform, Effort.NONE),
+        compiling.Compiled(_consult, platform, Effort.LIGHT),
     ]
 
 

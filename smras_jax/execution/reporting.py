@@ -26,7 +26,7 @@ STATUSES = np.array([Status[stop.name].value for stop in Stop])
 
 def reported(runs: Run, rules: Rules) -> Run:
     """Without the large parts that no result needs."""
-    unneeded = dict.fromkeys(("scaling", "watch", "restarts", "scans", "trail"))
+    unneeded = dict.fromkeys(("scaling", "restarts", "scans", "trail"))
     if rules.space.continuous.any():
         unneeded["evidence"] = None
     winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
@@ -100,7 +100,9 @@ def outcome(runs: Run, units: Units, rules: Rules, maximize: bool) -> Outcome:
         # Merits are not the objective, and order statistics need no allowance.
         event = 0 * event
     interval, is_widened = widened(estimate.interval, means, sizes, event, is_rare)
-    estimate, status = estimate._replace(interval=interval), STATUSES[choosing.status(runs)]
+    stop = np.asarray(choosing.status(runs))
+    stop = np.where(np.isnan(estimate.value) & (stop <= Stop.CONVERGED), Stop.FAILED, stop)
+    estimate, status = estimate._replace(interval=interval), STATUSES[stop]
     finished = _outcome(runs, runs.contest.points[:, 0], *estimate, status)
     outputs, limits = output_table(readings, closing.replications, 1), finished.limits
     if runs.limited is not None:

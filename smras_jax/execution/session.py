@@ -18,8 +18,10 @@ from smras_jax.loop.planning import Orders
 from smras_jax.loop.rounds import Glance, Log
 from smras_jax.loop.state import Run, Stage
 from smras_jax.outputs import Shapes
+from smras_jax.results import advice
 from smras_jax.results.history import Row, empty_columns
 from smras_jax.results.result import Facts, Outcome, Result
+from smras_jax.results.status import Status
 from smras_jax.results.sweep import Sweep
 from smras_jax.storage.snapshots import Snapshot, Units
 from smras_jax.tuning import schedules
@@ -63,6 +65,7 @@ class Session:
         self.setup, self.size, self.platform = setup, size, devices[0].platform
         self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
         self.ignores_rng = False  # whether no call of a Python simulator has drawn from it
+        self.notes: tuple[str, ...] = ()  # advice that holds for all the seeds
         self.errors: dict[int, str] = {}  # of the scenarios that are set aside
         self._stages_aside: dict[int, int] = {}
         self._started, self._count = time.perf_counter(), len(setup.seeds)
@@ -262,9 +265,13 @@ class Session:
         setup, sweep = self.setup, None
         if setup.scenarios is not None:
             sweep = Sweep(setup.scenarios.columns, setup.scenarios.limit).with_errors(self.errors)
-        asked = setup.config.budget, setup.config.confidence
-        facts = Facts(setup.space, setup.goal, self.shapes, *asked, sweep)
-        return Result(Outcome(*outcome), columns, runs.search, facts, setup.is_batch)
+        asked, notes = (setup.config.budget, setup.config.confidence), self.notes
+        outcome = Outcome(*outcome)
+        if not (setup.on_host or jax.enable_x64.value):
+            usable = outcome.points[outcome.status != Status.DIVERGED]
+            notes += tuple(advice.about_precision(setup.space, usable) if len(usable) else ())
+        facts = Facts(setup.space, setup.goal, self.shapes, *asked, sweep, notes)
+        return Result(outcome, columns, runs.search, facts, setup.is_batch)
 
     def _outcome_of(self, runs: Run, units: Units) -> Outcome:
         outcome = reporting.outcome(runs, units, self.setup.rules, self.setup.maximize)

@@ -12,7 +12,7 @@ from smras_jax.control import select
 from smras_jax.loop import guiding, limiting
 from smras_jax.loop.planning import kept_back, settled, unseen_event
 from smras_jax.loop.state import Run, Stage
-from smras_jax.tuning import rare_events, restarts
+from smras_jax.tuning import rare_events, restarts, stopping
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.shares import least_each, whole
 from smras_jax.tuning.stopping import Stop
@@ -197,7 +197,8 @@ def status(run: Run) -> jax.Array:
     failures = closing.failures.sum(axis=-1, dtype=np.int32)
     has_failed = (failures == closing.replications) & (closing.replications > 0)
     has_failed |= xp.isnan(closing.means).any(axis=-1)  # a ratio with nothing below the line
-    stop = run.stop
+    is_lost = stopping.is_running_away(run.watch, run.latest.mean, run.latest.spread)
+    stop = xp.where(is_lost & (run.stop == Stop.BUDGET.code), Stop.DIVERGED.code, run.stop)
     if run.limited is not None:
         stop = xp.where(run.limited.screen.is_met.all(axis=-1), stop, Stop.INFEASIBLE.code)
     stop = xp.where(has_failed, Stop.FAILED.code, stop)

@@ -58,6 +58,12 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         failures=summary.failures[:MOST_BATCHES],
         worst=summary.worst,
     )
+    if summary.violations is not None:  # constraints with noise may refuse what they had allowed
+        is_refused = (summary.violations[0] > 0) & (closing.replications > 0)
+        closing = closing._replace(
+            is_allowed=closing.is_allowed & ~is_refused,
+            replications=jnp.where(is_refused, 0, closing.replications),
+        )
     if summary.readings is not None:
         _, outputs, failures, quantiles = summary.readings
         kept = outputs[:, :MOST_BATCHES], failures[:, :MOST_BATCHES], quantiles[:1]

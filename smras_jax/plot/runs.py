@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from smras_jax import checks
@@ -17,6 +18,8 @@ from smras_jax.spaces import Choice
 from smras_jax.spaces.mixed import Mixed
 
 Objective = Callable[[Any], Any]
+# Characters that fit side by side under a picture.
+LONGEST_ROW_OF_LABELS = 40
 
 
 def progress(
@@ -29,7 +32,7 @@ def progress(
     """Progress against observations: for a batch, the median and the middle 80% of the seeds.
 
     It shows `objective(x)` at the centre of the distribution, with a star for the answer; or
-    else the threshold gamma-bar.
+    else the threshold gamma-bar, with a star for the answer's value. One seed's restarts are lines.
     """
     runs, ax = _runs(result), ax or new_axes()
     spent = np.concatenate([run.history.observations for run in runs])
@@ -47,6 +50,15 @@ def progress(
     if objective is not None:
         answers = np.median([objective(run.x) for run in runs])
         ax.plot(np.max(result.observations), answers, "*", color=ax.lines[-1].get_color(), ms=11)
+    elif np.isfinite(result.value).any():
+        _mark_value(ax, runs, is_named=label is None)
+    if len(runs) == 1:
+        history = runs[0].history
+        for index, spent in enumerate(history.observations[1:][np.diff(history.restarts) > 0]):
+            name = "restart" if index == 0 and label is None else None
+            ax.axvline(spent, color="0.7", linewidth=0.6, zorder=0, label=name)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
     ax.set(xlabel="observations", ylabel="threshold" if objective is None else "objective")
     return ax
 
@@ -77,6 +89,7 @@ def path(
     ax.plot(*means.T, ".-", color="C1", markersize=3, linewidth=1, label="mean")
     ax.plot(*means[0], "o", color="C1", label="start")
     ax.plot(*answer[pair], "*", color="C3", markersize=13, label="answer")
+    _mark_bounds(ax, result, pair)
     if objective is not None:
         mesh = np.meshgrid(np.linspace(*ax.get_xlim(), 60), np.linspace(*ax.get_ylim(), 60))
         points = np.tile(answer, (mesh[0].size, 1))
@@ -119,24 +132,36 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
     """
     space, keys = _one(result)._space, jax.random.split(jax.random.key(0), 10_000)
     draws = jax.jit(jax.vmap(space.sample, (None, 0)))(result.state.smoothed, keys)
-    points = np.asarray(space.snap(draws))
+    points, answer = np.asarray(space.snap(draws)), result._outcome.points
     if isinstance(space, Mixed):
-        space, points = space.part(variable, points)
+        answer, (space, points) = space.part(variable, answer)[1], space.part(variable, points)
     if space.continuous.any():
         raise ValueError("The variable is real, so its values have no probabilities. Use path.")
+    if not isinstance(space, Choice):
+        points, answer = (
+            np.column_stack(list(space._columns(own).values())) for own in (points, answer)
+        )
     ax = ax or new_axes()
     if space.dimension == 1:
         values, counts = np.unique(points, return_counts=True)
         if isinstance(space, Choice) and len(space.options) <= 30:
             counts = np.bincount(points[:, 0].astype(int), minlength=len(space.options))
             values = np.arange(len(counts))
-        ax.bar(values, counts / len(points))
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        colours = np.where(values == answer[0, 0], "C3", "C0")
+        names = list(map(str, values))
         if isinstance(space, Choice):
-            options = (space.options[int(value)] for value in values)
-            names = [text if isinstance(text, str) else display.show(text) for text in options]
-            ax.set_xticks(values, list(map(plain, names)))
-        ax.set(xlabel=plain(variable or "x"), ylabel="probability")
+            names = [plain(display.cell(space.options[int(value)])) for value in values]
+        name = plain(variable or "x")
+        if isinstance(space, Choice) and sum(map(len, names)) > LONGEST_ROW_OF_LABELS:
+            ax.barh(values, counts / len(points), color=colours, tick_label=names)
+            ax.set(xlabel="probability", ylabel=name, ylim=(values[-1] + 0.6, values[0] - 0.6))
+        else:
+            ax.bar(values, counts / len(points), color=colours)
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+            if isinstance(space, Choice):
+                ax.set_xticks(values, names)
+            ax.set(xlabel=name, ylabel="probability")
+        ax.legend(handles=[Patch(color="C3", label="answer")])
         return ax
     low, high = points.min() - 0.5, points.max() + 0.5
     bins = int(min(high - low, 200))
@@ -144,11 +169,33 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
     extent = (-0.5, space.dimension - 0.5, low, high)
     image = ax.imshow(table.T / len(points), "Blues", origin="lower", extent=extent, aspect="auto")
     image.set_clim(0, 1)
+    ax.plot(answer[0], "*", color="C3", label="answer")
+    ax.legend()
     ax.figure.colorbar(image, ax=ax, label="probability")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel=f"index in {plain(variable or 'x')}", ylabel="value")
     return ax
+
+
+def _mark_value(ax: Axes, runs: list[Result], is_named: bool) -> None:
+    """The median answer's, with its interval."""
+    valued = sorted((run for run in runs if np.isfinite(run.value)), key=lambda run: run.value)
+    run, colour = valued[len(valued) // 2], ax.lines[-1].get_color()
+    ax.vlines(run.observations, *run.interval, color=colour)
+    ax.plot(run.observations, run.value, "*", color=colour, ms=11, label="value" * is_named or None)
+    if ax.dataLim.ymin <= 0:
+        ax.set_yscale("linear")
+
+
+def _mark_bounds(ax: Axes, result: Result, pair: list[int]) -> None:
+    """Those that are in view."""
+    bounds, name = np.array(result._space._bounds)[:, pair].T, "bound"
+    views = zip((ax.axvline, ax.axhline), (ax.get_xlim(), ax.get_ylim()), bounds, strict=True)
+    for draw, (low, high), own in views:
+        for bound in own[(low <= own) & (own <= high)]:
+            draw(bound, color="k", linestyle="--", linewidth=0.8, label=name)
+            name = "_" + name  # hidden from the legend
 
 
 def _runs(result: Result) -> list[Result]:

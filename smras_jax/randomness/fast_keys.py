@@ -5,6 +5,8 @@ side, which stops XLA from vectorising over replications, and rolls the cipher i
 operation that has no rule here gets real keys back, so every sampler works.
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,14 +14,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
+from smras_jax import compiling
 from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.streams import as_key
 from smras_jax.randomness.threefry import threefry
 
 ZERO = np.uint32(0)
 LONGEST_LOOP = 256
+# Numbers. Copies of fewer, one for each lane, still fit the cache.
+LARGE_OPERAND = 256
 # These only move elements about, so they act on each word as they would on the keys.
 PICKING = {"dynamic_slice", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
 JOINING = {"broadcast_in_dim", "concatenate", "dynamic_update_slice", "select_n", "stack"}
@@ -57,11 +62,11 @@ def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
         name, outputs = equation.primitive.name, None
         if name not in PICKING:
             inputs = list(map(_enciphered, inputs))
-        if any(isinstance(value, Words | Children) for value in inputs):
+        if any(isinstance(value, Words | Children) for value in inputs) or _hides_copies(equation):
             rule = _each_word if name in PICKING | JOINING else RULES.get(name)
             outputs = rule and rule(equation, inputs)
         if outputs is None:
-            outputs = [_as_words(value) for value in _bind(equation, map(_as_keys, inputs))]
+            outputs = [_as_words(value) for value in _bind(equation, map(as_keys, inputs))]
         values.update(zip(equation.outvars, outputs, strict=True))
     return [_enciphered(read(atom)) for atom in jaxpr.outvars]
 
@@ -69,7 +74,10 @@ def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
 def call(function: Callable, *arguments: Any) -> jax.Array:
     """`function(*arguments)`, which is one array, with its random numbers drawn in this way."""
     closed = jax.make_jaxpr(function)(*arguments)
-    return _call(closed, *map(_as_words, jax.tree.leaves(arguments)))[0]
+    if not compiling.IS_PLAIN.get():
+        with contextlib.suppress(Exception):
+            return _call(closed, *map(_as_words, jax.tree.leaves(arguments)))[0]
+    return function(*arguments)
 
 
 def _call(closed: Any, *arguments: Any) -> list:
@@ -90,7 +98,7 @@ def _as_words(value: Any) -> Any:
     return Words(data[..., 0], data[..., 1])
 
 
-def _as_keys(value: Any) -> Any:
+def as_keys(value: Any) -> Any:
     return as_key(jnp.stack(value, axis=-1)) if isinstance(value, Words) else value
 
 
@@ -188,11 +196,31 @@ def _while(equation: Any, inputs: list) -> list:
     )
 
 
+def _cond(equation: Any, inputs: list) -> list | None:
+    """Under `vmap` every branch runs anyway, but JAX first copies each operand for each lane."""
+    if not _hides_copies(equation) or equation.effects:
+        return None
+    index, *operands = inputs
+    branches = [_call(branch, *operands) for branch in equation.params["branches"]]
+    return jax.tree.map(functools.partial(jax.lax.select_n, index), *branches)
+
+
+def _hides_copies(equation: Any) -> bool:
+    """Whether it is, or holds, a `cond` with a large operand."""
+    if equation.primitive.name == "cond":
+        sizes = (math.prod(getattr(atom.aval, "shape", ())) for atom in equation.invars)
+        if max(sizes) > LARGE_OPERAND and not equation.params.get("branches_platforms"):
+            return True
+    inner = jaxprs_in_params(equation.params)
+    return any(_hides_copies(own) for jaxpr in inner for own in jaxpr.eqns)
+
+
 RULES: dict[str, Callable[[Any, list], list | None]] = {
     "random_bits": _bits,
     "random_split": _split,
     "random_fold_in": _fold_in,
     "jit": lambda equation, inputs: _call(equation.params["jaxpr"], *inputs),
+    "cond": _cond,
     "scan": _scan,
     "while": _while,
 }

@@ -64,7 +64,12 @@ def pool_key(seed: jax.Array, iteration: jax.Array, turn: jax.Array) -> jax.Arra
 
 
 def seed_words(key: Any) -> Any:
-    """A key of any kind, an integer, or a 1-D batch of either, as pairs of 32-bit words."""
+    """A key of any kind, an integer, or a 1-D batch of either, as pairs of 32-bit words.
+
+    A NumPy generator gives one key, and moves on.
+    """
+    if isinstance(key, np.random.Generator | np.random.RandomState):
+        key = np.frombuffer(key.bytes(8), np.uint32)
     if isinstance(key, list | tuple) and key and isinstance(key[0], jax.Array):
         key = jax.numpy.stack(key)
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -88,6 +93,8 @@ def seed_words(key: Any) -> Any:
         raise ValueError(_too_many(len(key)))
     if key.ndim == 0:
         raise TypeError("key is a traced integer. Pass jax.random.key(seed) instead.")
+    if key.shape[-1] == 1:
+        return key * np.array([0, 1], np.uint32)[(None,) * (key.ndim - 1)]
     if key.shape[-1] != 2:
         # An rbg key repeats its two words, so plain XOR would cancel them.
         return key[..., :2] * np.uint32(0x9E3779B9) + key[..., 2:4] * np.uint32(2)

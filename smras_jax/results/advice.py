@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from smras_jax.answer.intervals import LEAST_FOR_INTERVAL
+from smras_jax.results import tables
 from smras_jax.results.history import Row
 from smras_jax.results.status import Status
 from smras_jax.spaces import Space
@@ -15,7 +16,8 @@ BY_STATUS = {
     "the simulator, or start where it works.",
     Status.INFEASIBLE: "No allowed point was found, and x breaks the constraints. Check them, or "
     "start at an allowed point.",
-    Status.DIVERGED: "The objective improves without end. Add bounds, or check `maximize`.",
+    Status.DIVERGED: "The objective improves without end. Check `maximize`, or add bounds as "
+    "lower= and upper=: the first two arguments of Real and Integer are start and scale.",
     Status.FLAT: "No point differed from any other. Check that simulate uses x, that `scale` is "
     "of the right size, and that float32 can resolve the objective.",
 }
@@ -59,6 +61,16 @@ def findings(outcome: Any, columns: Row, space: Space) -> dict[str, np.ndarray]:
     }
 
 
+def about_precision(space: Space, points: np.ndarray) -> list[str]:
+    """For a JAX simulator in float32, at these points."""
+    if not (labels := space._unresolved(points)):
+        return []
+    return [
+        f"32 bits cannot resolve {tables.name_of(labels[0])} at the size that it has. Turn on "
+        "jax_enable_x64, or measure it from a nearer origin or in larger units."
+    ]
+
+
 def _is_travelling(outcome: Any, columns: Row, space: Space) -> np.ndarray:
     """Whether the last steps all led one way, and further than the search could see."""
     if columns["mean"].shape[1] == 0:
@@ -70,6 +82,7 @@ def _is_travelling(outcome: Any, columns: Row, space: Space) -> np.ndarray:
         net = np.abs(means[:, -1] - means[:, 0])
         steps = np.abs(np.diff(means, axis=1))
         is_direct = (net > 0.95 * steps.sum(axis=1)) & np.all(steps > 0, axis=1)
-        is_far = net > 4 * columns["spread"][seeds, recent].mean(axis=1)
+        spreads = columns["spread"][seeds, recent]
+        is_far = net > 4 * np.minimum(spreads.mean(axis=1), 2 * spreads[:, 0])
     is_first_try = columns["restarts"][seeds[:, 0], recent[:, -1]] == 0
-    return is_first_try & np.any(is_direct & is_far & space.continuous, axis=1)
+    return is_first_try & np.any(is_direct & is_far & space._sloped, axis=1)

@@ -27,7 +27,7 @@ def estimate(value: float, low: float, high: float, *, confidence: float = CONFI
 
 def show(value: Any, digits: int = 5) -> str:
     """A user's x, briefly."""
-    if isinstance(value, np.ndarray) and value.ndim:
+    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim):
         parts = [show(part, digits) for part in value[:MOST_SHOWN]]
         parts += ["..."] * (len(value) > MOST_SHOWN)
         return f"[{', '.join(parts)}]"

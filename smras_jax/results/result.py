@@ -19,7 +19,7 @@ from smras_jax.results.sweep import Sweep
 from smras_jax.search import State
 from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
-from smras_jax.storage import archive, descriptions
+from smras_jax.storage import archive, descriptions, stored_spaces
 
 
 class Outcome(NamedTuple):
@@ -53,6 +53,7 @@ class Facts(NamedTuple):
     budget: int
     confidence: float
     sweep: Sweep | None = None
+    notes: tuple[str, ...] = ()  # advice about the problem itself
 
 
 class Result:
@@ -153,9 +154,8 @@ class Result:
         """What looks wrong and what to do about it; empty if nothing does."""
         sweep, rows = self._facts.sweep, "seeds" if self._is_batch else None
         findings = advice.findings(self._outcome, self._columns, self._space)
-        if sweep is None:
-            return display.applying(findings, rows)
-        return sweep.complaints() + display.applying(findings, rows and "scenarios")
+        found = display.applying(findings, "scenarios" if rows and sweep else rows)
+        return [*self._facts.notes, *(sweep.complaints() if sweep else ()), *found]
 
     def to_pandas(self) -> Any:
         """A row for each seed or scenario, with x, the value, the outputs and the status."""
@@ -216,12 +216,13 @@ class Result:
     def save(self, path: str | os.PathLike) -> None:
         """Write the result to one file, atomically and without pickle."""
         header = {
-            "space": descriptions.describe_space(self._space),
+            "space": stored_spaces.describe_space(self._space),
             **descriptions.describe_goal(self._facts.goal),
             "outputs": self._facts.shapes,
             "confidence": self._facts.confidence,
             "budget": self._budget,
             "is_batch": self._is_batch,
+            "notes": self._facts.notes,
         }
         arrays = (
             archive.group("outcome", self._outcome._asdict())
@@ -237,18 +238,19 @@ class Result:
     def load(path: str | os.PathLike, space: Any = None) -> "Result":
         """Read what `save` wrote. Pass `space` only for your own family or your own objects."""
         header, arrays = archive.read(archive.as_path("path", path), "result")
-        space = descriptions.rebuild_space(header["space"], space, path)
+        space = stored_spaces.rebuild_space(header["space"], space, path)
         shapes = descriptions.rebuild_shapes(header.get("outputs")) or ONE_SCALAR
         goal, confidence = descriptions.rebuild_goal(header), header.get("confidence", CONFIDENCE)
         sweep = header.get("sweep") and Sweep.unpacked(
             header["sweep"], archive.ungroup("sweep", arrays)
         )
+        notes = tuple(header.get("notes", ()))
         return Result(
             Outcome(*descriptions.rebuild_outcome(archive.ungroup("outcome", arrays))),
             archive.ungroup("history", arrays),
             descriptions.rebuild_state(
                 archive.ungroup("state", arrays), jax.eval_shape(space.initial)
             ),
-            Facts(space, goal, shapes, header["budget"], confidence, sweep),
+            Facts(space, goal, shapes, header["budget"], confidence, sweep, notes),
             header["is_batch"],
         )

@@ -3,13 +3,22 @@
 import collections
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from smras_jax.goal import CONFIDENCE
-from smras_jax.results.display import MOST_SHOWN, Table, commonest, digits_for, estimate, show
+from smras_jax.results.display import (
+    MOST_ROWS,
+    MOST_SHOWN,
+    Table,
+    commonest,
+    digits_for,
+    estimate,
+    show,
+)
 from smras_jax.results.sweep import ERROR
 from smras_jax.results.tables import Columns
 from smras_jax.statistics import Mean
@@ -37,7 +46,7 @@ def of_result(result: Any) -> tuple[Table, Columns | None]:
 def _of_seed(result: Any) -> Table:
     spent = f"{result.observations:,} of {result._budget:,}, in {result.iterations:,} iterations"
     return [
-        *((name, show(value)) for name, value in _variables(result.x, "x")),
+        *((name, show(value)) for name, value in _variables(result)),
         *[("runners-up", ", ".join(map(show, result.runners_up)))] * bool(result.runners_up),
         ("value", estimate(result.value, *result.interval)),
         *_gain(*result._outcome.gain[0]),
@@ -95,7 +104,7 @@ def _of_batch(result: Any) -> Table:
         spread = f"median {middle}, from {low} to {high}"
     gains = result._outcome.gain[~np.isnan(result._outcome.gain[:, 0]), 0]
     return [
-        *((name, _over_seeds(column)) for name, column in _variables(result.x, "x")),
+        *((name, _over_seeds(column)) for name, column in _variables(result)),
         ("value", spread),
         *([("gain on start", f"median {np.median(gains):.3g}")] if len(gains) else []),
         *((f"output {name}", _over_seeds(own.value)) for name, own in result.outputs.items()),
@@ -117,12 +126,23 @@ def _limit_over_seeds(own: Any) -> str:
     return f"{own.limit} is at {_over_seeds(own.value)}: {counts}"
 
 
-def _variables(x: Any, name: str) -> Iterator[tuple[str, Any]]:
-    if isinstance(x, dict):
-        for key, part in x.items():
-            yield from _variables(part, f"{name}.{key}")
-    else:
-        yield name, x
+def _variables(result: Any) -> list[tuple[str, Any]]:
+    """A line for each array in x, or for each element if those have labels."""
+    columns = result._space._columns(result._outcome.points)
+    groups: dict[str, list] = {}
+    for label, column in columns.items():
+        groups.setdefault("x" + re.sub(r"\[[\d, ]+]$", "", label), []).append(column)
+    lines = [
+        (name, own[0] if name[1:] in columns else _side_by_side(own))
+        for name, own in itertools.islice(groups.items(), MOST_ROWS)
+    ]
+    return [(name, own if result._is_batch else own[0]) for name, own in lines]
+
+
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    if len({column.dtype for column in columns}) == 1 and all(own.ndim == 1 for own in columns):
+        return np.stack(columns, axis=1)
+    return np.stack([np.fromiter(column, object) for column in columns], axis=1)
 
 
 def _over_seeds(column: np.ndarray) -> str:

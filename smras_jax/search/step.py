@@ -27,6 +27,8 @@ WIDENING = 0.2
 # together follow the middle of the noise and not its upper tail. They count from a reliability of
 # CLEAR down, and in full from NOISY.
 MOST_REPULSION, CLEAR, NOISY = 0.5, 0.7, 0.3
+# Fewer allowed points may tie by chance.
+LEAST_TIED = 3
 
 
 @jax.jit
@@ -52,6 +54,10 @@ def update_with_ranks(
     state, step = advance_threshold(state, settings, proposal, observed, ranks)
     state, agreement, votes = _track_noise(state, settings, proposal, observed, ranks)
     is_blind = ~jnp.any(proposal.counted & (ranks.better > 0))
+    if observed.violations is not None:
+        is_blind |= _allowed_points_tie(proposal, observed, scores)
+        count = proposal.counted.sum(dtype=np.int32)
+        votes = select(is_blind, ranking.Ranks(0 * count, count), votes)
     state = state._replace(blind=jnp.where(is_blind, state.blind + 1, 0))
 
     # Step 4: fit theta to the weighted sample by equation (2), and smooth it.
@@ -83,6 +89,14 @@ def update_with_ranks(
     # Step 5: k = k + 1.
     state = state._replace(theta=theta, smoothed=smoothed, iteration=state.iteration + 1)
     return state, record, ranks
+
+
+def _allowed_points_tie(proposal: Proposal, observed: Observed, scores: jax.Array) -> jax.Array:
+    """Then only the constraints order the sample, and would push the search away for ever."""
+    assert observed.violations is not None
+    is_allowed = proposal.wanted & (observed.violations <= 0)
+    is_tied = jnp.all(~is_allowed | (scores == scores.max())) & jnp.isfinite(scores.max())
+    return is_tied & (is_allowed.sum() >= LEAST_TIED)
 
 
 def _track_noise(

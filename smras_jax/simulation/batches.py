@@ -1,6 +1,6 @@
 """Batch means of several points on common random numbers, and the statistics that they give."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 

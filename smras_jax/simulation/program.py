@@ -1,5 +1,6 @@
 """A traced function, what it costs, and how one that was compiled before is recognised."""
 
+import contextlib
 import functools
 import hashlib
 import math
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from smras_jax import compiling
 from smras_jax.randomness import fast_keys
 
 CIPHER_OPERATIONS = 80
@@ -20,6 +22,8 @@ THREADED = {
     "cholesky", "eig", "eigh", "fft", "geqrf", "hessenberg", "lu", "qr", "schur", "svd",
     "triangular_solve", "tridiagonal", "tridiagonal_solve",
 }  # fmt: skip
+# Under `vmap` these draw all lanes from the first one's key.
+UNBATCHABLE_KEYS = {"key<rbg>", "key<urbg>"}
 
 
 class Program:
@@ -42,8 +46,20 @@ class Program:
         return isinstance(other, Program) and self.signature == other.signature
 
     def __call__(self, inputs: tuple[list, list], *arguments: Any) -> jax.Array:
+        """By the quickest way that works: with fast keys, under plain `vmap`, or lane by lane."""
         constants, leaves = inputs
-        return fast_keys.evaluate(self.jaxpr, constants, [*leaves, *arguments])[0]
+        ways = [self._plainly, jax.custom_batching.sequential_vmap(self._plainly)]
+        if self.dtypes & UNBATCHABLE_KEYS:
+            del ways[0]
+        elif not compiling.IS_PLAIN.get():
+            ways.insert(0, functools.partial(fast_keys.evaluate, self.jaxpr))
+        for way in ways[:-1]:
+            with contextlib.suppress(Exception):
+                return way(constants, [*leaves, *arguments])[0]
+        return ways[-1](constants, [*leaves, *arguments])[0]
+
+    def _plainly(self, constants: list, arguments: list) -> list:
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *map(fast_keys.as_keys, arguments))
 
     def inputs_of(self, inputs: tuple[list, list], pick: Callable) -> tuple[list, list]:
         """Of the scenarios that `pick` takes from an array."""
@@ -73,8 +89,18 @@ class Program:
         return _operations(self.jaxpr)
 
     @functools.cached_property
+    def primitives(self) -> set[str]:
+        return {equation.primitive.name for equation in equations(self.jaxpr)}
+
+    @functools.cached_property
+    def dtypes(self) -> set[str]:
+        """Of the arrays that it computes."""
+        avals = (var.aval for equation in equations(self.jaxpr) for var in equation.outvars)
+        return set(map(str, {getattr(aval, "dtype", None) for aval in avals}))
+
+    @property
     def is_threaded(self) -> bool:
-        return any(equation.primitive.name in THREADED for equation in equations(self.jaxpr))
+        return bool(self.primitives & THREADED)
 
 
 def digest(value: Any) -> Hashable:

@@ -66,7 +66,9 @@ def _compiled(
         simulate = jax.shard_map(
             _own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    return compiling.jit(simulate, platform, effort), compiling.jit(_gather, platform, effort)
+    return compiling.Compiled(simulate, platform, effort), compiling.Compiled(
+        _gather, platform, effort
+    )
 
 
 def _own_share(simulator: Simulator, request: Request) -> tuple:

@@ -121,7 +121,7 @@ class Singles:
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
 def _compiled(platform: str, shapes: Hashable) -> Callable:
-    return compiling.jit(_simulate, platform, compiling.Effort.LIGHT)
+    return compiling.Compiled(_simulate, platform, compiling.Effort.LIGHT)
 
 
 def _simulate(simulator: Simulator, stream: Any, seeds: Any, replication: Any, points: Any) -> Any:

@@ -1,6 +1,8 @@
 """Trace a user's JAX function, and check it."""
 
 import random
+import types
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +18,7 @@ from smras_jax.simulation.arguments import Arguments
 from smras_jax.simulation.program import Program, digest
 
 NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+CALLBACKS = {"pure_callback", "io_callback"}
 USE_PYTHON = "Write it with jax.numpy, jax.random and jax.lax, or use Problem.from_python."
 
 
@@ -36,10 +39,15 @@ def trace_simulator(
         found.append(shapes)
         outputs.require_same(found[0], shapes, "simulate returned")
         if (terms := terms_of(problem._goal, shapes)) is None:
-            value = jnp.asarray(value).astype(float)
+            value = jnp.asarray(value).astype(float).reshape(())
             return value if problem.maximize else -value
         return terms.failing_together(jnp.concatenate(parts))
 
+    if problem.space._overflows_int32 and not jax.enable_x64.value:
+        raise ValueError(
+            "space starts beyond 32-bit integers, which are what a JAX simulator gets. Turn on "
+            "jax_enable_x64, or count in larger units."
+        )
     key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
     traced = _trace("simulate", observe, problem.space, each or [problem.args], key)
     return *traced, terms_of(problem._goal, found[0], confidence)
@@ -57,7 +65,7 @@ def trace_constraints(problem: Problem) -> tuple[Program, tuple[list, list]]:
 
 def total_violation(values: Any, xp: Any) -> Any:
     """The sum of the positive parts of what `constraints` returned. NaN counts as broken."""
-    parts = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(values)]
+    parts = [xp.ravel(xp.asarray(outputs.unmasked(leaf))) for leaf in jax.tree.leaves(values)]
     if not parts or any(part.dtype.kind not in "iuf" for part in parts):
         raise ValueError(
             f"constraints returned {values!r}, not numbers. Return numbers that are <= 0 where x "
@@ -105,12 +113,61 @@ def _traced(
             raise
         cause = str(error).splitlines()[0]
         raise TypeError(f"{name} cannot be traced by JAX ({cause}). {USE_PYTHON}") from error
-    if _global_random_state() != before or _numbers(first) != _numbers(second):
+    program = Program(first, varies)
+    _require_supported(name, program, [*first.consts, *leaves])
+    if _global_random_state() != before or _differ(first, second):
+        remedy = USE_PYTHON if name == "simulate" else "A limit on noise goes into subject_to."
         raise ValueError(
             f"{name} draws from NumPy's or Python's generator, or changes from call to call. JAX "
-            f"traces it once, which would freeze that noise. {USE_PYTHON}"
+            f"traces it once, which would freeze that noise. {remedy}"
         )
-    return Program(first, varies), (list(first.consts), leaves)
+    if program.primitives & CALLBACKS:
+        warnings.warn(
+            f"{name} calls back into Python. Idle lanes call it too, so there will be far more "
+            "calls than the budget. Problem.from_python makes only those that it counts.",
+            stacklevel=2,
+        )
+    return program, (list(first.consts), leaves)
+
+
+def _require_supported(name: str, program: Program, inputs: list) -> None:
+    if any(isinstance(value, jax.Ref) for value in inputs):
+        raise ValueError(
+            f"{name} uses a Ref that was made outside it, which observations in parallel cannot "
+            "share. Pass its value, ref[...], in args."
+        )
+    if "check" in program.primitives:
+        raise ValueError(
+            f"{name} has a checkify.check, which JAX compiles only inside checkify.checkify. Wrap "
+            "it so, or return NaN where the check would fail."
+        )
+    if not jax.enable_x64.value and program.dtypes & {"float64", "int64", "uint64", "complex128"}:
+        raise ValueError(
+            f"{name} turns on x64 inside itself, which does not survive vmap. Put `with "
+            "jax.enable_x64(True):` around the whole call, or turn on jax_enable_x64."
+        )
+
+
+def _differ(first: Any, second: Any) -> bool:
+    """In numbers that reach the result. checkify numbers its checks anew in each trace."""
+    if _numbers(first) == _numbers(second):
+        return False
+    return _numbers(_pruned(first)) != _numbers(_pruned(second))
+
+
+def _pruned(closed: Any) -> Any:
+    try:
+        from jax.interpreters.partial_eval import dce_jaxpr
+
+        def flat(*arguments: Any) -> list:
+            return jax.core.eval_jaxpr(closed.jaxpr, *arguments)
+
+        opened = jax.make_jaxpr(flat)(closed.consts, *closed.in_avals)
+        pruned, is_used = dce_jaxpr(opened.jaxpr, [True])
+    except Exception:
+        return closed
+    used = [value for value, counts in zip(closed.consts, is_used, strict=False) if counts]
+    return types.SimpleNamespace(jaxpr=pruned, consts=used)
 
 
 def _blames_a_tracer(error: Exception) -> bool:

@@ -58,9 +58,15 @@ def was_used(rng: np.random.Generator, entropy: np.ndarray) -> bool:
 
 def take(xs: Any, index: Any) -> Any:
     """Some of the stacked `xs`. Arrays are copies, so a simulator may change what it gets."""
-    if isinstance(xs, dict):
+    if isinstance(xs, np.ndarray):
+        return xs[index].copy() if xs.ndim > 1 else xs[index]
+    if type(xs) is dict:
         return {name: take(part, index) for name, part in xs.items()}
-    return xs[index].copy() if xs.ndim > 1 else xs[index]
+    if type(xs) in (list, tuple):
+        return type(xs)(take(part, index) for part in xs)
+    import jax  # only for a pytree of the user's own, which has loaded it already
+
+    return jax.tree.map(lambda own: take(own, index) if isinstance(own, np.ndarray) else own, xs)
 
 
 def joined(parts: Sequence[Observations], source: str) -> Observations:
@@ -80,14 +86,14 @@ def as_observations(values: Any, count: int, source: str) -> Observations:
             found = f"shape {np.shape(np.array(part, object))}"
             raise ValueError(f"{source} {found} for {count} points. Give one number for each.")
     if isinstance(values, Mapping):
-        columns = {name: np.asarray(part) for name, part in values.items()}
+        columns = {name: np.asarray(outputs.unmasked(part)) for name, part in values.items()}
         if all(column.dtype.kind in "biuf" for column in columns.values()):
             shapes, _ = outputs.flattened({name: own[0] for name, own in columns.items()}, source)
             parts = [columns[name].reshape(count, -1) for name, _ in shapes]
             return Observations(shapes, np.hstack(parts).astype(np.float64))
         values = [{name: part[i] for name, part in columns.items()} for i in range(count)]
     if getattr(values, "ndim", None) == 1 and values.dtype.kind == "f":
-        return of_scalars(np.asarray(values, np.float64))
+        return of_scalars(np.asarray(outputs.unmasked(values), np.float64))
     return stacked([checked(value, source) for value in values], source)
 
 

@@ -7,6 +7,7 @@ from smras_jax.spaces.counts import Binomial, Geometric, Poisson
 from smras_jax.spaces.magnitude import Magnitude
 from smras_jax.spaces.ordered import Integer, Real
 from smras_jax.spaces.permutation import Permutation
+from smras_jax.spaces.simplex import Simplex
 
 __all__ = [
     "Allocation",
@@ -19,5 +20,6 @@ __all__ = [
     "Permutation",
     "Poisson",
     "Real",
+    "Simplex",
     "Space",
 ]

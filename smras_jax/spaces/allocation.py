@@ -12,6 +12,7 @@ from smras_jax import checks, limits
 from smras_jax.spaces import bells
 from smras_jax.spaces.base import Feedback, frequencies, matmul, pick, safe_log
 from smras_jax.spaces.discrete import WholeNumbers
+from smras_jax.spaces.layouts import Layout
 
 # With this much for each slot, amounts are too many to learn one by one.
 LARGE_SHARE = 8
@@ -31,7 +32,7 @@ class Allocation(WholeNumbers):
         self.dimension = checks.whole_number(
             "slots", slots, at_least=1, at_most=limits.ALLOCATION_SLOTS
         )
-        self.shape = (self.dimension,)
+        self._layout = Layout((self.dimension,))
 
     def initial(self) -> jax.Array:
         return jnp.full((self.dimension, self.total + 1), 1 / (self.total + 1), float)

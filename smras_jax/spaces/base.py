@@ -1,13 +1,18 @@
 """What the search asks of a space."""
 
 import abc
-from typing import Any, NamedTuple
+import inspect
+import textwrap
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.pytrees import Pytree
+from smras_jax.pytrees import Aside, Pytree
+
+# Characters of an argument in the text of a space.
+LONGEST_SHOWN = 80
 
 
 class Feedback(NamedTuple):
@@ -36,6 +41,23 @@ class Space(Pytree, abc.ABC):
     """
 
     dimension: int
+    _call: Aside  # the text of the call that made it
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        signature = inspect.signature(cls.__init__)
+        try:
+            given = signature.bind_partial(None, *arguments, **keywords).arguments
+        except TypeError as error:
+            names = ", ".join(list(signature.parameters)[1:])
+            hint = " Give bounds as lower= and upper=." * ("lower" in signature.parameters)
+            raise TypeError(f"{cls.__name__}: {error}. It takes {names}.{hint}") from None
+        self = super().__new__(cls)
+        shown = (f"{name}={_brief(value)}" for name, value in list(given.items())[1:])
+        self._call = Aside(f"{cls.__name__}({', '.join(shown)})")
+        return self
+
+    def __repr__(self) -> str:
+        return self._call.value
 
     @abc.abstractmethod
     def initial(self) -> Any:
@@ -137,6 +159,24 @@ class Space(Pytree, abc.ABC):
         """theta_0 with its mode at `point`, and its spreads multiplied; for a surrogate."""
         return self.initial()
 
+    def _has_escaped(self, point: jax.Array) -> Any:
+        """Whether a whole number with no bound has run most of the way to the largest one."""
+        return False
+
+    @property
+    def _needs_float64(self) -> bool:
+        """Whether a search in float32 would lose digits that a Python simulator can use."""
+        return False
+
+    @property
+    def _overflows_int32(self) -> bool:
+        """At its start."""
+        return False
+
+    def _unresolved(self, points: np.ndarray) -> list[str]:
+        """The labels of the coordinates that 32 bits hold too coarsely at these points."""
+        return []
+
     def _statistics(self, points: jax.Array) -> jax.Array | None:
         """(kinds, points, statistics): in those of one kind the objective may be linear."""
         return None
@@ -195,6 +235,12 @@ class Space(Pytree, abc.ABC):
     def labels(self) -> list[str]:
         """What follows the variable's name in the name of each coordinate."""
         return [f"[{index}]" for index in range(self.dimension)]
+
+
+def _brief(value: Any) -> str:
+    is_array = isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer)
+    plain = value.to_dict() if hasattr(value, "iloc") else value.tolist() if is_array else value
+    return textwrap.shorten(repr(plain), LONGEST_SHOWN, placeholder=" ...")
 
 
 def as_numbers(x: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from smras_jax.spaces.base import matmul
 from smras_jax.spaces.discrete import WholeNumbers
-from smras_jax.spaces.ordered import broadcast, require
+from smras_jax.spaces.layouts import broadcast, require
 
 # How near a mean may come to the edge of its range, where log densities are infinite.
 EDGE = 1e-4
@@ -22,7 +22,8 @@ class _Counts(WholeNumbers):
     def __init__(
         self, start: ArrayLike | None, lower: ArrayLike, upper: ArrayLike = np.inf
     ) -> None:
-        self.shape, given = broadcast(start=start, lower=lower, upper=upper)
+        self._layout, given = broadcast(start=start, lower=lower, upper=upper)
+        given = {name: part.astype(np.float64) for name, part in given.items()}
         self.lower, self.upper = np.ceil(given["lower"]), np.floor(given["upper"])
         self.start = given.get("start", (self.lower + self.upper) / 2)
         require(

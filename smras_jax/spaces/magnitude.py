@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from smras_jax.spaces.base import as_numbers
-from smras_jax.spaces.ordered import Ordered, broadcast, require
+from smras_jax.pytrees import Aside
+from smras_jax.spaces.axes import Sinh
+from smras_jax.spaces.layouts import broadcast, require
+from smras_jax.spaces.ordered import Ordered
 
 # The scale is logarithmic down to about this share of the start's distance from the bound.
 KNEE = 1 / 16
@@ -17,7 +16,7 @@ HIGHEST = 40
 
 
 class Magnitude(Ordered):
-    """A real scalar or vector from `lower` up, such as a rate or a size, on a logarithmic scale.
+    """Real numbers from `lower` up, such as rates or sizes, on a logarithmic scale.
 
     The normal is over u, with x = lower + unit * sinh(u). That turns linear near `lower`, so the
     bound can be reached. It ends at `upper`, or 10^16 times as far from `lower` as `start` is.
@@ -27,47 +26,18 @@ class Magnitude(Ordered):
     is_whole = False
 
     def __init__(
-        self,
-        start: ArrayLike,
-        scale: ArrayLike = 1.0,
-        *,
-        lower: ArrayLike = 0.0,
-        upper: ArrayLike = np.inf,
+        self, start: Any, scale: Any = 1.0, *, lower: Any = 0.0, upper: Any = np.inf
     ) -> None:
-        shape, given = broadcast(start=start, scale=scale, lower=lower, upper=upper)
-        self.first, self.least, self.most = given["start"], given["lower"], given["upper"]
+        layout, given = broadcast(start=start, scale=scale, lower=lower, upper=upper)
+        given = {name: part.astype(np.float64) for name, part in given.items()}
+        first, least, most = given["start"], given["lower"], given["upper"]
         require(
-            np.isfinite(self.first - self.least) & (self.first > self.least),
+            np.isfinite(first - least) & (first > least),
             "start is {} and lower is {}. Pass a finite start above a finite lower",
-            self.first,
-            self.least,
+            first,
+            least,
         )
-        require(
-            self.most >= self.first,
-            "start is {} and upper is {}. Pass a start of at most upper",
-            self.first,
-            self.most,
-        )
-        top = np.arcsinh((self.most - self.least) / (KNEE * (self.first - self.least)))
-        top = np.minimum(top, HIGHEST).reshape(shape)
-        super().__init__(np.full(shape, np.arcsinh(1 / KNEE)), scale, lower=0, upper=top)
-
-    def _unwarped(self, u: Any, xp: Any) -> Any:
-        first, least, most = (v.reshape(self.shape) for v in (self.first, self.least, self.most))
-        return xp.minimum(least + KNEE * (first - least) * xp.sinh(u), most)
-
-    def decode(self, point: jax.Array) -> jax.Array:
-        return self._unwarped(super().decode(point), jnp)
-
-    def present(self, points: np.ndarray) -> np.ndarray:
-        return self._unwarped(super().present(points), np)
-
-    def encode(self, x: Any) -> np.ndarray:
-        values = as_numbers(x, self.shape)
-        require(values >= self.least, "x = {} is below {}. Pass at least that", values, self.least)
-        require(values <= self.most, "x = {} is above {}. Pass at most that", values, self.most)
-        return np.arcsinh((values - self.least) / (KNEE * (self.first - self.least)))
-
-    @property
-    def labels(self) -> list[str]:
-        return [f"{label} (log scale)" for label in super().labels]
+        unit = KNEE * (first - least)
+        highest = np.minimum(most, least + unit * np.sinh(HIGHEST))
+        self._lay_out(layout, given | {"upper": highest}, Sinh(least, most, unit))
+        self._given = Aside(given)

@@ -1,4 +1,4 @@
-"""A dict of spaces as one space."""
+"""A dict, a list or a tuple of spaces as one space."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +21,9 @@ class Mixed(Space):
     they go together. Each other variable is an independent block.
     """
 
-    def __init__(self, variables: Mapping[str, Space]) -> None:
+    def __init__(self, variables: Mapping[Any, Space], container: type = dict) -> None:
+        """In a `container` that is no dict, the names are the indices."""
+        self.container = container
         ordered = {name: part for name, part in variables.items() if isinstance(part, Ordered)}
         others = {name: part for name, part in variables.items() if name not in ordered}
         self.keys = tuple(variables)
@@ -122,26 +124,60 @@ class Mixed(Space):
         xp = np if isinstance(points, np.ndarray) else jnp
         return xp.concatenate(self._each("snap", _split(points, self.blocks)), axis=-1)
 
-    def decode(self, point: jax.Array) -> dict:
-        return self._named("decode", point)
+    def __repr__(self) -> str:
+        variables = dict(zip(self.names, self.variables, strict=True))
+        return repr(self._contained({name: variables[name] for name in self.keys}))
 
-    def present(self, points: np.ndarray) -> dict:
-        return self._named("present", points)
+    def decode(self, point: jax.Array) -> Any:
+        return self._contained(self._named("decode", point))
+
+    def present(self, points: np.ndarray) -> Any:
+        return self._contained(self._named("present", points))
+
+    def _contained(self, values: dict) -> Any:
+        if self.container is dict:
+            return values
+        return getattr(self.container, "_make", self.container)(values.values())
+
+    def _label(self, name: Any) -> str:
+        if self.container is dict:
+            return f".{name}"
+        fields = getattr(self.container, "_fields", None)
+        return f".{fields[name]}" if fields else f"[{name}]"
+
+    def _has_escaped(self, point: jax.Array) -> Any:
+        return jnp.array(self._each("_has_escaped", _split(point, self.blocks))).any()
+
+    @property
+    def _needs_float64(self) -> bool:
+        return any(variable._needs_float64 for variable in self.variables)
+
+    @property
+    def _overflows_int32(self) -> bool:
+        return any(variable._overflows_int32 for variable in self.variables)
+
+    def _unresolved(self, points: np.ndarray) -> list[str]:
+        named = self._named("_unresolved", points).items()
+        return [self._label(name) + label for name, own in named for label in own]
 
     def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         named = self._named("_columns", points).items()
-        return {f".{name}{label}": column for name, own in named for label, column in own.items()}
+        return {
+            self._label(name) + label: column
+            for name, own in named
+            for label, column in own.items()
+        }
 
     def _along(self, point: np.ndarray, amounts: np.ndarray) -> dict[str, np.ndarray]:
         found = {}
         for name in self.keys:
             variable, places = self.part(name, np.arange(self.dimension))
             for label, own in variable._along(point[places], amounts[places]).items():
-                moved = found[f".{name}{label}"] = np.tile(point, (len(own), 1))
+                moved = found[self._label(name) + label] = np.tile(point, (len(own), 1))
                 moved[:, places] = own
         return found
 
-    def part(self, name: str | None, points: Any) -> tuple[Space, Any]:
+    def part(self, name: Any, points: Any) -> tuple[Space, Any]:
         """One variable, and its columns of `points`."""
         if name not in self.names:
             raise ValueError(f"variable is {name!r}. Pass one of {list(self.keys)}.")
@@ -154,6 +190,12 @@ class Mixed(Space):
         return {name: values[name] for name in self.keys}
 
     def encode(self, x: Any) -> np.ndarray:
+        if self.container is not dict:
+            if not isinstance(x, list | tuple | np.ndarray) or len(x) != len(self.keys):
+                raise ValueError(f"x is {x!r}. Pass a list of {len(self.keys)} values.")
+            x = dict(enumerate(x))
+        elif hasattr(x, "iloc"):  # a row of a pandas table
+            x = x.to_dict()
         if not isinstance(x, Mapping) or set(x) != set(self.keys):
             raise ValueError(f"x is {x!r}. Pass a dict with exactly the keys {list(self.keys)}.")
         parts = []
@@ -179,17 +221,20 @@ class Mixed(Space):
     @property
     def labels(self) -> list[str]:
         parts = zip(self.names, self.variables, strict=True)
-        return [f".{name}{label}" for name, variable in parts for label in variable.labels]
+        return [self._label(name) + label for name, variable in parts for label in variable.labels]
 
 
 def as_space(space: Any, name: str = "space") -> Space:
-    """A user's space, or dict of spaces, as a `Space`."""
+    """A user's space, or dict, list or tuple of spaces, as a `Space`."""
     if isinstance(space, Mapping) and space and all(isinstance(key, str) for key in space):
         space = Mixed({key: as_space(part, f"{name}[{key!r}]") for key, part in space.items()})
+    elif isinstance(space, list | tuple) and space:
+        parts = {index: as_space(part, f"{name}[{index}]") for index, part in enumerate(space)}
+        space = Mixed(parts, type(space))
     if not isinstance(space, Space):
         raise TypeError(
-            f"{name} is {space!r}, which is not a space. Pass Real, Integer, Choice, Allocation, "
-            "Permutation, or a dict from names to those."
+            f"{name} is {space!r}, which is not a space. Pass Real, Integer, Choice, Simplex, "
+            "Allocation, Permutation, or a dict or a list of those."
         )
     if space.dimension > limits.DIMENSION:
         raise ValueError(

@@ -12,6 +12,9 @@ from smras_jax.spaces.triangular import one_at_a_time, whiten
 
 # An integer with this first spread has some sixty values in reach, too many to compare one by one.
 WIDE_SCALE = 16
+# They stand for a missing bound on a whole number: the largest float32 that fits an int32, and the
+# end of what float64 counts exactly.
+INTEGER_LIMIT, WIDE_INTEGER_LIMIT = 2**31 - 128, 2**53
 
 
 class Moments(NamedTuple):
@@ -87,21 +90,8 @@ class Normal(Space):
         )
 
     def _near_the_box(self, factor: jax.Array, points: jax.Array) -> jax.Array:
-        """Points far past a bound are no better than those just past it.
-
-        Left where they are, they would pass for a slope, and the spread would grow until it hid all
-        that lies inside. They come back along the covariance: clipping would move them across a
-        narrow valley, which passes for a slope too.
-        """
-        deviation = _row_norms(factor)
-        overhang = jnp.where(np.array(self.whole), 0, deviation)
-        clipped = jnp.clip(points, (self.lower - overhang)[None], (self.upper + overhang)[None])
-        excess = (points - clipped) / deviation[None]
-        excess /= (largest := jnp.maximum(jnp.abs(excess).max(axis=1, keepdims=True), 1))
-        white = matmul(excess, factor / deviation[:, None])
-        # Where correlated coordinates all stray, the move for one serves the others.
-        own, joint = (jnp.sum(part**2, axis=1, keepdims=True) for part in (excess, white))
-        return points - largest * jnp.where(joint > own, own / joint, 1) * matmul(white, factor.T)
+        overhang = np.where(self.whole, 0, 1)
+        return points + moves_towards_box(factor, points, self.lower, self.upper, overhang)
 
     def _with_margins(self, factor: jax.Array, count: jax.Array) -> jax.Array:
         """Keep some of each sample off the likeliest whole number.
@@ -175,9 +165,36 @@ class Normal(Space):
     def _about(self, point: jax.Array, shrink: jax.Array) -> Moments:
         return self._resolvable(self._moved(self.initial(), 0 * point, shrink)._replace(mean=point))
 
+    def _has_escaped(self, point: jax.Array) -> Any:
+        if not any(self.whole):
+            return False
+        bound = jnp.abs(jnp.where(point > 0, self.upper, self.lower))
+        is_missing = (bound == float(INTEGER_LIMIT)) | (bound == float(WIDE_INTEGER_LIMIT))
+        return jnp.any(np.array(self.whole) & is_missing & (jnp.abs(point) > bound / 2))
+
     @property
     def _has_start(self) -> bool:
         return True
+
+
+def moves_towards_box(
+    factor: jax.Array, points: jax.Array, lower: Any, upper: Any, overhang: Any
+) -> jax.Array:
+    """Points far past a bound are no better than those an `overhang` of deviations past it.
+
+    Left where they are, they would pass for a slope, and the spread would grow until it hid all
+    that lies inside. They come back along the covariance: clipping would move them across a
+    narrow valley, which passes for a slope too.
+    """
+    deviation = _row_norms(factor)
+    overhang = jnp.asarray(overhang, float) * deviation
+    clipped = jnp.clip(points, (lower - overhang)[None], (upper + overhang)[None])
+    excess = (points - clipped) / deviation[None]
+    excess /= (largest := jnp.maximum(jnp.abs(excess).max(axis=1, keepdims=True), 1))
+    white = matmul(excess, factor / deviation[:, None])
+    # Where correlated coordinates all stray, the move for one serves the others.
+    own, joint = (jnp.sum(part**2, axis=1, keepdims=True) for part in (excess, white))
+    return -largest * jnp.where(joint > own, own / joint, 1) * matmul(white, factor.T)
 
 
 def _row_norms(matrix: jax.Array) -> jax.Array:

@@ -3,108 +3,181 @@
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
-from smras_jax import limits
-from smras_jax.spaces.base import as_numbers
-from smras_jax.spaces.normal import Normal
+from smras_jax import checks
+from smras_jax.pytrees import Aside
+from smras_jax.spaces.axes import Axis, Logarithmic, Steps
+from smras_jax.spaces.layouts import Layout, broadcast, require
+from smras_jax.spaces.normal import INTEGER_LIMIT, WIDE_INTEGER_LIMIT, Normal
 
-# The largest float32 that fits an int32.
-INTEGER_LIMIT = 2**31 - 128
+# float32 holds every whole number up to the first of these. A search needs some digits to spare.
+EXACT_IN_FLOAT32, EASY_IN_FLOAT32 = 2**24, 2**20
+# In first spreads from zero. Beyond the first, float32 keeps under five digits of a spread, and
+# beyond the second, under three.
+FAR_OFFSET, UNRESOLVED_OFFSET = 2**7, 2**13
 
 
 class Ordered(Normal):
-    """A scalar or vector variable with optional bounds."""
+    """A variable of one or many numbers. `start`, `scale` and the bounds are coordinates."""
 
     is_whole: ClassVar[bool]
 
     def __init__(
         self,
-        start: ArrayLike | None = None,
-        scale: ArrayLike | None = None,
+        start: Any = None,
+        scale: Any = None,
         *,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        step: Any = None,
+        log: bool = False,
     ) -> None:
-        self.shape, given = broadcast(start=start, scale=scale, lower=lower, upper=upper)
-        size = int(np.prod(self.shape))
-        low = given.get("lower", np.full(size, -np.inf))
-        high = given.get("upper", np.full(size, np.inf))
-        if self.is_whole:
+        layout, given = broadcast(start=start, lower=lower, upper=upper, scale=scale, step=step)
+        self._lay_out(layout, given, self._axis_for(given, checks.flag("log", log)))
+
+    def _axis_for(self, given: dict[str, np.ndarray], log: bool) -> Axis:
+        if log:
+            if "step" in given or not {"lower", "upper"} <= set(given):
+                raise ValueError("log is True. Pass both lower and upper with it, and no step.")
+            low, high = given["lower"], given["upper"]
+            return Logarithmic(*((np.ceil(low), np.floor(high)) if self.is_whole else (low, high)))
+        first = given.get("start", given.get("lower", np.zeros(1)))
+        is_huge = (
+            self.is_whole & (first.dtype.kind != "f") & (np.abs(first) > WIDE_INTEGER_LIMIT / 2)
+        )
+        if "step" not in given and not is_huge.any():
+            return Axis()
+        step = given.get("step", np.ones(len(first), np.int64))
+        if not self.is_whole:
+            return Steps(step.astype(np.float64), np.zeros(len(step)))
+        require(step % 1 == 0, "step is {}, which has a fraction. Use Real for that", step)
+        step = step.astype(np.int64)
+        return Steps(step, np.where(is_huge, first, 0).astype(np.int64) // step.clip(1) * step)
+
+    def _lay_out(self, layout: Layout, given: dict[str, np.ndarray], axis: Axis) -> None:
+        self._layout, self._axis, self._given = layout, axis, Aside(given)
+        size = int(np.prod(layout.shape))
+        counts = axis.is_linear and (self.is_whole or isinstance(axis, Steps))
+        bounds = [
+            given.get(n, np.full(size, far)) for n, far in (("lower", -np.inf), ("upper", np.inf))
+        ]
+        low, high = map(axis.coordinates, bounds)
+        if counts:
             low, high = np.ceil(low), np.floor(high)
+        kind = "multiple of step" if "step" in given else "whole " * self.is_whole + "number"
         require(
             (low <= high) & (low < np.inf) & (high > -np.inf),
-            "no {} lies between lower = {} and upper = {}. Put lower at or below upper",
-            ["whole number" if self.is_whole else "number"] * size,
-            given.get("lower", low),
-            given.get("upper", high),
+            f"no {kind} lies between lower = {{}} and upper = {{}}. Put lower at or below upper",
+            *(bound.astype(float) for bound in bounds),
         )
-        centre = given["start"] if "start" in given else _middle(low, high)
-        require(np.isfinite(centre), "start is {}. Pass finite numbers", centre)
-        require(
-            (low <= centre) & (centre <= high),
-            "start = {} lies outside the bounds [{}, {}]. Move the start or the bounds",
-            centre,
-            low,
-            high,
-        )
-        deviation = given["scale"] if "scale" in given else self._derived_scale(centre, low, high)
+        if "start" in given:
+            start = given["start"]
+            require(np.isfinite(start), "start is {}. Pass finite numbers", start)
+            require(
+                (bounds[0] <= start) & (start <= bounds[1]),
+                "start = {} lies outside the bounds [{}, {}]. Move the start or the bounds",
+                *(part.astype(float) for part in (start, *bounds)),
+            )
+            centre = axis.coordinates(start).clip(low, high)
+        else:
+            centre = _middle(low, high)
+        deviation = _derived_scale(centre, low, high, counts)
+        if "scale" in given:
+            deviation = axis.lengths(given["scale"])
         require(
             np.isfinite(deviation) & ((deviation > 0) | (low == high)),
             "scale is {}. Pass positive numbers; to fix a variable, give it equal bounds",
             deviation,
         )
         deviation = np.where(low == high, np.maximum(np.abs(low), 1), deviation)
-        if self.is_whole:
+        if counts:
             require(
-                np.abs(centre) <= INTEGER_LIMIT,
-                "start is {}, beyond 32-bit integers. Count in larger units",
+                np.abs(centre) <= WIDE_INTEGER_LIMIT / 2,
+                "start is {}, beyond what floats count exactly. Pass Python integers",
                 centre,
             )
-            low, high = np.maximum(low, -INTEGER_LIMIT), np.minimum(high, INTEGER_LIMIT)
-        super().__init__(centre, deviation, low, high, (self.is_whole,) * size)
+            is_small = np.abs(centre) + deviation < INTEGER_LIMIT / 16
+            limit = np.where(is_small, INTEGER_LIMIT, WIDE_INTEGER_LIMIT)
+            low, high = (np.where(np.isinf(b), np.sign(b) * limit, b) for b in (low, high))
+            low, high = (b.clip(-WIDE_INTEGER_LIMIT, WIDE_INTEGER_LIMIT) for b in (low, high))
+        super().__init__(centre, deviation, low, high, (counts,) * size)
 
-    def _derived_scale(self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """A quarter of the range; without one, half the distance to the bound or to zero."""
-        anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
-        distance = np.where(start != anchor, np.abs(start - anchor), np.abs(start))
-        scale = np.where(distance > 0, distance / 2, 1)
-        scale = np.where(np.isfinite(upper - lower), (upper - lower + self.is_whole) / 4, scale)
-        return np.where(np.isfinite(upper - lower), scale, np.maximum(scale, 2 * self.is_whole))
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._layout.shape
 
-    def decode(self, point: jax.Array) -> jax.Array:
-        return self.snap(point).astype(int if self.is_whole else float).reshape(self.shape)
+    def decode(self, point: jax.Array) -> Any:
+        values = self._axis.values(self.snap(point))
+        if self.is_whole and not all(self.whole):
+            values = jnp.round(values)
+        return self._layout.built(values.astype(int if self.is_whole else float))
 
-    def present(self, points: np.ndarray) -> np.ndarray:
+    def present(self, points: np.ndarray) -> Any:
+        return self._layout.built(self._values(points))
+
+    def _values(self, points: np.ndarray) -> np.ndarray:
         # A bound rounded to float32 can lie just inside the true one, and should still be reached.
         exact = points.astype(np.float64)
         with np.errstate(over="ignore"):
             exact = np.where(points <= self.lower.astype(points.dtype), self.lower, exact)
             exact = np.where(points >= self.upper.astype(points.dtype), self.upper, exact)
-        return self.snap(exact).astype(int if self.is_whole else float).reshape(-1, *self.shape)
+        values = self._axis.values(self.snap(exact))
+        return np.round(values).astype(np.int64) if self.is_whole else values
 
     def encode(self, x: Any) -> np.ndarray:
-        point = as_numbers(x, self.shape)
-        inside = np.isclose(self.snap(point), point, rtol=0 if self.is_whole else 1e-7, atol=0)
+        values = self._layout.flat(x)
+        point = self._axis.coordinates(values)
+        nearest = self._values(point[None])[0]
+        kind = "multiple of the step" if "step" in self._given.value else "number"
         require(
-            inside,
-            f"x = {{}} is not a {'whole ' * self.is_whole}number in [{{}}, {{}}]. Pass one that is",
-            point,
-            self.lower,
-            self.upper,
+            nearest == values if self.is_whole else np.isclose(nearest, values, 1e-7, 0),
+            f"x = {{}} is not a {'whole ' * self.is_whole}{kind} in [{{}}, {{}}]. Pass one that is",
+            values,
+            *self._values(np.stack([self.lower, self.upper])),
         )
         return point
 
     @property
     def labels(self) -> list[str]:
-        return super().labels if self.shape else [""]
+        return [label + self._axis.note for label in self._layout.labels]
+
+    def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self._layout.labels, self._values(points).T, strict=True))
+
+    @property
+    def _needs_float64(self) -> bool:
+        is_free, reach = self.lower < self.upper, np.abs(self.start) + 4 * self.scale
+        is_large = np.array(self.whole) & (reach > EASY_IN_FLOAT32)
+        return bool(np.any(is_free & (is_large | (np.abs(self.start) > FAR_OFFSET * self.scale))))
+
+    @property
+    def _overflows_int32(self) -> bool:
+        return self.is_whole and np.abs(self._values(self.start[None])).max() > INTEGER_LIMIT
+
+    def _unresolved(self, points: np.ndarray) -> list[str]:
+        sizes = np.abs(self._values(points)).max(axis=0)
+        is_coarse = np.abs(points).max(axis=0) > UNRESOLVED_OFFSET * self.scale
+        if all(self.whole):
+            is_coarse = np.abs(points).max(axis=0) > EXACT_IN_FLOAT32
+        is_coarse = (is_coarse & (self.lower < self.upper)) | self.is_whole & (
+            sizes > INTEGER_LIMIT
+        )
+        return np.array(self._layout.labels)[is_coarse].tolist()
 
 
 class Real(Ordered):
-    """A real scalar or vector, sampled from a multivariate normal with full covariance.
+    """Real numbers, sampled from a multivariate normal with full covariance.
 
-    Give `start` or finite bounds; the rest is derived. `scale` is the first standard deviation.
+    Give `start` or finite bounds; the rest is derived.
+
+    Args:
+        start: a number, a vector, a matrix or any pytree of those, whose structure `x` has.
+        scale: the first standard deviation. Like the bounds and `step`, it is one number or has
+            the structure of `start`. pandas objects are matched by their labels.
+        step: only its multiples are tried.
+        log: search the logarithm, between positive bounds. A `scale` of 1 is then a factor of e.
 
     >>> Real(lower=[0, 0], upper=[1, 100]).scale
     array([ 0.25, 25.  ])
@@ -119,37 +192,13 @@ class Integer(Ordered):
     is_whole = True
 
 
-def broadcast(**arguments: ArrayLike | None) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
-    """The common shape of the arguments that are given, and each as a flat float64 vector."""
-    arrays = {name: np.asarray(value) for name, value in arguments.items() if value is not None}
-    for name, array in arrays.items():
-        if array.ndim > 1 or not 1 <= array.size <= limits.DIMENSION:
-            raise ValueError(
-                f"{name} has shape {array.shape}. Pass a scalar, or a flat list of 1 to "
-                f"{limits.DIMENSION:,} numbers, and reshape inside the simulator."
-            )
-        if array.dtype.kind not in "iuf" or np.isnan(array).any():
-            raise ValueError(
-                f"{name} is {arguments[name]!r}, which is not made of numbers. Pass numbers; "
-                "a missing bound is -inf or inf."
-            )
-    lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
-    if len(set(lengths.values())) > 1:
-        listed = " but ".join(f"{name} has length {length}" for name, length in lengths.items())
-        raise ValueError(f"{listed}. Give them the same length, or pass a scalar.")
-    shape = tuple(set(lengths.values()))
-    return shape, {
-        name: np.broadcast_to(array, shape).astype(np.float64).ravel()
-        for name, array in arrays.items()
-    }
-
-
-def require(holds: np.ndarray, message: str, *values: Any) -> None:
-    """Raise `message`, filled in with the values at the first coordinate that fails."""
-    if not holds.all():
-        index = int(np.argmin(holds))
-        place = f"At index {index}, " if len(holds) > 1 else ""
-        raise ValueError(place + message.format(*(value[index] for value in values)) + ".")
+def _derived_scale(start: Any, lower: Any, upper: Any, counts: bool) -> np.ndarray:
+    """A quarter of the range; without one, half the distance to the bound or to zero."""
+    anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+    distance = np.where(start != anchor, np.abs(start - anchor), np.abs(start))
+    scale = np.where(distance > 0, distance / 2, 1)
+    scale = np.where(np.isfinite(upper - lower), (upper - lower + counts) / 4, scale)
+    return np.where(np.isfinite(upper - lower), scale, np.maximum(scale, 2 * counts))
 
 
 def _middle(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 from smras_jax import checks, limits
 from smras_jax.spaces.base import Feedback, frequencies, matmul, pick, safe_log
 from smras_jax.spaces.discrete import WholeNumbers
+from smras_jax.spaces.layouts import Layout
 
 
 class Tables(NamedTuple):
@@ -33,7 +34,7 @@ class Permutation(WholeNumbers):
 
     def __init__(self, n: int) -> None:
         self.dimension = checks.whole_number("n", n, at_least=1, at_most=limits.PERMUTATION)
-        self.shape = (self.dimension,)
+        self._layout = Layout((self.dimension,))
 
     def initial(self) -> Tables:
         ones = jnp.ones((self.dimension, self.dimension))

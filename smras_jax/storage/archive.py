@@ -1,7 +1,10 @@
 """The container: a NumPy .npz of plain arrays, with a JSON header among them."""
 
+import contextlib
+import errno
 import json
 import os
+import time
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,6 +14,8 @@ import numpy as np
 
 FORMAT = "smras_jax"
 VERSION = 2
+# Seconds between attempts to replace a file.
+PAUSES = 0.02, 0.05, 0.15, 0.4, 1.0
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -35,9 +40,24 @@ def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any])
                         np.save(member, np.asarray(array), allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def remedy_for(error: OSError) -> str:
+    if isinstance(error, PermissionError):
+        return "Close any other program that has it open, and check its permissions."
+    return "Free some space." if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Check the disk."
+
+
+def _replace(source: Path, target: Path) -> None:
+    """On Windows that fails while a virus scanner, an indexer or a reader has the file open."""
+    for seconds in PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(seconds)
+    os.replace(source, target)
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -15,6 +15,8 @@ from smras_jax.tuning.rules import Rules
 MOST_BLIND = 40
 # In first standard deviations.
 FARTHEST = 1e12
+# A search that ends this far away, with a spread of this share of the way, has found no optimum.
+FAR, UNSETTLED = 1e5, 0.1
 # A spread of this few roundings of the mean resolves nothing.
 ROUNDINGS = 8
 # Above this reliability there is no noise to blame for ties, or for a mode that stays put.
@@ -119,11 +121,19 @@ def verdict(
     """
     reach = jnp.maximum(jnp.abs(record.mode - watch.first_mode), record.spread)
     is_near = (reach <= FARTHEST * watch.first_spread) | (watch.first_spread == 0)
+    is_near &= ~jnp.asarray(rules.space._has_escaped(record.mode))
     # Points that break the constraints are free, so the budget alone would never end such a run.
     is_lost = watch.infeasible >= _patience(INFEASIBLE_PATIENCE, rules)
     stop = jnp.where(has_found, Stop.CONVERGED.code, Stop.FLAT.code)
     stop = jnp.where(is_final | is_lost, stop, Stop.INTERRUPTED.code)
     return jnp.where(~is_near.all() | overflowed, Stop.DIVERGED.code, stop)
+
+
+def is_running_away(watch: Watch, mode: Array, spread: Array) -> Array:
+    """For a search that has had to stop. Takes NumPy arrays with a leading axis of seeds too."""
+    distance = abs(mode - watch.first_mode)
+    is_far = (distance > FAR * watch.first_spread) & (watch.first_spread > 0)
+    return (is_far & (spread > UNSETTLED * distance)).any(axis=-1)
 
 
 def _patience(terms: tuple[int, int], rules: Rules) -> int:

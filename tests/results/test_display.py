@@ -90,6 +90,22 @@ def test_probabilities(labelled, ax):
     np.testing.assert_allclose(table.sum(axis=0), 1)
 
 
+def test_long_labels_are_legible_and_the_answer_is_marked(ax):
+    names = [f"a supplier with a long name, number {index}" for index in range(12)]
+    problem = sm.Problem.from_python(lambda rng, x: x != names[7], sm.Choice(names))
+    bars = sm.plot.probabilities(sm.run(0, problem, by_ranks(200)), ax).patches
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert len(boxes) == 12 and not any(map(type(boxes[0]).overlaps, boxes, boxes[1:]))
+    assert [bar.get_facecolor() != bars[0].get_facecolor() for bar in bars].index(True) == 7
+
+
+def test_progress_marks_the_value_and_the_restarts(ax):
+    result = sm.run(SEEDS, bowl(noise=0.0), independent(3000))[0]
+    lines = sm.plot.progress(result, ax).lines
+    assert lines[1].get_ydata() == [result.value]
+    assert len(lines) - 2 == result.history.restarts[-1] > 0
+
+
 def test_a_study_re_evaluates_and_ranks(study):
     exact = [height(x) for x in study.results["low", "long"].x]
     np.testing.assert_allclose(study.values["low", "long"][:, -1], exact, atol=0.3)

@@ -1,0 +1,88 @@
+"""What would make a search misread its problem: noisy or roomless constraints, and float32."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from smras_jax.execution.session import Session
+from smras_jax.results import advice
+from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.worker import take
+from smras_jax.simulation.worksheet import violations_of
+from smras_jax.spaces import Space
+
+# Draws near theta_0. If at most two are allowed, the constraints leave little room.
+PROBES = 64
+# Pairs of them are joined by lines of this many points. Half of such lines cross a surface that
+# passes near the start, and hardly any a small ball. On crossing, the violation all but vanishes.
+LINE_POINTS, CROSSING_SHARE, VANISHED = 65, 1 / 5, 1 / 25
+NO_ROOM = (
+    "The constraints leave next to no room, as an equality does, so the search can hardly move "
+    "and x may be far from the best. Use Simplex for shares of a total, or eliminate a variable."
+)
+
+
+def for_python(session: Session, constraints: Callable | None) -> None:
+    if constraints is not None:
+        space, points = session.setup.space, _probes(session)
+        _require_steady(constraints, space, points)
+        _check_room(session, lambda own: violations_of(constraints, space.present(own), len(own)))
+
+
+def for_jax(session: Session, simulator: Simulator) -> None:
+    if not jax.enable_x64.value:
+        for text in advice.about_precision(session.setup.space, _probes(session)[:1]):
+            warnings.warn(text, stacklevel=2)
+    if simulator.constraints is not None:
+        _check_room(session, lambda own: np.asarray(_violations(simulator, own[None]))[0])
+
+
+_violations = jax.jit(Simulator.violations)
+
+
+def _probes(session: Session) -> np.ndarray:
+    """The start, and points about it."""
+    space, watch = session.setup.space, session.groups[0].runs.watch
+    mode, spread = (np.asarray(part)[0] for part in (watch.first_mode, watch.first_spread))
+    draws = np.random.default_rng(0).normal(size=(PROBES, space.dimension))
+    draws[0] = 0
+    return np.asarray(space.snap(mode + np.where(space._sloped, spread * draws, 0)))
+
+
+def _require_steady(constraints: Callable, space: Space, points: np.ndarray) -> None:
+    """Of a Python function. One in JAX has no key, and so no noise."""
+    xs = space.present(points)
+    for index in range(len(points)):
+        first, second = (jax.tree.leaves(constraints(take(xs, index))) for _ in range(2))
+        if not all(map(_are_equal, first, second)):
+            raise ValueError(
+                f"constraints gave {first} and then {second} at the same x, but it must have no "
+                "noise. Return that quantity from simulate, and limit it with subject_to."
+            )
+
+
+def _check_room(session: Session, violations: Callable) -> None:
+    space, points = session.setup.space, _probes(session)
+    if space.continuous.sum() < 2 or np.sum((ends := violations(points)) <= 0) > 2:
+        return
+    partners = np.roll(points, 1, axis=0)
+    lowest = np.minimum.reduce(
+        [
+            violations(np.asarray(space.snap(points + share * (partners - points))))
+            for share in np.linspace(0, 1, LINE_POINTS)[1:-1]
+        ]
+    )
+    crosses = lowest < VANISHED * np.minimum(ends, np.roll(ends, 1))
+    if crosses.mean() >= CROSSING_SHARE:
+        warnings.warn(NO_ROOM, stacklevel=2)
+        session.notes += (NO_ROOM,)
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    try:
+        return bool(np.allclose(first, second, rtol=1e-9, atol=1e-12, equal_nan=True))
+    except (TypeError, ValueError):
+        return True  # no numbers, which has its own message
