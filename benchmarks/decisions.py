@@ -24,16 +24,13 @@ NOISES = {
 }
 # Of the first design, which is the best, and of the last.
 DEVIATIONS = {"equal": (1, 1), "rising": (0.5, 1.5), "falling": (1.5, 0.5)}
+# Rivals are all just "beyond" the tolerance, or on a "ladder" with three at each half of it.
 SETTINGS = [
     ("normal", "equal", 0.0, "beyond"),
-    ("normal", "rising", 0.0, "beyond"),
-    ("normal", "falling", 0.0, "beyond"),
-    ("normal", "equal", 0.7, "beyond"),
-    ("normal", "equal", 0.0, "ladder"),
+    ("normal", "falling", 0.7, "beyond"),
+    ("normal", "rising", 0.0, "ladder"),
     ("exponential", "equal", 0.0, "beyond"),
     ("exponential", "rising", 0.0, "beyond"),
-    ("exponential", "falling", 0.0, "beyond"),
-    ("lognormal", "equal", 0.0, "beyond"),
     ("lognormal", "rising", 0.0, "beyond"),
 ]
 

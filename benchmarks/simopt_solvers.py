@@ -33,7 +33,10 @@ PROBLEMS = {
 
 
 def values(name: str, answers: list) -> list[float]:
-    problem, count = sm.interop.from_simopt(problem_directory[name]()), PROBLEMS[name][1]
+    # Random search answers RMITD-1 with fractions, though that problem is declared discrete.
+    integers = [] if np.any(np.mod(answers, 1)) else None
+    problem = sm.interop.from_simopt(problem_directory[name](), integers=integers)
+    count = PROBLEMS[name][1]
     known = {x: sm.evaluate(0, problem, x, count).value for x in set(map(tuple, answers))}
     return [known[tuple(x)] for x in answers]
 

@@ -22,7 +22,8 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
 
     Positive variables with no upper bound, or with bounds three orders apart, are searched as a
     `Magnitude`, and shares of a total as a `Simplex`. For the others the first spread is how far
-    SimOpt's random solutions lie from its initial one. `x` is a vector, or, if only some variables
+    SimOpt's random solutions lie from its initial one; but where they all share out one whole
+    total, the search starts at their mean. `x` is a vector, or, if only some variables
     are whole, a dict with the keys "x0", "x1" and so on. SimOpt's budget is
     `problem.factors["budget"]`. With stochastic constraints the outputs are "objective" and the
     vector "constraints", whose means must be at most zero.
@@ -45,6 +46,9 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     examples = np.array([problem.get_random_solution(rng) for _ in range(200 + len(start))], float)
     is_whole = _which_are_whole(problem, examples, integers)
     lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
+    has_total = is_whole.all() and len(start) > 1 and not np.ptp(examples.sum(axis=1))
+    if has_total:  # from a corner, nearly every draw would have too little or too much
+        start = np.floor(examples.mean(axis=0))
     distance = np.quantile(np.abs(examples - start), 0.8, axis=0)
     scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
     spans_factors = (upper == np.inf) | ((lower > 0) & (upper >= MANY_FACTORS * lower))

@@ -14,6 +14,7 @@ from smras_jax.simulation.request import MOST_BATCHES, Readings
 from smras_jax.surrogate import guide
 from smras_jax.surrogate.guide import Guide
 from smras_jax.tuning import (
+    cooling,
     ledger,
     multipliers,
     pacing,
@@ -109,6 +110,7 @@ class Run(NamedTuple):
     closing: Closing
     limited: Limited | None = None
     guide: Guide | None = None
+    mirroring: Array | None = None  # see `cooling`
 
     @property
     def is_guided(self) -> Any:
@@ -165,4 +167,5 @@ def init(key: Any, rules: Rules) -> Run:
         closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing, readings),
         limited=limited,
         guide=guide.init(rules.space, given.point, rules.rows, count) if rules.rows else None,
+        mirroring=cooling.init() if cooling.applies(rules) else None,
     )
