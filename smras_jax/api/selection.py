@@ -75,7 +75,9 @@ def select(
     if not singles.is_allowed.all():
         label = designs.labels.tolist()[singles.is_allowed.argmin()]
         raise ValueError(f"candidates[{label!r}] breaks the problem's constraints. Leave it out.")
-    races = [Race(count, demand, problem.maximize) for _ in seeds]
+    firsts = np.unique(designs.points, axis=0, return_index=True)[1]
+    is_repeat = ~np.isin(np.arange(count), firsts)
+    races = [Race(is_repeat, demand, problem.maximize) for _ in seeds]
 
     def so_far() -> Selection | None:
         if not all(race.done for race in races):

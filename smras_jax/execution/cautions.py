@@ -16,9 +16,11 @@ from smras_jax.spaces import Space
 
 # Draws near theta_0. If at most two are allowed, the constraints leave little room.
 PROBES = 64
-# Pairs of them are joined by lines of this many points. Half of such lines cross a surface that
-# passes near the start, and hardly any a small ball. On crossing, the violation all but vanishes.
-LINE_POINTS, CROSSING_SHARE, VANISHED = 65, 1 / 5, 1 / 25
+# Lines then lead from some of them down the violation's slope, both ways, this many times as far as
+# that slope alone would need. On most of them an equality's violation all but vanishes and returns.
+LINES, LINE_POINTS, REACH, VANISHED = 16, 256, 4, 1 / 25
+# The slope is measured over this share of the draws' spread.
+NEAR = 0.01
 NO_ROOM = (
     "The constraints leave next to no room, as an equality does, so the search can hardly move "
     "and x may be far from the best. Use Simplex for shares of a total, or eliminate a variable."
@@ -65,18 +67,22 @@ def _require_steady(constraints: Callable, space: Space, points: np.ndarray) -> 
 
 
 def _check_room(session: Session, violations: Callable) -> None:
+    """`violations` takes `PROBES` points at a time."""
     space, points = session.setup.space, _probes(session)
     if space.continuous.sum() < 2 or np.sum((ends := violations(points)) <= 0) > 2:
         return
-    partners = np.roll(points, 1, axis=0)
-    lowest = np.minimum.reduce(
-        [
-            violations(np.asarray(space.snap(points + share * (partners - points))))
-            for share in np.linspace(0, 1, LINE_POINTS)[1:-1]
-        ]
-    )
-    crosses = lowest < VANISHED * np.minimum(ends, np.roll(ends, 1))
-    if crosses.mean() >= CROSSING_SHARE:
+    gaps = NEAR * (points - points[0]) * space.continuous
+    rises = violations(points[1:][np.argsort(ends[1:])[PROBES // 2]] + gaps)
+    unit = np.where(gaps.any(axis=0), gaps.std(axis=0), 1)
+    slope = np.linalg.lstsq(gaps / unit, rises - rises[0])[0]
+    if not slope.any():
+        return
+    steps = np.linspace(-REACH, REACH, LINE_POINTS)[:, None] * slope * unit / (slope @ slope)
+    lines = points[:LINES, None] + ends[:LINES, None, None] * steps
+    found = np.concatenate([violations(own) for own in lines.reshape(-1, *points.shape)])
+    found = found.reshape(LINES, LINE_POINTS)
+    crosses = (found.min(axis=1) < VANISHED * ends[:LINES]) & (np.sum(found <= 0, axis=1) <= 1)
+    if crosses.mean() > 1 / 2:
         warnings.warn(NO_ROOM, stacklevel=2)
         session.notes += (NO_ROOM,)
 

@@ -20,7 +20,9 @@ INTERVALS_AT_ONCE = 1024
 
 
 class Race:
-    def __init__(self, designs: int, demand: Demand, maximize: bool) -> None:
+    def __init__(self, is_repeat: np.ndarray, demand: Demand, maximize: bool) -> None:
+        """A design `is_repeat` if an earlier one is the same point."""
+        designs, self._is_repeat = len(is_repeat), is_repeat
         self.left, self.done, self.spent = np.arange(designs), 0, 0
         self._designs, self._demand, self._maximize = designs, demand, maximize
         self._seen: Batches | None = None  # of the designs that are left
@@ -60,7 +62,7 @@ class Race:
             return
         risk = (1 - self._demand.confidence) / (2 if margins.size else 1)
         self._judge_limits(margins, terms, risk)
-        stays = has_value & ~self._is_infeasible[self.left]
+        stays = has_value & ~(self._is_infeasible | self._is_repeat)[self.left]
         if stays.sum() > 1:
             self._events = self._events or elimination.Events.among(losses[has_value])
             stays[stays] = ~elimination.are_beaten(

@@ -70,6 +70,11 @@ def test_a_few_mild_shortages_are_not_taken_for_all_the_noise():
     assert np.mean(found.best == 1) >= 0.93  # the truths are 188.6 and 153.5
 
 
+def test_equal_designs_need_no_race():
+    found = sm.select(0, designs(), [[0, 1]] * 3, tolerance=1e-6, budget=1000)
+    assert found.guaranteed and found.observations == 60
+
+
 def test_limits_tails_and_failures_in_python():
     def simulate(rng, x):
         loss = np.nan if x[0] < -1 else x[0] + x[1] * rng.normal()

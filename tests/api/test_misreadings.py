@@ -16,6 +16,7 @@ from helpers import PLANE, bowl, by_ranks, python_bowl
 
 import smras_jax as sm
 from smras_jax.config import scheduled
+from smras_jax.execution import engines, preparing
 from smras_jax.storage import archive, fingerprints
 
 from_python = sm.Problem.from_python
@@ -27,6 +28,7 @@ SQUARE = sm.Real(lower=[0, 0], upper=1)
     [
         (sm.Integer(lower=0, upper=4 * 10**9), 3 * 10**9 + 7),
         (sm.Integer(lower=10**8, upper=10**8 + 20), 10**8 + 3),
+        (sm.Integer(lower=2**60, upper=2**60 + 20), 2**60 + 3),
         (sm.Real(lower=1.7e9, upper=1.7e9 + 3600), 1.7e9 + 1234),
     ],
 )
@@ -64,6 +66,16 @@ def test_an_equality_points_to_simplex(tolerance):
     problem = from_python(python_bowl, SQUARE, constraints=lambda w: abs(w.sum() - 1) - tolerance)
     with pytest.warns(UserWarning, match="Simplex"):
         assert "Simplex" in sm.run(0, problem, by_ranks(300)).advice[0]
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_an_equality_far_from_the_start_is_noticed_in_jax(power):
+    space, config = sm.Real(lower=np.zeros(12), upper=1), by_ranks(300)
+    problem = bowl(space, centre=0.0, constraints=lambda w: abs(w.sum() - 1) ** power)
+    watchers = engines.Watchers(None, print, print)
+    with pytest.warns(UserWarning, match="Simplex"):
+        setup = preparing.prepare_problem(0, problem, config)
+        engines.open_session(setup, problem, None, jax.devices()[:1], None, watchers)
 
 
 @pytest.mark.filterwarnings("error")
