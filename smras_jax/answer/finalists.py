@@ -172,8 +172,9 @@ def _modelled(
     if is_constrained:
         moves = jnp.vstack([moves, local_model.uphill(fit)])
     moves = jnp.where(is_free[None], moves, 0)
-    points = average[None] + jnp.zeros((len(moves), space.dimension)).at[:, real].set(moves)
-    has_moved = jnp.any(moves != 0, axis=1)
+    moves = jnp.zeros((len(moves), space.dimension)).at[:, real].set(moves)
+    moves = space._kept_on_faces(average, moves)
+    points, has_moved = average[None] + moves, jnp.any(moves != 0, axis=1)
     uphill = Entries(points[1:], jnp.repeat(has_moved[-1], len(moves) - 1))
     return Entries(points[:1], has_moved[:1]), uphill
 

@@ -59,8 +59,9 @@ def drive(
         keeper.open(session, problem)
         try:
             _to_the_end(session, engine, scope.outside(options.callback), keeper, bar, devices)
-        except KeyboardInterrupt:
-            raise _with_result(Interrupted("Ctrl-C"), session, keeper) from None
+        except KeyboardInterrupt as cause:
+            cause.with_traceback(None)  # where it struck is of no use, and would bury the answer
+            raise _with_result(Interrupted("Ctrl-C"), session, keeper) from cause
         except SimulationError as error:
             _with_result(error, session, keeper)
             raise

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from smras_jax.goal import CONFIDENCE, Term, Terms, reach_of
-from smras_jax.simulation.request import HEADROOM, Readings, Request, Summary, cells_for
+from smras_jax.simulation.request import HALVES, HEADROOM, Readings, Request, Summary, cells_for
 from smras_jax.statistics import CVaR, Quantile, Ratio
 
 # A sample quantile follows one observation, so its slope in x never steadies. The search takes the
@@ -57,7 +57,8 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
     used = int(terms.is_used.argmax())
     cells = _Cells(length, point, finite[used])
 
-    losses, ranges = _terms(terms.objective, means, cells, None, reach_of(CONFIDENCE))
+    is_sample = request.batches == HALVES
+    losses, ranges = _terms(terms.objective, means, cells, None, reach_of(CONFIDENCE), is_sample)
     rows, quantiles, first = [-losses], [-ranges[..., ::-1]], 0
     for term in terms.limits:
         bounds = terms.bounds[first : first + len(term.columns[0])]
@@ -120,7 +121,9 @@ def as_summary(terms: Terms, section: Section, violations: Any, bounds: Any) -> 
     return Summary(*scores, is_huge, violations, readings, bounds)
 
 
-def _terms(term: Term, means: Any, cells: _Cells, bounds: Any, reach: Any) -> tuple[Any, Any]:
+def _terms(
+    term: Term, means: Any, cells: _Cells, bounds: Any, reach: Any, is_sample: Any = False
+) -> tuple[Any, Any]:
     """Signed so that higher is worse, less any `bounds`; and the intervals of a quantile."""
     xp, statistic = means.__array_namespace__(), term.statistic
     values = term.sign * means[np.array(term.columns[0])]
@@ -128,7 +131,7 @@ def _terms(term: Term, means: Any, cells: _Cells, bounds: Any, reach: Any) -> tu
     if isinstance(statistic, Ratio):
         values = _ratio(values, means[np.array(term.columns[1])], cells)
     elif isinstance(statistic, CVaR):
-        values = _cvar(values, statistic.level, cells)
+        values = _cvar(values, statistic.level, cells, is_sample)
     elif isinstance(statistic, Quantile):
         level = statistic.level if term.sign > 0 else 1 - statistic.level
         ordered = _ordered(values, cells)
@@ -148,11 +151,16 @@ def _ratio(above: Any, below: Any, cells: _Cells) -> Any:
     return ratio + (above - ratio * below) * (cells.total(weights) / total)
 
 
-def _cvar(values: Any, level: float, cells: _Cells) -> Any:
-    """The formula of Rockafellar and Uryasev (2000), at the point's own sample quantile."""
+def _cvar(values: Any, level: float, cells: _Cells, is_sample: Any) -> Any:
+    """The formula of Rockafellar and Uryasev (2000), at the point's own sample quantile.
+
+    That is too mild by about half an observation in the tail, as an exponential tail shows. The
+    few replications of a search's sample make up for it.
+    """
     xp, count = values.__array_namespace__(), cells.total(cells.finite).clip(1)
     tail = xp.minimum(xp.maximum((1 - level) * count, LEAST_TAIL), count)
     pivot = _at_rank(_ordered(values, cells), xp.ceil(count - tail), cells)
+    tail = xp.where(is_sample, tail - level / 2, tail)
     return pivot + xp.maximum(values - pivot, 0) * (count / tail)[None]
 
 

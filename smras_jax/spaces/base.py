@@ -159,6 +159,10 @@ class Space(Pytree, abc.ABC):
         """theta_0 with its mode at `point`, and its spreads multiplied; for a surrogate."""
         return self.initial()
 
+    def _kept_on_faces(self, point: jax.Array, moves: jax.Array) -> jax.Array:
+        """A model's `moves`, held to any bound that `point` is on and that is no coordinate's."""
+        return moves
+
     def _has_escaped(self, point: jax.Array) -> Any:
         """Whether a whole number with no bound has run most of the way to the largest one."""
         return False

@@ -145,6 +145,10 @@ class Mixed(Space):
         fields = getattr(self.container, "_fields", None)
         return f".{fields[name]}" if fields else f"[{name}]"
 
+    def _kept_on_faces(self, point: jax.Array, moves: jax.Array) -> jax.Array:
+        parts = _split(point, self.blocks), _split(moves, self.blocks)
+        return jnp.hstack(self._each("_kept_on_faces", *parts))
+
     def _has_escaped(self, point: jax.Array) -> Any:
         return jnp.array(self._each("_has_escaped", _split(point, self.blocks))).any()
 

@@ -17,6 +17,8 @@ TOLERANCE = 1e-6
 LEAST_SCALE = 1e-3
 # In deviations. A share that strays takes the others with it, so it may stray less than a Real.
 OVERHANG = 0.5
+# In first spreads. A model's move of the last share off its bound is noise if it is shorter.
+LEAST_DEPARTURE = 0.1
 
 
 class Simplex(Normal):
@@ -117,6 +119,16 @@ class Simplex(Normal):
             others /= others.sum(axis=1, keepdims=True).clip(1e-300)
             found[label] = point + (moves * (axis - others))[:, :-1]
         return found
+
+    def _kept_on_faces(self, point: jax.Array, moves: jax.Array) -> jax.Array:
+        last, is_moved = self._shares(point)[-1], (moves != 0).astype(moves.dtype)
+        excess = moves.sum(axis=1, keepdims=True)
+        stays = (last == self.least[-1]) | (last == self.most[-1])
+        stays = stays & (
+            jnp.abs(excess) < LEAST_DEPARTURE * jnp.linalg.norm(self.factor.sum(axis=0))
+        )
+        shares = is_moved / is_moved.sum(axis=1, keepdims=True).clip(1)
+        return moves - jnp.where(stays, excess * shares, 0)
 
     def _near_the_box(self, factor: jax.Array, points: jax.Array) -> jax.Array:
         whole = jnp.vstack([factor, -factor.sum(axis=0)])

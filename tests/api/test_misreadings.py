@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import os
 import threading
+import traceback
 from decimal import Decimal
 from fractions import Fraction
 
@@ -196,4 +197,4 @@ def test_ctrl_c_shows_the_best_x_so_far():
 
     with pytest.raises(sm.Interrupted, match=r"best x so far is \[") as caught:
         sm.run(0, from_python(python_bowl, PLANE), by_ranks(600), callback=interrupt)
-    assert caught.value.__suppress_context__ and caught.value.__cause__ is None
+    assert len(traceback.format_exception(caught.value)) < 12
