@@ -60,11 +60,6 @@ def in_turns(first: Callable, second: Callable, repeats: int) -> np.ndarray:
     return np.min([(seconds(first, 1), seconds(second, 1)) for _ in range(repeats)], axis=0)
 
 
-def readme_example() -> str:
-    readme = (Path(__file__).parent.parent / "README.md").read_text()
-    return readme.split("```python\n")[1].split("```")[0]
-
-
 def cached(name: str, compute: Callable[[], Any]) -> Any:
     """A peer's figures, which take long and do not change with this library."""
     path = CACHE / f"{name}.json"

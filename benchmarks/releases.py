@@ -24,6 +24,11 @@ problem = sm.paper.inventory(1)[0]
 run = lambda: sm.run(range(1000, 1000 + {seeds}), problem, sm.Config(10_000), progress=False)
 result = run()
 """
+BOWL = """
+import jax, jax.numpy as jnp, smras_jax as sm
+simulate = lambda key, x: jnp.sum((x - 3.0) ** 2) * jax.random.exponential(key)
+sm.run(0, sm.Problem(simulate, sm.Real([0.0, 0.0], 5.0)), sm.Config(10_000))
+"""
 WARM = """
 import time
 began = time.perf_counter(); run(); print(time.perf_counter() - began)
@@ -52,7 +57,7 @@ def rows(folders: list[Path]) -> Iterator[list]:
     for label, code in (
         ("25 inventory seeds, cold", INVENTORY.format(seeds=25)),
         ("one inventory seed, cold", INVENTORY.format(seeds=1)),
-        ("the README's example, cold", common.readme_example()),
+        ("a noisy bowl, cold", BOWL),
     ):
         jobs = [lambda folder=folder, code=code: output(code, folder) for folder in folders]
         ours, theirs = common.in_turns(*jobs, TURNS)

@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import baselines
@@ -30,8 +32,13 @@ def whole_run(problem: sm.Problem, config: sm.Config, seeds: int) -> Callable[[]
     return functools.partial(sm.run, common.seeds(seeds), problem, config, progress=False)
 
 
-def reference_runs(name: str, arguments: tuple, seeds: int) -> Callable:
-    task = getattr(reference, name)(*arguments)
+def independent(package: Any, name: str, *arguments: int) -> tuple:
+    """An experiment of `sm.paper` or `reference`, in which every candidate has its own noise."""
+    problem, settings = getattr(package, name)(*arguments)
+    return problem, dataclasses.replace(settings, common_random_numbers=False)
+
+
+def reference_runs(task: tuple, seeds: int) -> Callable:
     return lambda: [reference.run(seed, *task) for seed in range(seeds)]
 
 
@@ -42,7 +49,7 @@ def versus(label: str, ours: Callable, theirs: Callable, repeats: int = 2) -> li
 
 
 def warm() -> Iterator[list]:
-    problem, preset = sm.paper.inventory(1, 10**7)
+    problem, preset = independent(sm.paper, "inventory", 1, 10**7)
     shared = dataclasses.replace(preset, common_random_numbers=True)
     paths, ours = 25 * preset.budget, whole_run(problem, preset, 25)
     bare = functools.partial(baselines.numpy_inventory, paths)
@@ -57,8 +64,11 @@ def warm() -> Iterator[list]:
         ("Rosenbrock", "rosenbrock", (), 50),
         ("5-server line", "buffer_allocation", (5, 10), 16),
     ):
-        ours = whole_run(*getattr(sm.paper, name)(*arguments), seeds)
-        yield versus(f"{label} / reference", ours, reference_runs(name, arguments, seeds), 1)
+        ours = whole_run(*independent(sm.paper, name, *arguments), seeds)
+        theirs = reference_runs(independent(reference, name, *arguments), seeds)
+        yield versus(f"{label}, independent noise / reference", ours, theirs, 1)
+    ours, theirs = whole_run(problem, shared, 25), reference_runs(reference.inventory(1, 10**7), 25)
+    yield versus("inventory, common random numbers / reference", ours, theirs, 1)
 
     own = sm.Problem(baselines.plain_inventory, problem.space)
     keys, x = jax.random.split(jax.random.key(0), paths), np.array([341.0, 541.0])
@@ -126,18 +136,14 @@ def process_seconds(code: str, repeats: int = 3) -> float:
 
 
 def cold() -> Iterator[list]:
-    example = common.readme_example()
+    readme = (Path(__file__).parent.parent / "README.md").read_text()
+    example = readme.split("```python\n")[1].split("```")[0]
     yield ["importing JAX", process_seconds("import jax; jax.devices()"), ""]
     yield ["the README's example", process_seconds(example), ""]
     with tempfile.TemporaryDirectory() as folder:
         cache = f"import jax; jax.config.update('jax_compilation_cache_dir', {folder!r})\n"
         cache += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
-        with_bar = example.replace("10_000))", "10_000), progress=True)")
-        yield [
-            "the same, with the persistent cache and a bar",
-            process_seconds(cache + with_bar),
-            "",
-        ]
+        yield ["the same, with the persistent cache", process_seconds(cache + example), ""]
     cells = "for case in range(1, 9) for periods in (10**5, 10**6, 5 * 10**6, 10**7)"
     for label, loop in (("inventory", "for case, periods in [(1, 10**7)]"), ("Table 3", cells)):
         ours = f"[sm.run(range(25), *sm.paper.inventory(case, periods)) {loop}]"
@@ -155,7 +161,7 @@ def bare_simulation(problem: sm.Problem, config: sm.Config, seeds: int) -> Calla
 
 def scaling() -> Iterator[list]:
     for periods, seeds in ((10**7, 5), (10**7, 50), (10**8, 5), (10**9, 5)):
-        problem, preset = sm.paper.inventory(1, periods)
+        problem, preset = independent(sm.paper, "inventory", 1, periods)
         bare, cells = bare_simulation(problem, preset, seeds), []
         jax.block_until_ready(bare())
         for config in (preset, sm.Config(preset.budget, common_random_numbers=False)):

@@ -1,8 +1,11 @@
 """Tables 1, 3, 4 and 5: the paper, its presets here, and the default `Config`.
 
 Each entry is the exact objective at the returned x. Arguments pick tables: `tables.py 1 3`.
+`tables.py readings` changes one reading of the paper at a time.
 """
 
+import dataclasses
+import itertools
 import sys
 from collections.abc import Iterator
 
@@ -17,6 +20,11 @@ def exact(problem: sm.Problem, config: sm.Config, seeds: int) -> np.ndarray:
     return problem.args.exact(sm.run(common.seeds(seeds), problem, config).x)
 
 
+def over_paper(problem: sm.Problem, ours: float, theirs: float) -> float:
+    least = problem.args.optimum()[1]
+    return (ours - least) / (theirs - least)
+
+
 def table_1() -> Iterator[list]:
     for name, theirs in published.TABLE_1.items():
         problem, preset = getattr(sm.paper, name)()
@@ -26,15 +34,18 @@ def table_1() -> Iterator[list]:
 
 
 def table_3() -> Iterator[list]:
-    wins = 0
+    wins, ratios = 0, []
     for case, row in enumerate(published.TABLE_3, 1):
         cells = []
         for periods, theirs in zip(published.PERIODS, row, strict=True):
             problem, preset = sm.paper.inventory(case, periods)
             ours = [exact(problem, each, 25).mean() for each in (preset, sm.Config(preset.budget))]
             wins += ours[1] <= theirs
+            ratios.append(over_paper(problem, ours[0], theirs))
             cells.append(f"{theirs:.1f} / {ours[0]:.1f} / {ours[1]:.1f}")
         yield [case, f"{problem.args.optimum()[1]:.1f}", *cells]
+    means = np.exp(np.log(ratios).reshape(8, -1).mean(axis=0))
+    yield ["the preset's regret over the paper's", "", *(f"{mean:.2f}" for mean in means)]
     print(f"\nThe default is at or below the paper in {wins} of 32 cells.")
 
 
@@ -50,6 +61,47 @@ def line_table(servers: int) -> Iterator[list]:
     yield ["all", "", "", "", *totals]
 
 
+def other_rounding(preset: sm.Config) -> dict:
+    rounds_down = not preset.replications.rounds_down
+    return {"replications": dataclasses.replace(preset.replications, rounds_down=rounds_down)}
+
+
+READINGS = {
+    "the preset": lambda _: {},
+    "the other random numbers": lambda own: {
+        "common_random_numbers": not own.common_random_numbers
+    },
+    "the other rounding of M": other_rounding,
+    '`answer="smoothed"`': lambda _: {"answer": "smoothed"},
+    '`answer="last_fit"`': lambda _: {"answer": "last_fit"},
+    '`answer="last_sample"`': lambda _: {"answer": "last_sample"},
+    '`covariance="new_mean"`': lambda _: {"covariance": "new_mean"},
+    "an elite of 1 − ρ₀": lambda own: {"elite_fraction": 1 - own.elite_fraction},
+    "ν on the old value": lambda own: {"smoothing": 1 - own.smoothing},
+}
+SOME_SPACES = 2, 4, 7, 10
+
+
+def reading_row(name: str) -> list:
+    def values(problem: sm.Problem, preset: sm.Config, seeds: int) -> np.ndarray:
+        return exact(problem, dataclasses.replace(preset, **READINGS[name](preset)), seeds)
+
+    def ratio(task: tuple, theirs: float) -> float:
+        return over_paper(task[0], values(*task, 50).mean(), theirs)
+
+    row = [ratio(getattr(sm.paper, own)(), theirs) for own, theirs in published.TABLE_1.items()]
+    for column, periods in enumerate(published.PERIODS[:2]):
+        cases = enumerate(published.TABLE_3, 1)
+        ratios = [ratio(sm.paper.inventory(case, periods), own[column]) for case, own in cases]
+        row.append(np.exp(np.log(ratios).mean()))
+    hits = 0
+    for servers, spaces in itertools.product(published.LINES, SOME_SPACES):
+        problem, preset = sm.paper.buffer_allocation(servers, spaces)
+        bar = problem.args.exact(published.LINES[servers][spaces - 1][0])
+        hits += np.sum(values(problem, preset, 16) >= bar - 1e-9)
+    return [name, *(f"{own:.1f}" for own in row), hits]
+
+
 if __name__ == "__main__":
     wanted = sys.argv[1:] or ["1", "3", "4", "5"]
     if "1" in wanted:
@@ -63,3 +115,6 @@ if __name__ == "__main__":
             title = f"Table {number}: runs of 16 that are as good as the paper's allocation"
             header = ["spaces", "budget", "allocation", "throughput", "paper", "preset", "default"]
             common.table(title, [*header, "CE"], line_table(servers))
+    if "readings" in wanted:
+        header = ["reading", *published.TABLE_1, "inventory, 10⁵", "10⁶", "lines, of 128"]
+        common.table("Regret over the paper's, and hits", header, map(reading_row, READINGS))

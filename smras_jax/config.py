@@ -33,6 +33,7 @@ WHOLE_RANGES = {
 # Above what rounding adds to a schedule's values, while they are below some thousands.
 FLOAT32_NOISE, FLOAT64_NOISE = 1e-3, 1e-9
 SCHEDULES = ("replications", "mixing", "smoothing")
+ANSWERS = ("smoothed", "last_fit", "last_sample", "all_samples")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +62,9 @@ class Config:
         density_power: the power of the sampling density by which weights are divided. Unset, it
             is the paper's 1 if `base` or `performance` is set, and otherwise 0.
         refine: whether to restart on convergence and to choose the answer from all the evidence.
-            If not, the answer is the mode of the last distribution; or, for the paper's weights in
-            a discrete space, the best point of the last sample.
+        answer: without `refine`, the mode of theta-hat ("smoothed"), that of theta ("last_fit"),
+            or the best point of the "last_sample" or of "all_samples". Unset, it is the first; or
+            the third, for the paper's weights in a discrete space.
         final_observations: how many observations to keep back for `value` and `interval`.
         max_iterations: stop the search after this many iterations.
         max_seconds: stop the search after the iteration that passes this time.
@@ -99,6 +101,7 @@ class Config:
     confidence: float = CONFIDENCE
     concurrency: int | None = None
     surrogate: bool | None = None
+    answer: Literal["smoothed", "last_fit", "last_sample", "all_samples"] | None = None
 
     def __post_init__(self) -> None:
         for name in (*WHOLE_RANGES, *RANGES):
@@ -117,6 +120,8 @@ class Config:
             )
         if self.covariance == "new_mean" and self.smoothing is None:
             raise ValueError("covariance='new_mean' acts only with a set smoothing. Set that too.")
+        if self.answer not in (None, *ANSWERS):
+            raise ValueError(f"answer is {self.answer!r}. Pass one of {ANSWERS}.")
         if self.performance is not None:
             checks.function("performance", self.performance, "y -> S(y) > 0")
             if self.base is not None:

@@ -67,6 +67,7 @@ MISTAKES = [
     (lambda: sm.Permutation(10**6), "n.*at most"),
     (lambda: sm.Problem(abs, {"a": [0, 1]}), r"space\['a'\].*not a space"),
     (lambda: sm.Problem(3, PLANE), "simulate.*cannot be called"),
+    (lambda: sm.Config(100, answer="best"), "answer is 'best'.*last_fit"),
     (lambda: sm.paper.inventory(9), "case.*at most 8"),
     (lambda: sm.paper.buffer_allocation(4, 3), "3 or 5"),
     (lambda: sm.run(0.5, bowl(), CONFIG), "no random key"),

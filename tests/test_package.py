@@ -1,4 +1,5 @@
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -7,6 +8,8 @@ import nbclient
 import nbformat
 import pytest
 from helpers import ROOT, output_of, start_program
+
+import smras_jax as sm
 
 # Each layer may import only those before it.
 LAYERS = [
@@ -28,6 +31,13 @@ def test_imports_run_one_way():
 
 def test_importing_changes_nothing():
     assert output_of(start_program("importing")) == "untouched\n"
+
+
+def test_the_api_page_names_all_that_is_public():
+    page = (ROOT / "docs" / "api.md").read_text()
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", page))))
+    packages = [own for name in sm.__all__ if inspect.ismodule(own := getattr(sm, name))]
+    assert {name for package in (sm, *packages) for name in package.__all__} <= named
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smras_jax.answer.intervals import ROUNDING, is_zero_or_one
+
 # Only this many of the best designs may drop others, so that memory is linear in the designs.
 MOST_JUDGES = 128
 # Under a small tolerance their test is slow to drop even a plain loser. This share of the risk goes
@@ -22,8 +24,6 @@ SKEW_WEIGHT, MOST_SKEWNESS = 2, 3
 UNDERSTATEMENT = 4
 # An observation is a rare event if it lies this many interquartile ranges from its design's median.
 FAR = 8
-# Differences that vary by less than this share of the values vary by rounding alone.
-ROUNDING = 1e-6
 # If a pair's first differences mostly tie, its variance lies in events that may not have happened
 # yet. This many observations meet one in 20, with 95% confidence.
 TIE_BATCHES, LEAST_IF_TIED = 20, 60
@@ -161,6 +161,5 @@ def _with_skew(
 
 
 def _largest_event(deviations: np.ndarray, sizes: np.ndarray, values: np.ndarray) -> Any:
-    """Of single observations. An output that is always zero or one may be a yes or a no."""
-    is_yes_or_no = np.abs(np.abs(values) * (np.abs(values) - 1)) < 1e-6
-    return np.maximum(np.max(np.abs(deviations) * sizes, axis=-1), is_yes_or_no)
+    """Of single observations. That of a yes or a no is one, even if it has not been seen."""
+    return np.maximum(np.max(np.abs(deviations) * sizes, axis=-1), is_zero_or_one(values))

@@ -44,12 +44,11 @@ def joined(*parts: Entries) -> Entries:
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
 
-def as_in_the_paper(mode: jax.Array, seen: Evidence | None, prefers_sample: bool) -> Shortlist:
-    """The mode of the last distribution, and the best point of the last sample if it is `seen`."""
+def as_in_the_paper(mode: jax.Array, best: Entries | None, prefers_best: bool) -> Shortlist:
+    """The mode of a distribution, and the `best` sampled point if any were kept."""
     favourites, none = certain(mode[None]), certain(mode[None][:0])
-    if seen is not None:
-        best = Entries(*pooling.best(seen.last_sample()))
-        favourites = joined(*[best] * prefers_sample, favourites, best)
+    if best is not None:
+        favourites = joined(*[best] * prefers_best, favourites, best)
     return Shortlist(favourites, none, none, none, none)
 
 

@@ -9,6 +9,13 @@ from smras_jax.goal import CONFIDENCE, reach_of
 # With fewer observations, an interval would rest wholly on the noise being normal.
 LEAST_FOR_INTERVAL = 5
 USUAL_REACH = reach_of(CONFIDENCE)
+# Numbers that differ by less than this share of their size differ by rounding alone.
+ROUNDING = 1e-6
+
+
+def is_zero_or_one(means: Any) -> Any:
+    """In size. Such an output may be a yes or a no whose other outcome has not been seen."""
+    return abs(means * (abs(means) - 1)) < ROUNDING
 
 
 def mean_and_interval(means: Any, sizes: Any, reach: Any = USUAL_REACH) -> tuple[Any, Any]:

@@ -106,8 +106,8 @@ def correction(fit: Fit, slots: int, common: bool) -> jax.Array:
         signal = jnp.sum(matmul(point - answer, curvature) ** 2)
         is_believed = is_peak & _has_enough(fit, terms) & (signal > noise)
         peak_variance = jnp.sum(matmul(flatness.T, influence) ** 2) * inflation / len(point)
-        doubt = noise / signal
-        share = (1 - doubt) / (1 + doubt * peak_variance / USUAL_BIAS**2)
+        noise_share = noise / signal
+        share = (1 - noise_share) / (1 + noise_share * peak_variance / USUAL_BIAS**2)
         moved = answer + share * (point - answer)
         return jnp.where(is_believed, moved, answer), None
 

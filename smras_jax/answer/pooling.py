@@ -72,9 +72,9 @@ def pooled(seen: Evidence, common: bool) -> tuple[Groups, jax.Array, jax.Array]:
     return groups, groups.sums(shares * scores.ravel()), totals
 
 
-def best(seen: Evidence) -> tuple[jax.Array, jax.Array]:
+def best(seen: Evidence, common: bool = False) -> tuple[jax.Array, jax.Array]:
     """The point with the highest mean, with a leading axis; and whether there is one."""
-    groups, effects, _ = pooled(seen, common=False)
+    groups, effects, _ = pooled(seen, common)
     return _leaders(seen, groups, effects, 1)
 
 

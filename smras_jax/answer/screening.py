@@ -145,11 +145,11 @@ def ranked(screen: Screen, ground: Ground, reach: jax.Array) -> Screen:
         return moved, jnp.where(own.is_listed, jnp.exp(candidates.log_chance(moved, test)), 0)
 
     moved, chances = jax.vmap(jax.vmap(foresee, (0, None)), (None, 0))(screen.known, tests)
-    doubt = SCORE_ERRORS * moved.score_error
-    benefit = jnp.where(moved.is_favourite, doubt, -doubt)
+    error = SCORE_ERRORS * moved.score_error
+    benefit = jnp.where(moved.is_favourite, error, -error)
     assured = jnp.where(chances[1] >= SAFE, moved.score[1] + benefit[1], -jnp.inf)
     is_second, has_fallback = screen.attempts > 0, jnp.isfinite(assured).any()
-    gains = moved.score[0] + jnp.where(screen.is_testing, benefit[0], doubt[0]) - assured.max()
+    gains = moved.score[0] + jnp.where(screen.is_testing, benefit[0], error[0]) - assured.max()
     is_hopeful = (chances[0] >= jnp.where(screen.is_testing, BOLD, HOPEFUL)) & (gains > 0)
     is_fallback = has_fallback & (np.arange(ENTRANTS) == jnp.argmax(assured))
     is_hopeful &= ~is_second

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.answer.candidates import unseen
-from smras_jax.answer.intervals import mean_and_interval
+from smras_jax.answer.intervals import is_zero_or_one, mean_and_interval
 from smras_jax.goal import Terms
 from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
 
@@ -33,8 +33,7 @@ def of(terms: Terms, summary: Summary, replications: jax.Array, event: jax.Array
 
     # The observations may have missed a rare event. Even if the run never saw one, an output of
     # zero or one may be a yes or a no.
-    value = jnp.abs(mean + terms.bounds)
-    is_yes_or_no = (jnp.abs(value * (value - 1)) < 1e-6) & (mean < 0)
+    is_yes_or_no = is_zero_or_one(mean + terms.bounds) & (mean < 0)
     event = jnp.maximum(event, is_yes_or_no.astype(float))
     extra = reach**2 * unseen(event, deviations, sizes) / count
     found = jnp.stack([mean + low - extra, mean, mean + high + extra], axis=1)

@@ -24,6 +24,7 @@ from smras_jax.results.history import as_history
 from smras_jax.results.result import Result
 from smras_jax.simulation import sharding
 from smras_jax.simulation.scenarios import Scenarios
+from smras_jax.storage import descriptions
 from smras_jax.tuning.stopping import Stop
 
 
@@ -46,8 +47,9 @@ def drive(
         checks.function("callback", options.callback, "entry -> True to stop")
     devices, scope = sharding.chosen_devices(options.devices), Scope()
     keeper = Keeper(options.checkpoint, writes=devices[0].process_index == jax.process_index())
+    config = descriptions.as_begun(config, keeper.saved("config"))
     if problem._backend != "jax":
-        scope = Scope.for_python(problem.space, keeper.saved_precision)
+        scope = Scope.for_python(problem.space, lambda: keeper.saved("precision"))
         problem = dataclasses.replace(problem, constraints=scope.outside(problem.constraints))
     with scope.inside(), jax.default_device(sharding.home_device(devices)):
         setup = with_earlier(preparing.prepare_problem(key, problem, config), options.earlier)

@@ -180,6 +180,7 @@ class Optimizer:
             if any(isinstance(field, list) for field in saved["config"].values()):
                 raise ValueError(f"{path} has a config with a function. Pass it again as config=.")
             config = Config(**saved["config"])
+        config = descriptions.as_begun(config, saved["config"])
         space = stored_spaces.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)
         self, goal = cls.__new__(cls), descriptions.rebuild_goal(saved)._asdict()

@@ -22,6 +22,8 @@ from smras_jax.simulation.singles import Order, Singles
 
 # Observations of each design before any is dropped; for a quantile or a CVaR, in its tail.
 FIRST_STAGE = 20
+# Of all the designs together. Their skewness is pooled, and fewer observations would hide it.
+LEAST_POOLED = 100
 
 
 @scoped
@@ -48,8 +50,8 @@ def select(
         tolerance: a difference in the objective that does not matter to you.
         confidence: the chance that the choice is within it.
         budget: the most calls of `simulate` for one seed. If it ends first, the result says so.
-        first_stage: observations of each design before any is dropped. Unset, it is 20. Raise it
-            if an event that matters is so rare that all the designs together would miss it.
+        first_stage: observations of each design before any is dropped. Unset, it is 20, or enough
+            for 100 in all. Raise it if an event that matters is so rare that they would miss it.
         executor: spreads a Python simulator over workers.
 
     >>> import jax, smras_jax as sm
@@ -64,7 +66,8 @@ def select(
     checks.instance("problem", problem, Problem, "Problem(simulate, space)")
     (seeds, is_batch), designs = host_seeds(key), _designs(problem, candidates)
     count, tail = len(designs.points), min(own.tail for own in problem._goal.statistics)
-    first_stage = math.ceil(FIRST_STAGE / tail - 1e-6) if first_stage is None else first_stage
+    if first_stage is None:
+        first_stage = max(math.ceil(FIRST_STAGE / tail - 1e-6), math.ceil(LEAST_POOLED / count))
     demand = Demand(
         checks.number("tolerance", tolerance, above=0),
         checks.number("confidence", confidence, at_least=0.5, below=1),

@@ -71,10 +71,11 @@ class Keeper:
         self._opened = time.perf_counter()
         self._is_current = False
 
-    def saved_precision(self) -> str | None:
+    def saved(self, name: str) -> Any:
+        """That part of the saved run's identity, or None if there is no such run."""
         if self.path is None or not self.path.exists():
             return None
-        return archive.read(self.path, "checkpoint")[0]["identity"]["precision"]
+        return archive.read(self.path, "checkpoint")[0]["identity"][name]
 
     def open(self, session: Session, problem: Problem) -> None:
         """Put the saved run into a new session, if there is one."""

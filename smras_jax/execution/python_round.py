@@ -24,7 +24,7 @@ class PythonRound:
     def __init__(self, session: Session, asked: steps.Asked, constraints: Callable | None) -> None:
         self.asked, self.told = asked, Observations(None, np.zeros((0, 1)))
         self._session, self._rules = session, session.setup.rules
-        self._check = functools.partial(_violations, session.setup.space, constraints)
+        self._check = _checker(session, constraints)
         self._request = request = jax.device_get(asked.round.request)
         self._has_anchor = np.asarray(asked.round.plan.replications) > 0
         self._has_anchor &= self._rules.settings.threshold_rises
@@ -34,8 +34,7 @@ class PythonRound:
 
     @classmethod
     def next(cls, session: Session, until: int, constraints: Callable | None) -> Self | None:
-        check = functools.partial(_violations, session.setup.space, constraints)
-        asked = steps.ask(session, until, check)
+        asked = steps.ask(session, until, _checker(session, constraints))
         return None if asked is None else cls(session, asked, constraints)
 
     def open_sheet(self) -> tuple[Worksheet, int] | None:
@@ -94,6 +93,10 @@ class PythonRound:
 
 def _by_cell(summary: Summary) -> tuple:
     return summary.means, summary.failures, *(summary.readings or ())[:3]
+
+
+def _checker(session: Session, constraints: Callable | None) -> Callable:
+    return functools.partial(_violations, session.setup.space, constraints)
 
 
 def _violations(space: Space, constraints: Any, entries: Entries) -> np.ndarray:

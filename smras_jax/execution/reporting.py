@@ -108,7 +108,7 @@ def outcome(runs: Run, units: Units, rules: Rules, maximize: bool) -> Outcome:
     if runs.limited is not None:
         binds = multipliers.binds(runs.limited.multipliers)
         limits = np.dstack([runs.limited.screen.verdict.astype(np.float64), binds])
-    if not rules.space.continuous.any():
+    if rules.keeps_evidence and not rules.space.continuous.any():
         finished = finished._replace(runners_up=_runners_up(runs, rules))
     return finished._replace(gain=gain, is_widened=is_widened, outputs=outputs, limits=limits)
 

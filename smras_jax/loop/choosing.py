@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts
-from smras_jax.answer import contest, evidence, finalists, start
+from smras_jax.answer import contest, evidence, finalists, pooling, start
 from smras_jax.answer.contest import WIDE_MARGIN
 from smras_jax.answer.finalists import Shortlist
 from smras_jax.control import select
@@ -40,27 +40,13 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         seen._replace(points=seen.points[..., : len(mode)]),
         seen.points[..., len(mode) :],
     )
-    if rules.has_limits:
-        listed = _under_limits(run, rules, seen)
-    elif not rules.refine:
-        kept = seen if rules.keeps_evidence else None
-        listed = finalists.as_in_the_paper(mode, kept, rules.prefers_sample)
+    if not rules.refine or (rules.has_limits and not space._averaged.any()):
+        listed = _unrefined(run, rules, seen)
     elif not space._averaged.any():
         earlier = restarts.best_first(run.restarts)
         listed = finalists.among_discrete(space, mode, earlier, seen, rules.common)
     else:
-        earlier, (average, late) = restarts.best_first(run.restarts), _settled(run, rules, seen)
-        facts = run.ledger.failed.any(), rules.is_constrained
-        listed = finalists.about_average(space, average, earlier, seen, late, *facts)
-        if not rules.is_biased:  # a model would pool the scores of small M, and their bias
-            listed = finalists.with_model(listed, space, late, rules.common, rules.is_constrained)
-        is_trusted = restarts.trusts_last(run.restarts)
-        error = run.latest.spread / jnp.sqrt(jnp.maximum(run.trail.length, 1).astype(float))
-        reach = jnp.where(is_trusted, error, 0)
-        listed = finalists.with_nearby_end(listed, space, earlier, reach)
-        is_too_short = is_trusted & (run.trail.length < FEWEST_MODELLED)
-        has_outliers = rare_events.go_both_ways(run.events, rules.common) | run.noise.is_flaky
-        listed = finalists.without_model(listed, is_too_short | has_outliers)
+        listed = _averaged(run, rules, seen)
     listed = listed._replace(
         start=finalists.Entries(run.start.point[None], run.start.is_given[None])
     )
@@ -78,15 +64,37 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
     return Shortlist(*map(snapped, listed))
 
 
-def _under_limits(run: Run, rules: Rules, seen: evidence.Evidence) -> Shortlist:
-    """No model of the scores alone has a say."""
-    mode = run.latest.mean
-    if not (rules.refine and rules.space._averaged.any()):
-        listed = finalists.as_in_the_paper(mode, seen, prefers_sample=False)
-        return listed._replace(rivals=restarts.best_first(run.restarts))
-    earlier, (average, late) = restarts.best_first(run.restarts), _settled(run, rules, seen)
+def _unrefined(run: Run, rules: Rules, seen: evidence.Evidence) -> Shortlist:
+    """The point that `Config.answer` names. Under limits, the best score is no favourite."""
+    mode, best = run.latest.mean, None
+    if rules.answer == "last_fit":
+        mode = rules.space.mode(run.search.theta).astype(float)
+    if rules.answer == "all_samples":
+        # Only points that repeat can show how lucky each sample was.
+        fits_luck = rules.common and not rules.space.continuous.any()
+        best = finalists.Entries(*pooling.best(seen, fits_luck))
+    elif rules.keeps_evidence:
+        best = finalists.Entries(*pooling.best(seen.last_sample()))
+    listed = finalists.as_in_the_paper(mode, best, rules.answer_is_sampled and not rules.has_limits)
+    return listed._replace(rivals=restarts.best_first(run.restarts)) if rules.has_limits else listed
+
+
+def _averaged(run: Run, rules: Rules, seen: evidence.Evidence) -> Shortlist:
+    """The search's average, a model's correction of it, and the ends of earlier searches."""
+    space, earlier = rules.space, restarts.best_first(run.restarts)
+    average, late = _settled(run, rules, seen)
     facts = run.ledger.failed.any(), rules.is_constrained
-    return finalists.about_average(rules.space, average, earlier, seen, late, *facts)
+    listed = finalists.about_average(space, average, earlier, seen, late, *facts)
+    if rules.has_limits:  # no model of the scores alone has a say
+        return listed
+    if not rules.is_biased:  # a model would pool the scores of small M, and their bias
+        listed = finalists.with_model(listed, space, late, rules.common, rules.is_constrained)
+    is_trusted = restarts.trusts_last(run.restarts)
+    error = run.latest.spread / jnp.sqrt(jnp.maximum(run.trail.length, 1).astype(float))
+    listed = finalists.with_nearby_end(listed, space, earlier, jnp.where(is_trusted, error, 0))
+    is_too_short = is_trusted & (run.trail.length < FEWEST_MODELLED)
+    has_outliers = rare_events.go_both_ways(run.events, rules.common) | run.noise.is_flaky
+    return finalists.without_model(listed, is_too_short | has_outliers)
 
 
 def _settled(run: Run, rules: Rules, seen: evidence.Evidence) -> tuple:

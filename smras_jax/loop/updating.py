@@ -123,9 +123,9 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
         is_charged &= summary.violations <= 0
     if rules.settings.threshold_rises:
         skips_anchor = is_iteration & (record.step != STEP_3C)
-        unpaid = jnp.where(skips_anchor, run.search.sample_size, -1)
-        is_charged &= np.arange(len(is_charged), dtype=np.int32) != unpaid
-        is_paid = np.arange(len(failed_cells), dtype=np.int32) // HALVES != unpaid
+        skipped = jnp.where(skips_anchor, run.search.sample_size, -1)
+        is_charged &= np.arange(len(is_charged), dtype=np.int32) != skipped
+        is_paid = np.arange(len(failed_cells), dtype=np.int32) // HALVES != skipped
         failed_cells = jnp.where(is_paid, failed_cells, 0)
     charged = is_charged.sum(dtype=np.int32)
     run = run._replace(ledger=ledger.charge(run.ledger, charged, replications, failed_cells))

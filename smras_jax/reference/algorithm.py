@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smras_jax.reference.families import best_of
+
 # Observations in one call of the simulator: few enough that its arrays stay in the cache.
 CHUNK = 8192
+# Turns of fitting the points' means and the samples' luck, each given the other.
+BACKFITS = 30
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Parameters:
     smoothing: float  # nu
     covariance: str = "previous_mean"
     common_random_numbers: bool = False
+    answer: str | None = None
 
 
 class State(NamedTuple):
@@ -48,6 +53,12 @@ class State(NamedTuple):
     sample_size: int  # N
     anchor: np.ndarray | None  # X-dagger
     iteration: int  # k
+
+
+class Sample(NamedTuple):
+    points: np.ndarray
+    scores: np.ndarray
+    replications: int
 
 
 class Answer(NamedTuple):
@@ -61,19 +72,19 @@ def begin(first: Any, parameters: Parameters) -> State:
 
 
 def run(seed: Any, problem: Problem, parameters: Parameters) -> Answer:
-    """Search until the budget is spent. The family says what the answer is."""
+    """Search until the budget is spent."""
     rng, state, spent = np.random.default_rng(seed), begin(problem.first, parameters), 0
-    answer = None
+    samples: list[Sample] = []
     while True:
         # The last iteration takes what is left, with room for X-dagger, unless that is too little.
         wanted = math.ceil(parameters.replications(state.iteration))
         count = min(wanted, (parameters.budget - spent) // (state.sample_size + 1))
         if 4 * count < wanted:
-            if answer is None:
+            if not samples:
                 raise ValueError(
                     f"budget is {parameters.budget}, too small for one iteration. Raise it."
                 )
-            return Answer(answer, spent, state)
+            return Answer(_answer(parameters, state, samples), spent, state)
 
         # Step 1.
         explorers = rng.binomial(state.sample_size, parameters.mixing(state.iteration))
@@ -92,7 +103,32 @@ def run(seed: Any, problem: Problem, parameters: Parameters) -> Answer:
 
         scores = observe(points)
         state = step(state, problem.first, parameters, points, scores, observe)
-        answer = state.smoothed.answer(points, scores)
+        samples.append(Sample(points, scores, count))
+
+
+def _answer(parameters: Parameters, state: State, samples: list[Sample]) -> np.ndarray:
+    kind, last = parameters.answer, samples[-1]
+    if kind is None:  # the family chooses
+        return state.smoothed.answer(last.points, last.scores)
+    if kind == "last_sample":
+        return best_of(last.points, last.scores)
+    if kind == "all_samples":
+        return _pooled_best(samples, parameters.common_random_numbers)
+    return {"smoothed": state.smoothed, "last_fit": state.theta}[kind].mode()
+
+
+def _pooled_best(samples: list[Sample], common: bool) -> np.ndarray:
+    """With `common` random numbers, repeated points show each sample's luck, which is taken out."""
+    sample = np.repeat(np.arange(len(samples)), [len(own.scores) for own in samples])
+    scores = np.concatenate([own.scores for own in samples])
+    weights = np.array([own.replications for own in samples])[sample]
+    points = np.vstack([own.points for own in samples])
+    distinct, which = np.unique(points, axis=0, return_inverse=True)
+    luck, has_repeats = np.zeros(len(samples)), len(distinct) < len(points)
+    for _ in range(BACKFITS if common and has_repeats else 1):
+        means = np.bincount(which, weights * (scores - luck[sample])) / np.bincount(which, weights)
+        luck = np.bincount(sample, scores - means[which]) / np.bincount(sample)
+    return distinct[means.argmax()]
 
 
 def _mean_scores(problem: Problem, noise: Any, points: np.ndarray, count: int) -> np.ndarray:

@@ -28,9 +28,11 @@ class Schedule:
     factor: float = 1.0
     growth: float = 1.0
     power: float = 0.0
+    rounds_down: bool = False
 
     def __call__(self, iteration: int) -> float:
-        return self.factor * self.growth**iteration * (iteration + 1) ** self.power
+        value = self.factor * self.growth**iteration * (iteration + 1) ** self.power
+        return math.floor(value) if self.rounds_down else value
 
 
 def goldstein_price() -> tuple[Problem, Parameters]:
@@ -53,9 +55,11 @@ def inventory(case: int, periods: int = 10**6) -> tuple[Problem, Parameters]:
         elite_fraction=0.95,
         min_improvement=0.1,
         base=1.05,
-        replications=Schedule(growth=1.2),
+        replications=Schedule(growth=1.2, rounds_down=True),
         mixing=Schedule(power=-0.5),
         smoothing=0.3,
+        common_random_numbers=True,
+        answer="last_fit",
     )
 
 
@@ -77,9 +81,11 @@ def buffer_allocation(servers: int, spaces: int) -> tuple[Problem, Parameters]:
         elite_fraction=0.9,
         min_improvement=0.001,
         base=10.0,
-        replications=Schedule(growth=1.5),
+        replications=Schedule(growth=1.5, rounds_down=True),
         mixing=Schedule(0.01),
         smoothing=0.7,
+        common_random_numbers=True,
+        answer="all_samples",
     )
 
 

@@ -27,8 +27,11 @@ class Normal(NamedTuple):
         gaps = points - (self.mean if about_previous_mean else mean)
         return self._replace(mean=mean, covariance=(weights * gaps.T) @ gaps)
 
-    def answer(self, points: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def mode(self) -> np.ndarray:
         return self.mean
+
+    def answer(self, points: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        return self.mode()
 
 
 class Allocation(NamedTuple):
@@ -36,14 +39,14 @@ class Allocation(NamedTuple):
 
     table: np.ndarray
 
-    def _splits(self) -> np.ndarray:
+    def _splits(self, combine: np.ufunc = np.logaddexp) -> np.ndarray:
         """[j, n, i]: the log weight that slot j gets i, and the later slots the rest of n."""
         amounts = np.arange(self.table.shape[1])
         rest = amounts[:, None] - amounts
         later, splits = np.where(amounts == 0, 0, -np.inf), []
         for own in self._logs()[::-1]:
             splits.append(np.where(rest >= 0, own + later[rest], -np.inf))
-            later = np.logaddexp.reduce(splits[-1], axis=1)
+            later = combine.reduce(splits[-1], axis=1)
         return np.array(splits[::-1])
 
     def _logs(self) -> np.ndarray:
@@ -64,7 +67,18 @@ class Allocation(NamedTuple):
         rows = [np.bincount(column, weights, self.table.shape[1]) for column in points.T]
         return self._replace(table=np.array(rows))
 
+    def mode(self) -> np.ndarray:
+        left, amounts = self.table.shape[1] - 1, []
+        for splits in self._splits(np.maximum):
+            amounts.append(np.argmax(splits[left]))
+            left -= amounts[-1]
+        return np.array(amounts)
+
     def answer(self, points: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """The best of the last sample, since division by the density keeps the table flat."""
-        distinct, which = np.unique(points, axis=0, return_inverse=True)
-        return distinct[np.argmax(np.bincount(which, scores) / np.bincount(which))]
+        """Division by the density keeps the table flat, so its mode says little."""
+        return best_of(points, scores)
+
+
+def best_of(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    distinct, which = np.unique(points, axis=0, return_inverse=True)
+    return distinct[np.argmax(np.bincount(which, scores) / np.bincount(which))]

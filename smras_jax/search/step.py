@@ -165,7 +165,7 @@ def _feedback(
     ramp = jnp.minimum(RAMP_FLOORS * floor, LONGEST_RAMP)
     shortage = 1 - jnp.clip((state.reliability - floor) / ramp, 0, 1)
     widening = settings.restraint * WIDENING * jnp.maximum(floor - state.reliability, 0)
-    doubt = jnp.clip((CLEAR - state.reliability) / (CLEAR - NOISY), 0, 1)
+    noisiness = jnp.clip((CLEAR - state.reliability) / (CLEAR - NOISY), 0, 1)
     return Feedback(
         points=proposal.points,
         weights=jnp.where(is_blind, rejected, shares),
@@ -174,5 +174,5 @@ def _feedback(
         reliability=jnp.where(is_blind, 0, 1 - settings.restraint * (1 - state.reliability)),
         narrowing=jnp.where(is_blind, 0, 1 - settings.restraint * shortage),
         stretch=jnp.where(is_blind, turn, widening),
-        repulsion=MOST_REPULSION * doubt if settings.follows_noise else 0.0,
+        repulsion=MOST_REPULSION * noisiness if settings.follows_noise else 0.0,
     )

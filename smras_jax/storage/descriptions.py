@@ -11,6 +11,7 @@ from smras_jax import limits, statistics
 from smras_jax.config import SCHEDULES, Config, scheduled
 from smras_jax.goal import Goal
 from smras_jax.outputs import ONE_SCALAR, Shapes
+from smras_jax.reference.experiments import Schedule
 from smras_jax.search import State
 from smras_jax.storage.stored_spaces import is_same, is_same_space
 
@@ -45,6 +46,23 @@ def _sampled(config: Config, name: str, iteration: int) -> float:
     if name != "replications" or value == limits.REPLICATIONS:
         return value
     return math.ceil(getattr(config, name)(iteration))
+
+
+def as_begun(config: Config, saved: dict[str, Any] | None) -> Config:
+    """A preset of the paper goes on under the reading with which its file was begun.
+
+    Files with no `answer` are from presets that rounded M up and shared no random numbers.
+    """
+    is_preset = any(isinstance(getattr(config, name, None), Schedule) for name in SCHEDULES)
+    if not is_preset or saved is None or "answer" in saved:
+        return config
+    replications = config.replications
+    if isinstance(replications, Schedule):
+        replications = dataclasses.replace(replications, rounds_down=False)
+    common = config.common_random_numbers and saved["common_random_numbers"]
+    return dataclasses.replace(
+        config, replications=replications, common_random_numbers=common, answer=None
+    )
 
 
 def describe_goal(goal: Goal) -> dict[str, Any]:

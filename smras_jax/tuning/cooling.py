@@ -16,7 +16,9 @@ from smras_jax.tuning.pacing import COMMON_AGREEMENT
 from smras_jax.tuning.rules import Rules
 
 # The search may travel freely for this share of the budget.
-FREE_SHARE = 1 / 16
+FREE_SHARE = 1 / 64
+# And in any later iteration that widens it by this, in logs. A slope does that, and chance seldom.
+TRAVELLING = 0.3
 # A tilt moves mirrored points in opposite ways. The correlation of their noise is averaged at this
 # rate, and independent noise then seldom takes it below this level.
 RATE, TILTED = 0.1, -0.25
@@ -43,6 +45,7 @@ def cooled(rules: Rules, before: Any, state: State, spent: tuple, mirroring: jax
     is_real = space.continuous & (old > 0)
     growth = jnp.where(is_real, jnp.log(new / old), 0).sum() / is_real.sum().clip(1).astype(float)
     is_due = (spent[0] > FREE_SHARE * counts.as_float(rules.budget)) & jnp.isfinite(growth)
+    is_due &= growth < TRAVELLING
     is_due &= (state.reliability < COMMON_AGREEMENT) & (mirroring < TILTED)
     shrink = jnp.where(is_due & is_real, jnp.exp(-growth) * spent[0] / spent[1], 1)
     return space._moved(state.smoothed, 0 * shrink, shrink)

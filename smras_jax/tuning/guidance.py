@@ -70,14 +70,15 @@ def is_finished(guide: Guide, rules: Rules, left: jax.Array) -> jax.Array:
 
 def has_failed(guide: Guide, rules: Rules, left: jax.Array, failed_share: jax.Array) -> jax.Array:
     """Whether ranks would do better. `failed_share` is zero unless failures strike by chance."""
-    seen, found = guide.rows, guide.findings
-    count = seen.has_value.sum().astype(float)
-    budget = counts.as_float(rules.budget)
-    judged = jnp.minimum(JUDGED_ROWS + JUDGED_ROWS_EACH * rules.space.dimension, budget / 2)
-    is_poor = (found.skill * jnp.sqrt(count) < SKILL_ERRORS) | (found.walls > MOST_WALLS)
-    is_poor &= seen.filled.astype(float) >= judged
-    needs_care = (found.losses >= RARE_LOSSES) | (failed_share > FLAKY_SHARE)
-    is_in_time = left >= LEAST_SHARE_LEFT * budget
-    has_nothing = (guide.queued == 0) | ((count == 0) & (seen.filled.astype(float) >= judged / 2))
-    is_stuck = has_nothing & ((left >= 2 * rules.least_size) | (guide.queued == 0))
-    return is_stuck | (is_in_time & (is_poor | (needs_care & (left >= LEAST_FOR_CARE))))
+    found, budget = guide.findings, counts.as_float(rules.budget)
+    tried, valued = guide.rows.filled.astype(float), guide.rows.has_value.sum().astype(float)
+    judged_at = jnp.minimum(JUDGED_ROWS + JUDGED_ROWS_EACH * rules.space.dimension, budget / 2)
+
+    only_fails = (valued == 0) & (tried >= judged_at / 2) & (left >= 2 * rules.least_size)
+    is_stuck = (guide.queued == 0) | only_fails
+
+    predicts_badly = (found.skill * jnp.sqrt(valued) < SKILL_ERRORS) | (found.walls > MOST_WALLS)
+    has_rare_events = (found.losses >= RARE_LOSSES) | (failed_share > FLAKY_SHARE)
+    is_poor = predicts_badly & (tried >= judged_at)
+    is_poor |= has_rare_events & (left >= LEAST_FOR_CARE)
+    return is_stuck | (is_poor & (left >= LEAST_SHARE_LEFT * budget))

@@ -89,6 +89,7 @@ def pace(
 ) -> tuple[jax.Array, jax.Array]:
     """N and M. M is zero if the count `left` cannot pay for an iteration."""
     size, replications = state.sample_size, scheduled
+    for_workers = jnp.minimum(rules.least_round, counts.as_float(left))
     if rules.tunes_replications:
         replications = _replications(rules, noise, aim, state)
     if rules.tunes_size:
@@ -99,11 +100,11 @@ def pace(
             needed = _needed(rules, aim, state, points)
             points *= jnp.where(aim.is_local & (replications <= 2), needed, 1)
         size = whole(points) & ~1  # mirrored pairs
-        busy = jnp.minimum(rules.least_round, counts.as_float(left)) / replications.astype(float)
-        size = jnp.maximum(size, whole(jnp.minimum(jnp.ceil(busy) + 1, rules.largest_size)) & ~1)
+        fewest = jnp.ceil(for_workers / replications.astype(float)) + 1
+        size = jnp.maximum(size, whole(jnp.minimum(fewest, rules.largest_size)) & ~1)
     if rules.tunes_replications:
-        busy = jnp.minimum(rules.least_round, counts.as_float(left)) / size.astype(float)
-        replications = jnp.maximum(replications, jnp.ceil(busy).astype(np.int32))
+        fewest = jnp.ceil(for_workers / size.astype(float))
+        replications = jnp.maximum(replications, fewest.astype(np.int32))
 
     affordable = counts.quotient(left, size + int(rules.settings.threshold_rises))
     is_worthwhile = affordable.astype(float) >= LEAST_LAST_SHARE * replications.astype(float)

@@ -71,6 +71,10 @@ class Rules(Pytree):
         self.space, self.settings = space, Settings(config, space)
         self.common, self.refine = config.common_random_numbers, config.refine
         self.is_constrained, self.terms = is_constrained, terms
+        # Division by the density keeps a discrete distribution flat, so its mode says little.
+        is_flat = self.settings.density_power is not None and not space.continuous.any()
+        usual = "last_sample" if is_flat else "smoothed"
+        self.answer = "smoothed" if config.refine else config.answer or usual
         self.tunes_size = config.sample_size is None and not self.settings.threshold_rises
         self.tunes_replications = config.replications is None
 
@@ -102,7 +106,7 @@ class Rules(Pytree):
 
         room = evidence.MOST_POINTS if self.size_grows else self._bucket(largest)
         slots, self.kept = evidence.shape_for(space.dimension, self.planned, room, self.has_limits)
-        self.slots = slots if self.refine else 1
+        self.slots = slots if self.refine or self.answer == "all_samples" else 1
         self.may_overflow = self.size_grows or self._bucket(largest) > self.kept
 
     @property
@@ -130,13 +134,12 @@ class Rules(Pytree):
         return self.settings.threshold_rises
 
     @property
-    def prefers_sample(self) -> bool:
-        """Division by the density keeps a discrete distribution flat, so its mode says little."""
-        return self.settings.density_power is not None and not self.space.continuous.any()
+    def answer_is_sampled(self) -> bool:
+        return self.answer in ("last_sample", "all_samples")
 
     @property
     def keeps_evidence(self) -> bool:
-        return self.refine or self.is_constrained or self.has_limits or self.prefers_sample
+        return self.refine or self.is_constrained or self.has_limits or self.answer_is_sampled
 
     def padded(self, sample_size: int) -> int:
         """Room for a sample of this size, its free repeats, and the point of step 3c."""

@@ -36,10 +36,63 @@ def test_the_paper_preset_follows_figure_1():
         np.testing.assert_array_equal(np.cumsum(charged), history.observations)
         grown = np.where(is_3c, np.ceil(1.05 * sizes - 1e-9), sizes)
         np.testing.assert_array_equal(sizes[1:], grown[:-1])
-        planned = np.ceil(1.2 ** np.arange(result.iterations))
+        planned = np.floor(1.2 ** np.arange(result.iterations))
         np.testing.assert_array_equal(history.replications[:-1], planned[:-1])
         assert np.all(np.diff(history.threshold)[~is_3c[1:]] <= -0.099)
     assert {"3a", "3b", "3c"} <= set(results.history.step.ravel())
+
+
+def test_the_answer_is_the_point_that_the_config_names():
+    problem, preset = sm.paper.inventory(1)
+    short = dataclasses.replace(preset, max_iterations=3)
+    fit, smoothed = (
+        sm.run(SEEDS, problem, dataclasses.replace(short, answer=answer))
+        for answer in ("last_fit", "smoothed")
+    )
+    np.testing.assert_array_equal(fit.history.mean, smoothed.history.mean)
+    np.testing.assert_allclose(smoothed.x, smoothed.history.mean[:, -1], rtol=1e-6)
+    # The smoothed mean has gone the share nu of the way to the last fit.
+    before, after = np.moveaxis(fit.history.mean[:, -2:], 1, 0)
+    np.testing.assert_allclose(after, 0.3 * fit.x + 0.7 * before, rtol=1e-4)
+
+
+def test_the_answer_may_be_the_best_of_the_last_sample():
+    calls = []
+
+    def height(rng, x):
+        calls.append(((x - 3.0) @ (x - 3.0), *x))
+        return calls[-1][0]
+
+    config = dataclasses.replace(
+        sm.paper.inventory(1, 10**5)[1], max_iterations=1, answer="last_sample"
+    )
+    found = sm.run(0, sm.Problem.from_python(height, PLANE), config)
+    np.testing.assert_allclose(found.x, min(calls[:100])[1:], rtol=1e-6)
+
+
+def test_the_best_of_all_samples_is_not_that_of_the_luckiest_sample():
+    calls = []
+
+    def height(rng, x):
+        calls.append((abs(x[0] - 7), *x))
+        return calls[-1][0] + 100 * rng.normal()
+
+    config = dataclasses.replace(sm.paper.buffer_allocation(3, 9)[1], final_observations=1)
+    found = sm.run(0, sm.Problem.from_python(height, sm.Allocation(9, 2)), config)
+    assert found.iterations > 2 and tuple(found.x) == min(calls[:-1])[1:]
+
+    def heights(rng, points, shape):
+        return abs(points[:, :1] - 7) + 100 * rng.normal(size=shape)
+
+    plain, parameters = sm.reference.buffer_allocation(3, 9)
+    plain = sm.reference.Problem(heights, plain.first)
+    assert all(sm.reference.run(seed, plain, parameters).x[0] == 7 for seed in range(4))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_search_that_keeps_no_evidence_names_no_runners_up():
+    problem = sm.Problem.from_python(lambda rng, x: x[0] + rng.normal(), sm.Allocation(9, 2))
+    assert len(sm.run(0, problem, sm.Config.cross_entropy(300)).runners_up) == 0
 
 
 def test_the_line_preset_and_its_reference_pick_the_better_of_two_allocations():

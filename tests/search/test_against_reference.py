@@ -83,6 +83,22 @@ def test_theta_stays_when_no_sample_qualifies(x64):
     np.testing.assert_equal(*jax.device_get((after.theta, state.theta)))
 
 
+def test_the_reference_s_answers_follow_their_names():
+    problem, parameters = reference.inventory(1, 10**4 + 100)  # one iteration
+    fit, smoothed = (
+        reference.run(0, problem, dataclasses.replace(parameters, answer=answer)).x
+        for answer in ("last_fit", "smoothed")
+    )
+    np.testing.assert_allclose(smoothed, 0.3 * fit + 0.7 * problem.first.mean)
+
+
+def test_the_reference_s_allocation_has_the_mode_that_brute_force_finds():
+    table = np.random.default_rng(0).dirichlet(np.ones(6), 3)
+    ways = [(i, j, 5 - i - j) for i in range(6) for j in range(6 - i)]
+    likeliest = max(ways, key=lambda way: table[range(3), way].prod())
+    assert tuple(reference.Allocation(table).mode()) == likeliest
+
+
 @pytest.mark.parametrize("common", [False, True])
 def test_reference_solves_within_its_budget(common):
     problem, parameters = reference.inventory(1)
