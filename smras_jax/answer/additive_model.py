@@ -13,7 +13,7 @@ import numpy as np
 
 from smras_jax.answer.evidence import MODELLED, Evidence
 from smras_jax.spaces import Space
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 
 MOST_ROWS = 2**15
 MOST_MOVES = 50

@@ -15,7 +15,7 @@ from smras_jax.answer.slopes import Slopes
 from smras_jax.control import select
 from smras_jax.pytrees import Array
 from smras_jax.spaces import Space
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 
 # The slopes come from wider samples, so each margin's are learnt up to a factor. As shares of it,
 # these are its largest standard error, and that of a change which no factor explains.

@@ -12,7 +12,7 @@ from smras_jax.answer.contest import ENTRANTS, WIDE_MARGIN
 from smras_jax.answer.evidence import ELITE, EXPLORES, MODELLED, Evidence
 from smras_jax.pytrees import Array
 from smras_jax.spaces import Space
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 
 # An optimum on a constraint puts the average just outside it, and the elite are all inside. These
 # are the shares of the way from the one to the other that are tried.

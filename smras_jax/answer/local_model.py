@@ -13,7 +13,7 @@ import numpy as np
 
 from smras_jax.answer import monomials
 from smras_jax.answer.evidence import Evidence
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.spaces.triangular import cholesky_and_inverse, whiten
 
 # How far from the centre, in standard deviations of the evidence, a fit is believed.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 
 # A fit costs the square of its terms. This allows quartics in 5 dimensions and cubics in 7.
 MOST_TERMS = 126

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.pytrees import Array
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.spaces.triangular import cholesky_and_inverse
 
 # The weight of an iteration grows as this power of its number, so the last third counts.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.pytrees import Array
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 
 # A stretch is a 24th as long as the path before it: well below the shortest tail that is averaged.
 RESOLUTION = 24

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from smras_jax import threads
-from smras_jax.execution.session import Group, Session
+from smras_jax.execution.groups import Group
+from smras_jax.execution.session import Session
 from smras_jax.loop import rounds
 from smras_jax.loop.rounds import MOST_ROUNDS, Log
 from smras_jax.loop.state import Stage

@@ -4,7 +4,7 @@ import operator
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,10 +12,11 @@ import numpy as np
 from smras_jax import limits
 from smras_jax.answer.finalists import Entries
 from smras_jax.execution import earlier, preparing, programs, reporting
+from smras_jax.execution.groups import Group
 from smras_jax.execution.preparing import Setup
 from smras_jax.loop import guiding, rounds
 from smras_jax.loop.planning import Orders
-from smras_jax.loop.rounds import Glance, Log
+from smras_jax.loop.rounds import Glance
 from smras_jax.loop.state import Run, Stage
 from smras_jax.outputs import Shapes
 from smras_jax.results import advice
@@ -29,31 +30,6 @@ from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
 
 NO_LIMIT = limits.ITERATIONS + 1
-
-
-class Group(NamedTuple):
-    """Seeds that one call advances. It is replaced whole, so Ctrl-C cannot tear it."""
-
-    device: Any
-    runs: Run
-    glance: Glance  # in NumPy
-    logs: tuple[Log, ...]  # in NumPy
-    units: Units
-
-    @property
-    def is_choosing(self) -> bool:
-        """Whether every search has stopped, and some wait for their finalists."""
-        stage = self.glance.stage
-        return bool(np.any(stage == Stage.CHOOSE) and not rounds.is_searching(self.glance).any())
-
-    def after(self, runs: Run, news: tuple[Glance, Log]) -> "Group":
-        """After one round. Its scores are logged in the user's units."""
-        glance, log = jax.device_get(news)
-        log = Log(log.integers, log.floats.astype(np.float64))
-        entry = rounds.unpacked(log, runs.latest)
-        for scores in (entry.threshold, entry.best):
-            scores[0] = self.units.widened(scores[0])
-        return self._replace(runs=runs, glance=glance, logs=(*self.logs, log))
 
 
 class Session:

@@ -48,10 +48,8 @@ def trade_off(result: Result, ax: Axes | None = None, *, show: str = "value") ->
     swept = result._facts.sweep
     if swept is None or swept.limit is None:
         raise ValueError("result has no levels of a limit. Pass what sm.trade_off returns.")
-    ax, limit = (
-        sweep(result, ax, along="level", show=show),
-        result._facts.goal.subject_to[swept.limit],
-    )
+    ax = sweep(result, ax, along="level", show=show)
+    limit = result._facts.goal.subject_to[swept.limit]
     ax.set_xlabel(plain(f"{limit.statistic} {limit.relation} level"))
     return ax
 

@@ -20,6 +20,8 @@ from smras_jax.spaces.mixed import Mixed
 Objective = Callable[[Any], Any]
 # Characters that fit side by side under a picture.
 LONGEST_ROW_OF_LABELS = 40
+# Up to this many options, even those that are never drawn get a bar.
+FEW_OPTIONS = 30
 
 
 def progress(
@@ -144,7 +146,7 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
     ax = ax or new_axes()
     if space.dimension == 1:
         values, counts = np.unique(points, return_counts=True)
-        if isinstance(space, Choice) and len(space.options) <= 30:
+        if isinstance(space, Choice) and len(space.options) <= FEW_OPTIONS:
             counts = np.bincount(points[:, 0].astype(int), minlength=len(space.options))
             values = np.arange(len(counts))
         colours = np.where(values == answer[0, 0], "C3", "C0")

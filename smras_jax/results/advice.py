@@ -10,6 +10,8 @@ from smras_jax.results.history import Row
 from smras_jax.results.status import Status
 from smras_jax.spaces import Space
 
+# A search still travels if its last so many means went this directly, and so many spreads far.
+RECENT, DIRECTNESS, FAR_SPREADS = 8, 0.95, 4
 BY_STATUS = {
     Status.INTERRUPTED: "The run is unfinished, so x has no value yet. Use evaluate, or resume.",
     Status.FAILED: "No observation at x was finite, or a Ratio's denominator was always zero. Mend "
@@ -76,13 +78,13 @@ def _is_travelling(outcome: Any, columns: Row, space: Space) -> np.ndarray:
     if columns["mean"].shape[1] == 0:
         return np.zeros(len(outcome.points), bool)
     seeds = np.arange(len(outcome.points))[:, None]
-    recent = np.maximum(outcome.iterations[:, None] + np.arange(-8, 0), 0)
+    recent = np.maximum(outcome.iterations[:, None] + np.arange(-RECENT, 0), 0)
     means = space.snap(columns["mean"][seeds, recent])
     with np.errstate(invalid="ignore"):
         net = np.abs(means[:, -1] - means[:, 0])
         steps = np.abs(np.diff(means, axis=1))
-        is_direct = (net > 0.95 * steps.sum(axis=1)) & np.all(steps > 0, axis=1)
+        is_direct = (net > DIRECTNESS * steps.sum(axis=1)) & np.all(steps > 0, axis=1)
         spreads = columns["spread"][seeds, recent]
-        is_far = net > 4 * np.minimum(spreads.mean(axis=1), 2 * spreads[:, 0])
+        is_far = net > FAR_SPREADS * np.minimum(spreads.mean(axis=1), 2 * spreads[:, 0])
     is_first_try = columns["restarts"][seeds[:, 0], recent[:, -1]] == 0
     return is_first_try & np.any(is_direct & is_far & space._sloped, axis=1)

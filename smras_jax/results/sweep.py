@@ -24,7 +24,7 @@ class Sweep(NamedTuple):
     def complaints(self) -> list[str]:
         pairs = zip(self._names.tolist(), self.columns.get(ERROR, ()), strict=False)
         found = [f"In scenario {name!r}: {text}" for name, text in pairs if text]
-        more = f"So did {len(found) - MOST_COMPLAINTS} more scenarios: see to_pandas()."
+        more = f"{len(found) - MOST_COMPLAINTS} more scenarios failed: see to_pandas()."
         return found[:MOST_COMPLAINTS] + [more] * (len(found) > MOST_COMPLAINTS)
 
     def picked(self, pick: Callable) -> Self:

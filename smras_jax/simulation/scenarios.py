@@ -21,9 +21,8 @@ class Scenarios(NamedTuple):
         term, levels = terms.limits[self.limit], self.columns["level"]
         first = sum(len(earlier.columns[0]) for earlier in terms.limits[: self.limit])
         bounds = np.tile(terms.bounds, (len(levels), 1))
-        bounds[:, first : first + len(term.columns[0])] = term.sign * levels.reshape(
-            len(levels), -1
-        )
+        places = slice(first, first + len(term.columns[0]))
+        bounds[:, places] = term.sign * levels.reshape(len(levels), -1)
         return bounds
 
 

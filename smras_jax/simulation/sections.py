@@ -19,8 +19,9 @@ from smras_jax.simulation.request import Request
 # The buffer holds at least the first number of observations, and enough for the second in a tail.
 USUAL_BUFFER, TAIL_IN_BUFFER = 2**16, 2**11
 LARGEST_BUFFER = 2**22
-# Sorting is slow and most rounds are short, so it is compiled for these shares of the buffer.
-SORTED_SHARES = (64, 8, 1)
+# Sorting is slow and most rounds are short, so it is also compiled for these shares of the buffer,
+# where they hold at least so many cells.
+SORTED_SHARES, FEWEST_SORTED = (64, 8), 1024
 # Any odd number keeps the seeds of sections apart.
 SEED_STEP = 0x9E3779B9
 
@@ -57,7 +58,7 @@ def read(
 ) -> Section:
     """`readings.read` of each seed, on as much of its buffer as is in use."""
     cells = means.shape[-1]
-    sizes = [cells // share for share in SORTED_SHARES if cells // share >= 1024 or share == 1]
+    sizes = [cells // share for share in SORTED_SHARES if cells // share >= FEWEST_SORTED] + [cells]
 
     def first_cells(size: int, own: tuple) -> Section:
         request, length, means, failures, bounds = own

@@ -66,9 +66,8 @@ def _compiled(
         simulate = jax.shard_map(
             _own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    return compiling.Compiled(simulate, platform, effort), compiling.Compiled(
-        _gather, platform, effort
-    )
+    gather = compiling.Compiled(_gather, platform, effort)
+    return compiling.Compiled(simulate, platform, effort), gather
 
 
 def _own_share(simulator: Simulator, request: Request) -> tuple:

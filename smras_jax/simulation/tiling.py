@@ -22,6 +22,20 @@ TILES_OF_ROWS = 8
 LEAST_SINGLES = 32
 # Operations that take about a millisecond: on a CPU, and on an accelerator.
 SINGLES_WORK = 2**23, 2**30
+# These pairs are for a CPU and an accelerator too. The most numbers that a tile's arrays may hold,
+# and the work for which rows of one replication are best.
+TILE_NUMBERS, ROW_COST = (2**21, 2**26), (2**13, 2**19)
+# The lanes of a tile come from a few sizes, so that few kernels are compiled.
+SMALL_TILES, CPU_TILES, LARGEST_CPU_TILE = (16, 128), (512, 1024), 4096
+ACCELERATOR_TILES = 2**12, 2**15, 2**18
+# The largest tile stays in a CPU's cache only if no array of a lane is longer than this.
+SHORT_ARRAY = 16
+# How often the usual round must fill a tile. A step of a loop costs as much as a hundred lanes, so
+# a small one may as well be half empty. A large one on a CPU would leave cores and lanes idle.
+LEAST_FILLS, LEAST_LARGE_FILLS = 0.5, 4
+# Candidates that share each draw under common random numbers: in a small sample, and in one of at
+# least so many points.
+NARROW, WIDE, WIDE_SAMPLE = 8, 16, 64
 
 
 class Tile(NamedTuple):
@@ -49,25 +63,25 @@ def choose_tile(
 
     A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
     """
-    room = _room(platform, largest_array)
-    width = (16 if load.points >= 64 else 8) if load.common and load.points > 1 else 1
-    width = width if room >= 4 * width and not singles else 1
-    choices: tuple[int, ...] = (2**12, 2**15, 2**18)
-    if platform == "cpu":
-        choices = (16, 128, *((512, 1024) if width == 1 else (4096 // width,)))
-        choices += (4096,) * (width * largest_array <= 16 and width == 1)
-    usual_work = load.seeds * load.observations // (1 if platform == "cpu" else workers)
-    # A step of a loop costs as much as a hundred lanes, so a small tile may as well be half empty.
-    # A large one on a CPU must be filled a few times, or cores and lanes would stand idle.
-    fills = {size: 4 if platform == "cpu" and size > 128 else 0.5 for size in choices}
-    filled = [size for size in choices if fills[size] * size * width <= usual_work]
-    lanes = min(max(filled, default=choices[0]), 1 << (room // width).bit_length() - 1)
+    room, is_cpu = _room(platform, largest_array), platform == "cpu"
+    width = WIDE if load.points >= WIDE_SAMPLE else NARROW
+    if not load.common or load.points == 1 or singles or room < 4 * width:
+        width = 1
+    choices = _cpu_tiles(width, largest_array) if is_cpu else ACCELERATOR_TILES
+    usual_work = load.seeds * load.observations // (1 if is_cpu else workers)
+
+    def is_filled(size: int) -> bool:
+        fills = LEAST_LARGE_FILLS if is_cpu and size not in SMALL_TILES else LEAST_FILLS
+        return fills * size * width <= usual_work
+
+    largest = max(filter(is_filled, choices), default=choices[0])
+    lanes = min(largest, 1 << (room // width).bit_length() - 1)
 
     rows = MOST_BATCHES
     wanted = max(TILES_OF_ROWS * lanes // load.seeds, load.observations // LONGEST_ROW)
     while rows < min(wanted, MOST_ROWS // (load.seeds * width)):
         rows *= 2
-    return Tile(lanes, width, load.common, rows, 2**13 if platform == "cpu" else 2**19, singles)
+    return Tile(lanes, width, load.common, rows, ROW_COST[not is_cpu], singles)
 
 
 def lanes_for_singles(platform: str, largest_array: int, operations: float) -> int:
@@ -76,9 +90,17 @@ def lanes_for_singles(platform: str, largest_array: int, operations: float) -> i
     return 1 << int(min(wanted, _room(platform, largest_array))).bit_length() - 1
 
 
+def _cpu_tiles(width: int, largest_array: int) -> tuple[int, ...]:
+    if width > 1:
+        return *SMALL_TILES, LARGEST_CPU_TILE // width
+    if largest_array > SHORT_ARRAY:
+        return *SMALL_TILES, *CPU_TILES
+    return *SMALL_TILES, *CPU_TILES, LARGEST_CPU_TILE
+
+
 def _room(platform: str, largest_array: int) -> int:
-    numbers = 2**21 if platform == "cpu" else 2**26
-    return max(numbers // max(largest_array, 1), 1)
+    """The most lanes."""
+    return max(TILE_NUMBERS[platform != "cpu"] // max(largest_array, 1), 1)
 
 
 def rows_of_a_seed(tile: Tile, capacity: int) -> int:

@@ -10,7 +10,8 @@ from jax.scipy.special import logsumexp
 
 from smras_jax import checks, limits
 from smras_jax.spaces import bells
-from smras_jax.spaces.base import Feedback, frequencies, matmul, pick, safe_log
+from smras_jax.spaces.arithmetic import frequencies, matmul, pick, safe_log
+from smras_jax.spaces.base import Feedback
 from smras_jax.spaces.discrete import WholeNumbers
 from smras_jax.spaces.layouts import Layout
 

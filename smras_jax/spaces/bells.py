@@ -6,7 +6,8 @@ A row is all that is stored. Its centre and width are read back from three of it
 import jax
 import jax.numpy as jnp
 
-from smras_jax.spaces.base import Feedback, matmul, safe_log
+from smras_jax.spaces.arithmetic import matmul, safe_log
+from smras_jax.spaces.base import Feedback
 
 # At this width about a fifth of the draws differ from the likeliest value.
 LEAST_WIDTH = 0.4

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import limits
-from smras_jax.spaces.base import Space, frequencies, pick, safe_log
+from smras_jax.spaces.arithmetic import frequencies, pick, safe_log
+from smras_jax.spaces.base import Space
 
 # Options in a table of sensitivities.
 MOST_COMPARED = 30

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy import stats
 from numpy.typing import ArrayLike
 
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.spaces.discrete import WholeNumbers
 from smras_jax.spaces.layouts import broadcast, require
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.spaces import normal_rates
-from smras_jax.spaces.base import Feedback, Space, matmul
+from smras_jax.spaces.arithmetic import matmul
+from smras_jax.spaces.base import Feedback, Space
 from smras_jax.spaces.triangular import one_at_a_time, whiten
 
 # An integer with this first spread has some sixty values in reach, too many to compare one by one.

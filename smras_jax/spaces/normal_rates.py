@@ -12,11 +12,18 @@ import math
 import jax
 import jax.numpy as jnp
 
-from smras_jax.spaces.base import Feedback, matmul
+from smras_jax.spaces.arithmetic import matmul
+from smras_jax.spaces.base import Feedback
 from smras_jax.spaces.triangular import cholesky, stretched_along, whiten
 
 # The shape learns from the rejected points as well as from the elite, so it can learn faster.
 SHAPE_HASTE = 1.5
+# It learns at that rate from this reliability on, and at the root of this share however noisy.
+CLEAR, LEAST_CLARITY = 0.7, 0.07
+# In usual lengths. A longer path is evidence of a slope, whatever the noise.
+LONG_PATH = 1.3
+# Of the growth on a slope, this many times the shape's rate goes along it, up to this share.
+ALONG_RATES, MOST_ALONG = 4, 0.75
 
 
 def advance(
@@ -46,13 +53,12 @@ def advance(
     reshape, radial = _shape_change(white, shape_path, feedback)
     damping = 1 + size_decay + 2 * jnp.maximum(jnp.sqrt((size - 1 + 1e-6) / (dimension + 1)) - 1, 0)
     growth = jnp.minimum(size_decay / damping * (length - 1), 1) + radial
-    # A path far longer than chance is evidence of its own, whatever the noise.
-    growth *= jnp.maximum(
-        feedback.narrowing, jnp.where(growth > 0, jnp.clip(length - 1.3, 0, 1), 0)
-    )
+    slope_evidence = jnp.where(growth > 0, jnp.clip(length - LONG_PATH, 0, 1), 0)
+    growth *= jnp.maximum(feedback.narrowing, slope_evidence)
     # A slope is a reason to widen along it. The other directions follow a little, and more if the
     # sample is too small to learn the shape again quickly.
-    along = jnp.minimum(4 * _full_rate(size, dimension), 0.75) * jnp.maximum(growth, 0)
+    along = jnp.minimum(ALONG_RATES * _full_rate(size, dimension), MOST_ALONG)
+    along *= jnp.maximum(growth, 0)
     heading = size_path / jnp.maximum(length * usual_length, 1e-6)
     reshape = matmul(reshape, stretched_along(heading, jnp.expm1(2 * along)))
     growth -= along
@@ -98,7 +104,7 @@ def _shape_change(
     change = (shape_rate + (diagonal_rate - shape_rate) * identity) * scatter
     change += path_rate * jnp.outer(path, path)
     change -= jnp.trace(change) / dimension * identity
-    change *= jnp.sqrt(jnp.clip(feedback.reliability / 0.7, 0.07, 1))
+    change *= jnp.sqrt(jnp.clip(feedback.reliability / CLEAR, LEAST_CLARITY, 1))
 
     # I + A + A^2 / 2 follows exp(A), and is positive definite for any symmetric A.
     change /= jnp.maximum(jnp.linalg.norm(change) / math.sqrt(dimension), 1)

@@ -161,9 +161,8 @@ class Ordered(Normal):
         is_coarse = np.abs(points).max(axis=0) > UNRESOLVED_OFFSET * self.scale
         if all(self.whole):
             is_coarse = np.abs(points).max(axis=0) > EXACT_IN_FLOAT32
-        is_coarse = (is_coarse & (self.lower < self.upper)) | self.is_whole & (
-            sizes > INTEGER_LIMIT
-        )
+        is_coarse &= self.lower < self.upper
+        is_coarse |= self.is_whole & (sizes > INTEGER_LIMIT)
         return np.array(self._layout.labels)[is_coarse].tolist()
 
 

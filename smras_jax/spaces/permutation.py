@@ -10,9 +10,13 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from smras_jax import checks, limits
-from smras_jax.spaces.base import Feedback, frequencies, matmul, pick, safe_log
+from smras_jax.spaces.arithmetic import frequencies, matmul, pick, safe_log
+from smras_jax.spaces.base import Feedback
 from smras_jax.spaces.discrete import WholeNumbers
 from smras_jax.spaces.layouts import Layout
+
+# What is left of a table's trust after an iteration, so that none is ruled out for good.
+FADING = 0.95
 
 
 class Tables(NamedTuple):
@@ -70,8 +74,7 @@ class Permutation(WholeNumbers):
         gaps = fits - matmul(either, fits)[None]
         deviations = jnp.sqrt(matmul(either, gaps**2)) + 1e-3
         foresight = matmul(feedback.weights - feedback.rejected, gaps) / deviations
-        # Old evidence fades, so that no table is ruled out for good.
-        log_trust = 0.95 * theta.log_trust + foresight - foresight.mean()
+        log_trust = FADING * theta.log_trust + foresight - foresight.mean()
         return super().adapt(theta._replace(log_trust=log_trust), feedback)
 
     def spread(self, theta: Tables) -> jax.Array:
@@ -118,10 +121,8 @@ class Permutation(WholeNumbers):
     def _log_fits(self, theta: Tables, points: jax.Array) -> jax.Array:
         """How well each table knows each ordering: (points, 3)."""
         items, index = points.astype(int), jnp.arange(self.dimension)
-        places, by_precedence = (
-            _by_item(points, index.astype(float)[None]),
-            safe_log(theta.precedences),
-        )
+        places = _by_item(points, index.astype(float)[None])
+        by_precedence = safe_log(theta.precedences)
 
         def ahead(own: tuple) -> jax.Array:
             return matmul((own[0][:, None] < places).astype(float), own[1])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.surrogate import pool
 from smras_jax.surrogate.outlook import Outlook
 from smras_jax.surrogate.process import LEAST_VARIANCE

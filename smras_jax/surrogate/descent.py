@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.surrogate.coordinates import Frame
 
 # Each refit starts from the last end, so a few steps will do. Whole numbers are rounded in the last

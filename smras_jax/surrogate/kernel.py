@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.pytrees import Array
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 
 # In first spreads. Beyond it the noise is taken to change no further.
 TILTED_REACH = 3

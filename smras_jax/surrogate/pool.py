@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.pytrees import Array
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.surrogate.coordinates import Frame, options_of
 
 SIZE, RIVAL_DRAWS, WIDE_DRAWS = 128, 32, 24

@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax.pytrees import Array
 from smras_jax.search.ranking import rank
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.surrogate import kernel
 from smras_jax.surrogate.kernel import Parameters
 
@@ -128,10 +128,8 @@ def forecast(
 ) -> Forecast:
     own, is_used = Parameters.of(process.parameters), design.replications > 0
     across = jnp.where(is_used[None], kernel.signal(own, features, design.features)[0], 0)
-    mean, white = (
-        process.level + matmul(across, process.weights),
-        matmul(across, process.whitener.T),
-    )
+    mean = process.level + matmul(across, process.weights)
+    white = matmul(across, process.whitener.T)
     prior, rough = kernel.signal(own, features, features)
     of_level = (1 - matmul(white, process.ones)) / jnp.sqrt(_level_precision(process.ones))
     covariance = _jittered(prior) - matmul(white, white.T) + jnp.outer(of_level, of_level)

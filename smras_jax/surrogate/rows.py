@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.pytrees import Array
-from smras_jax.spaces.base import matmul
+from smras_jax.spaces.arithmetic import matmul
 from smras_jax.surrogate.coordinates import Frame
 from smras_jax.surrogate.process import Design
 

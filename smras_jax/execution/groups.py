@@ -1,0 +1,36 @@
+"""Seeds that one call of the loop advances, and what the host knows of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smras_jax.loop import rounds
+from smras_jax.loop.rounds import Glance, Log
+from smras_jax.loop.state import Run, Stage
+from smras_jax.storage.snapshots import Units
+
+
+class Group(NamedTuple):
+    """It is replaced whole, so Ctrl-C cannot tear it."""
+
+    device: Any
+    runs: Run
+    glance: Glance  # in NumPy
+    logs: tuple[Log, ...]  # in NumPy
+    units: Units
+
+    @property
+    def is_choosing(self) -> bool:
+        """Whether every search has stopped, and some wait for their finalists."""
+        stage = self.glance.stage
+        return bool(np.any(stage == Stage.CHOOSE) and not rounds.is_searching(self.glance).any())
+
+    def after(self, runs: Run, news: tuple[Glance, Log]) -> "Group":
+        """After one round. Its scores are logged in the user's units."""
+        glance, log = jax.device_get(news)
+        log = Log(log.integers, log.floats.astype(np.float64))
+        entry = rounds.unpacked(log, runs.latest)
+        for scores in (entry.threshold, entry.best):
+            scores[0] = self.units.widened(scores[0])
+        return self._replace(runs=runs, glance=glance, logs=(*self.logs, log))
