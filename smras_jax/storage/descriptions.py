@@ -51,10 +51,10 @@ def _sampled(config: Config, name: str, iteration: int) -> float:
 def as_begun(config: Config, saved: dict[str, Any] | None) -> Config:
     """A preset of the paper goes on under the reading with which its file was begun.
 
-    Files with no `answer` are from presets that rounded M up and shared no random numbers.
+    Presets that named no `answer` rounded M up, and shared no random numbers.
     """
     is_preset = any(isinstance(getattr(config, name, None), Schedule) for name in SCHEDULES)
-    if not is_preset or saved is None or "answer" in saved:
+    if not is_preset or config.answer is None or saved is None or saved.get("answer"):
         return config
     replications = config.replications
     if isinstance(replications, Schedule):

@@ -71,8 +71,8 @@ def test_a_few_mild_shortages_are_not_taken_for_all_the_noise():
 
 
 def test_equal_designs_need_no_race():
-    found = sm.select(0, designs(), [[0, 1]] * 3, tolerance=1e-6, budget=1000)
-    assert found.guaranteed and found.observations == 60
+    found = sm.select(0, designs(), [[0, 1]] * 5, tolerance=1e-6, budget=1000)
+    assert found.guaranteed and found.observations == 5 * 20
 
 
 def test_limits_tails_and_failures_in_python():

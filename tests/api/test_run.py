@@ -82,11 +82,14 @@ def test_the_best_of_all_samples_is_not_that_of_the_luckiest_sample():
     assert found.iterations > 2 and tuple(found.x) == min(calls[:-1])[1:]
 
     def heights(rng, points, shape):
+        calls.extend(abs(points[:, 0] - 7))
         return abs(points[:, :1] - 7) + 100 * rng.normal(size=shape)
 
     plain, parameters = sm.reference.buffer_allocation(3, 9)
     plain = sm.reference.Problem(heights, plain.first)
-    assert all(sm.reference.run(seed, plain, parameters).x[0] == 7 for seed in range(4))
+    for seed in range(8):
+        calls.clear()
+        assert abs(sm.reference.run(seed, plain, parameters).x[0] - 7) == min(calls)
 
 
 @pytest.mark.filterwarnings("error")
