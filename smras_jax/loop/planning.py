@@ -161,7 +161,10 @@ def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
             rules, total, learnt.level + jnp.sqrt(learnt.between), learnt.noise.variance
         )
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
-    facts = run.noise.is_absent, has_rivals, run.start.is_given
+    has_start = run.start.is_given
+    if run.guide is not None:
+        has_start &= ~(run.is_guided & guidance.rules_out(run.guide, rules, run.start.point))
+    facts = run.noise.is_absent, has_rivals, has_start
     return shares.share_out(rules, total, *facts, restarts.trusts_last(run.restarts), run.is_guided)
 
 

@@ -22,11 +22,16 @@ LEAST_FOR_RATIO = 4
 JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
 # It is also poor if this share of its rows are penalties, or too steep for it to tell from them.
 MOST_WALLS = 0.15
+# In first spreads. The surrogate's priors hold at that scale, and with far longer steps it stalls.
+MOST_REACH = 1000
 # A search by ranks needs this share of the budget to do better than a poor surrogate. To weigh rare
 # losses, or failures that strike only some replications, it needs this many observations.
 LEAST_SHARE_LEFT, LEAST_FOR_CARE = 1 / 3, 500
 # Iterations with a rare loss, and the share of all observations that failed, which call for that.
 RARE_LOSSES, FLAKY_SHARE = 2, 0.1
+# Under this budget, the answer's duel with the start takes observations that the fit sorely needs.
+# It is then skipped if this share of all rows did better than the start.
+SMALL_BUDGET, BETTER_SHARE = 100, 1 / 4
 
 
 def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -68,6 +73,15 @@ def is_finished(guide: Guide, rules: Rules, left: jax.Array) -> jax.Array:
     return (guide.rows.filled >= rules.rows) & (left >= rules.rows / 2)
 
 
+def rules_out(guide: Guide, rules: Rules, start: jax.Array) -> jax.Array:
+    """Whether the `start` was observed, and did too badly to be worth a duel."""
+    seen, losses = guide.rows, guide.rows.values[0]
+    is_start = seen.has_value & jnp.all(seen.points == start[None], axis=1)
+    is_better = losses < jnp.where(is_start, losses, jnp.inf).min()
+    share = jnp.mean(is_better.astype(float), where=seen.has_value)
+    return is_start.any() & (share >= BETTER_SHARE) & (counts.as_float(rules.budget) < SMALL_BUDGET)
+
+
 def has_failed(guide: Guide, rules: Rules, left: jax.Array, failed_share: jax.Array) -> jax.Array:
     """Whether ranks would do better. `failed_share` is zero unless failures strike by chance."""
     found, budget = guide.findings, counts.as_float(rules.budget)
@@ -75,7 +89,7 @@ def has_failed(guide: Guide, rules: Rules, left: jax.Array, failed_share: jax.Ar
     judged_at = jnp.minimum(JUDGED_ROWS + JUDGED_ROWS_EACH * rules.space.dimension, budget / 2)
 
     only_fails = (valued == 0) & (tried >= judged_at / 2) & (left >= 2 * rules.least_size)
-    is_stuck = (guide.queued == 0) | only_fails
+    is_stuck = (guide.queued == 0) | only_fails | (guide.reach > MOST_REACH)
 
     predicts_badly = (found.skill * jnp.sqrt(valued) < SKILL_ERRORS) | (found.walls > MOST_WALLS)
     has_rare_events = (found.losses >= RARE_LOSSES) | (failed_share > FLAKY_SHARE)

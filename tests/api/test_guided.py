@@ -67,8 +67,25 @@ def test_it_falls_back_on_ranks_where_it_predicts_badly(simulate, tmp_path):
     assert result.value < 100
 
 
-def test_an_objective_with_no_minimum_diverges():
-    assert solve(lambda rng, x: x[0] + rng.normal(), config=sm.Config(2000)).status == "diverged"
+@pytest.mark.parametrize("well", [0, 30])
+def test_on_a_tiny_budget_only_a_start_that_did_well_gets_a_duel(well):
+    calls = []
+
+    def simulate(rng, x):
+        calls.append(np.array_equal(x, PLANE.start))
+        return noisy(rng, x) - well * calls[-1]
+
+    result = solve(simulate, config=sm.Config(60))
+    assert len(calls) == 60
+    if well:
+        np.testing.assert_array_equal(result.x, PLANE.start)
+    else:
+        assert not any(calls[30:]) and height(result.x) < 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_objective_with_no_minimum_diverges(seed):
+    assert solve(lambda rng, x: x[0] + rng.normal(), seed, sm.Config(2000)).status == "diverged"
 
 
 def test_ranks_go_on_from_a_full_surrogate_and_keep_its_answer():

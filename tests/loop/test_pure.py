@@ -10,7 +10,7 @@ import smras_jax as sm
 from smras_jax import compiling, loop
 from smras_jax.execution import engines, preparing
 from smras_jax.loop import choosing, rounds
-from smras_jax.simulation.tracing import equations
+from smras_jax.simulation.program import equations
 
 
 def test_the_pure_steps_are_the_search_of_run(x64):

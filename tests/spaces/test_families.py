@@ -12,7 +12,7 @@ from scipy import linalg, stats
 
 import smras_jax as sm
 from smras_jax import spaces
-from smras_jax.simulation.tracing import THREADED, equations
+from smras_jax.simulation.program import THREADED, equations
 from smras_jax.spaces import bells
 from smras_jax.spaces.mixed import as_space
 from smras_jax.spaces.triangular import whiten
