@@ -64,7 +64,7 @@ def test_everything_lowers_for_accelerators_with_sums_in_a_fixed_order(space, co
     problem = sm.Problem(simulate, space, constraints=lambda x: jax.tree.leaves(x)[0] - 9)
     setup = preparing.prepare_problem(SEEDS, problem, config)
     session, engine = engines.open_session(setup, problem, None, jax.devices()[:1], None, None)
-    (group,), simulator = session.groups, engine.__self__._simulators[jax.devices()[0]]
+    (group,), simulator = session.groups, engine.__self__._simulators[0]
     rules, orders = session.rules_for(group), session.orders_for(group, 99)
 
     def close(run):
