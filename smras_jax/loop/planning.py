@@ -193,7 +193,8 @@ def settled(run: Run, rules: Rules) -> tuple[jax.Array, jax.Array]:
         return mode, run.trail.length
     is_careful = run.restarts.is_careful & ~run.restarts.is_due
     average, first = trail.settled(run.trail, mode, run.watch.first_spread, is_careful)
-    return space.snap(jnp.where(space._averaged, average, mode)), first
+    average = space._onto_near_faces(run.search.smoothed, jnp.where(space._averaged, average, mode))
+    return space.snap(average), first
 
 
 def unseen_event(run: Run, rules: Rules) -> jax.Array:

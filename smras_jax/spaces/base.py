@@ -159,6 +159,10 @@ class Space(Pytree, abc.ABC):
         """theta_0 with its mode at `point`, and its spreads multiplied; for a surrogate."""
         return self.initial()
 
+    def _onto_near_faces(self, theta: Any, point: jax.Array) -> jax.Array:
+        """An average of `theta`'s means, put on any face of the space that it all but touches."""
+        return point
+
     def _kept_on_faces(self, point: jax.Array, moves: jax.Array) -> jax.Array:
         """A model's `moves`, held to any bound that `point` is on and that is no coordinate's."""
         return moves

@@ -145,6 +145,9 @@ class Mixed(Space):
         fields = getattr(self.container, "_fields", None)
         return f".{fields[name]}" if fields else f"[{name}]"
 
+    def _onto_near_faces(self, theta: tuple, point: jax.Array) -> jax.Array:
+        return jnp.concatenate(self._each("_onto_near_faces", theta, _split(point, self.blocks)))
+
     def _kept_on_faces(self, point: jax.Array, moves: jax.Array) -> jax.Array:
         parts = _split(point, self.blocks), _split(moves, self.blocks)
         return jnp.hstack(self._each("_kept_on_faces", *parts))

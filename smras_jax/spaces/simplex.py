@@ -19,6 +19,8 @@ LEAST_SCALE = 1e-3
 OVERHANG = 0.5
 # In first spreads. A model's move of the last share off its bound is noise if it is shorter.
 LEAST_DEPARTURE = 0.1
+# In deviations. An average this near a face is on it, within its own error.
+NEAR_FACE = 0.1
 
 
 class Simplex(Normal):
@@ -130,8 +132,12 @@ class Simplex(Normal):
         shares = is_moved / is_moved.sum(axis=1, keepdims=True).clip(1)
         return moves - jnp.where(stays, excess * shares, 0)
 
+    def _onto_near_faces(self, theta: Moments, point: jax.Array) -> jax.Array:
+        deviations = jnp.linalg.norm(_of_all_shares(theta.factor), axis=1)
+        return self._onto_bounds(self._shares(point), NEAR_FACE * deviations)[:-1]
+
     def _near_the_box(self, factor: jax.Array, points: jax.Array) -> jax.Array:
-        whole = jnp.vstack([factor, -factor.sum(axis=0)])
+        whole = _of_all_shares(factor)
         moves = moves_towards_box(whole, self._levelled(points), self.least, self.most, OVERHANG)
         return points + moves[:, :-1]
 
@@ -156,17 +162,24 @@ class Simplex(Normal):
         return shares + (before + missing / xp.where(slope > 0, slope, np.inf)) * give
 
     def _shares(self, points: Any, precision: Any = None) -> Any:
-        """A share within rounding of a bound is put on it, and the others make up for that."""
-        xp, (least, most, _) = points.__array_namespace__(), self._vectors(points)
         rounding = 4 * float(np.finfo(precision or points.dtype).eps) * self.total
-        shares = self._levelled(points)
-        shares = xp.where(shares < least + rounding, least, shares)
-        shares = xp.where(shares > most - rounding, most, shares)
+        return self._onto_bounds(self._levelled(points), rounding)
+
+    def _onto_bounds(self, shares: Any, reach: Any) -> Any:
+        """A share within `reach` of a bound is put on it, and the others make up for that."""
+        xp, (least, most, _) = shares.__array_namespace__(), self._vectors(shares)
+        shares = xp.where(shares < least + reach, least, shares)
+        shares = xp.where(shares > most - reach, most, shares)
         leeway = xp.minimum(shares - least, most - shares)
         missing = self.total - shares.sum(axis=-1, keepdims=True)
-        scale = xp.maximum(leeway.sum(axis=-1, keepdims=True), rounding)
-        return xp.clip(shares + missing * leeway / scale, least, most)
+        scale = leeway.sum(axis=-1, keepdims=True)
+        return xp.clip(shares + missing * leeway / xp.where(scale > 0, scale, 1), least, most)
 
     def _vectors(self, points: Any) -> list:
         xp, last_axis = points.__array_namespace__(), (None,) * (points.ndim - 1)
         return [xp.asarray(v, points.dtype)[last_axis] for v in (self.least, self.most, self.give)]
+
+
+def _of_all_shares(factor: jax.Array) -> jax.Array:
+    """With a row for the last share too."""
+    return jnp.vstack([factor, -factor.sum(axis=0)])

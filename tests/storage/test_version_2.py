@@ -3,6 +3,7 @@
 `expected.npz` holds what was reported when they were written.
 """
 
+import dataclasses
 import shutil
 
 import jax
@@ -52,8 +53,11 @@ def test_an_optimizer_asks_again_what_it_had_asked(stage):
 
 
 def test_every_part_of_a_run_has_a_stored_name():
-    limits = [sm.Mean() <= 1]  # so that the run has all its optional parts
-    runs = sm.Optimizer(0, PLANE, CONFIG, subject_to=limits)._session.snapshot().runs
-    paths, _ = jax.tree.flatten_with_path(runs._replace(search=None, evidence=None))
-    parts = [[key.name for key in path] for path, _ in paths]
-    assert sorted(parts) == sorted(snapshots._paths().values())
+    parts = set()
+    # Between them, these runs have all the optional parts.
+    for goal in ({"subject_to": [sm.Mean() <= 1]}, {"objective": sm.Quantile(level=0.5)}):
+        config = dataclasses.replace(CONFIG, common_random_numbers=True)
+        runs = sm.Optimizer(0, PLANE, config, **goal)._session.snapshot().runs
+        paths, _ = jax.tree.flatten_with_path(runs._replace(search=None, evidence=None))
+        parts |= {tuple(key.name for key in path) for path, _ in paths}
+    assert sorted(map(list, parts)) == sorted(snapshots._paths().values())
