@@ -55,7 +55,7 @@ class Candidate(NamedTuple):
     factors: Array
     variances: Array  # of the errors of the margins
     covariances: Array  # of those with the errors of the factors
-    doubts: Array  # the variances of the latter
+    factor_variances: Array
     noise: Array  # the variance of one observation of each
 
 
@@ -88,7 +88,9 @@ def unobserved(
         point, is_listed, is_favourite, search, refusals, *[jnp.zeros(())] * 5, *[zeros] * 6
     )
     return blank._replace(
-        freedom=jnp.asarray(PRIOR_FREEDOM, float), factors=zeros + 1, doubts=zeros + FACTOR_ERROR**2
+        freedom=jnp.asarray(PRIOR_FREEDOM, float),
+        factors=zeros + 1,
+        factor_variances=zeros + FACTOR_ERROR**2,
     )
 
 
@@ -126,15 +128,15 @@ def with_margins(
     lever = jnp.where(is_known, own.covariances / (earlier + new), 0)
     surprise = origin + mean - own.margins
     factors = jnp.clip(own.factors + lever * surprise, *FACTORS)
-    doubts = (own.doubts - lever * own.covariances).clip(0)
-    kept = jnp.minimum(FACTOR_ERROR * factors / jnp.sqrt(doubts), 1)
+    factor_variances = (own.factor_variances - lever * own.covariances).clip(0)
+    kept = jnp.minimum(FACTOR_ERROR * factors / jnp.sqrt(factor_variances), 1)
     return own._replace(
         count=own.count + count,
         margins=origin + mean - (1 - gain) * surprise,
         factors=factors,
         variances=gain * new,
         covariances=kept * (1 - gain) * own.covariances,
-        doubts=kept**2 * doubts,
+        factor_variances=kept**2 * factor_variances,
         noise=noise,
         freedom=own.freedom + freedom,
     )
@@ -172,15 +174,15 @@ def aimed(own: Candidate, test: Test, ground: Ground) -> Candidate:
         factors = _factors(own, rise)
         is_own = factors == own.factors
         covariances = jnp.where(is_own, own.covariances, 0)
-        doubts = jnp.where(is_own, own.doubts, FACTOR_ERROR**2)
-        added = 2 * rise * covariances + rise**2 * (doubts + (SLOPE_ERROR * factors) ** 2)
+        factor_variances = jnp.where(is_own, own.factor_variances, FACTOR_ERROR**2)
+        added = 2 * rise * covariances + rise**2 * (factor_variances + (SLOPE_ERROR * factors) ** 2)
         return own._replace(
             point=point,
             score=own.score + change[0],
             score_error=jnp.hypot(own.score_error, GAIN_ERROR * change[0].clip(0)),
             margins=own.margins + factors * rise,
             variances=(own.variances + added).clip(0),
-            covariances=jnp.where(is_own, covariances + rise * doubts, 0),
+            covariances=jnp.where(is_own, covariances + rise * factor_variances, 0),
         )
 
     def room_of(moved: Candidate) -> tuple[jax.Array, jax.Array]:

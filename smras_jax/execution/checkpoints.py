@@ -70,12 +70,13 @@ class Keeper:
         self._saving_seconds = 0.0
         self._opened = time.perf_counter()
         self._is_current = False
+        self._file = None
+        if self.path is not None and self.path.exists():
+            self._file = archive.read(self.path, "checkpoint")
 
     def saved(self, name: str) -> Any:
-        """That part of the saved run's identity, or None if there is no such run."""
-        if self.path is None or not self.path.exists():
-            return None
-        return archive.read(self.path, "checkpoint")[0]["identity"][name]
+        """That part of the saved run's identity, or None if there is no such run. Before `open`."""
+        return None if self._file is None else self._file[0]["identity"][name]
 
     def open(self, session: Session, problem: Problem) -> None:
         """Put the saved run into a new session, if there is one."""
@@ -86,13 +87,13 @@ class Keeper:
         args = problem.args if swept is None else (swept.args, swept.columns.get("level"))
         in_full, unread = fingerprints.of_everything(args)
         self._args = {"args": fingerprints.of_numbers(args), ARGS_IN_FULL: in_full}
-        if not self.path.exists():
+        if self._file is None:
             self._write(session)  # so that a path that cannot be written fails now
             if self.journal is not None:
                 self.journal.remove()  # it is of some other run
             return
 
-        header, arrays = archive.read(self.path, "checkpoint")
+        (header, arrays), self._file = self._file, None
         if ARGS_IN_FULL not in header["identity"]:
             header["identity"][ARGS_IN_FULL] = in_full
             unread = [] if fingerprints.has_only_numbers(args) else ["object that is no array"]

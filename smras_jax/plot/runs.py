@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from smras_jax import checks
@@ -22,6 +21,14 @@ Objective = Callable[[Any], Any]
 LONGEST_ROW_OF_LABELS = 40
 # Up to this many options, even those that are never drawn get a bar.
 FEW_OPTIONS = 30
+ANSWER_MARK: dict[str, Any] = {
+    "marker": "*",
+    "markersize": 12,
+    "linestyle": "",
+    "color": "C3",
+    "clip_on": False,
+    "label": "answer",
+}
 
 
 def progress(
@@ -90,7 +97,7 @@ def path(
         ax.plot(*(means[k + 1] + ring).T, color="C0", linewidth=0.8, alpha=0.7)
     ax.plot(*means.T, ".-", color="C1", markersize=3, linewidth=1, label="mean")
     ax.plot(*means[0], "o", color="C1", label="start")
-    ax.plot(*answer[pair], "*", color="C3", markersize=13, label="answer")
+    ax.plot(*answer[pair], **ANSWER_MARK)
     _mark_bounds(ax, result, pair)
     if objective is not None:
         mesh = np.meshgrid(np.linspace(*ax.get_xlim(), 60), np.linspace(*ax.get_ylim(), 60))
@@ -130,7 +137,7 @@ def diagnostics(result: Result, ax: Axes | None = None) -> Axes:
 def probabilities(result: Result, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
     """How often one seed's last distribution gives each value of a discrete variable.
 
-    In a mixed space, `variable` names it.
+    In a mixed space, `variable` names it. After a restart, an earlier search may have the answer.
     """
     space, keys = _one(result)._space, jax.random.split(jax.random.key(0), 10_000)
     draws = jax.jit(jax.vmap(space.sample, (None, 0)))(result.state.smoothed, keys)
@@ -144,26 +151,29 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
             np.column_stack(list(space._columns(own).values())) for own in (points, answer)
         )
     ax = ax or new_axes()
+    if restarts := result.history.restarts.max(initial=0):
+        ax.set_title(f"The last of {restarts + 1} searches", loc="right", fontsize="medium")
     if space.dimension == 1:
         values, counts = np.unique(points, return_counts=True)
         if isinstance(space, Choice) and len(space.options) <= FEW_OPTIONS:
             counts = np.bincount(points[:, 0].astype(int), minlength=len(space.options))
             values = np.arange(len(counts))
-        colours = np.where(values == answer[0, 0], "C3", "C0")
         names = list(map(str, values))
         if isinstance(space, Choice):
             names = [plain(display.cell(space.options[int(value)])) for value in values]
         name = plain(variable or "x")
         if isinstance(space, Choice) and sum(map(len, names)) > LONGEST_ROW_OF_LABELS:
-            ax.barh(values, counts / len(points), color=colours, tick_label=names)
+            ax.barh(values, counts / len(points), tick_label=names)
+            ax.plot(0, answer[0, 0], **ANSWER_MARK)
             ax.set(xlabel="probability", ylabel=name, ylim=(values[-1] + 0.6, values[0] - 0.6))
         else:
-            ax.bar(values, counts / len(points), color=colours)
+            ax.bar(values, counts / len(points))
+            ax.plot(answer[0, 0], 0, **ANSWER_MARK)
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
             if isinstance(space, Choice):
                 ax.set_xticks(values, names)
             ax.set(xlabel=name, ylabel="probability")
-        ax.legend(handles=[Patch(color="C3", label="answer")])
+        ax.legend()
         return ax
     low, high = points.min() - 0.5, points.max() + 0.5
     bins = int(min(high - low, 200))
@@ -171,7 +181,7 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
     extent = (-0.5, space.dimension - 0.5, low, high)
     image = ax.imshow(table.T / len(points), "Blues", origin="lower", extent=extent, aspect="auto")
     image.set_clim(0, 1)
-    ax.plot(answer[0], "*", color="C3", label="answer")
+    ax.plot(answer[0], **ANSWER_MARK)
     ax.legend()
     ax.figure.colorbar(image, ax=ax, label="probability")
     for axis in (ax.xaxis, ax.yaxis):

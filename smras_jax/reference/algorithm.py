@@ -13,6 +13,7 @@ from smras_jax.reference.families import best_of
 CHUNK = 8192
 # Turns of fitting the points' means and the samples' luck, each given the other.
 BACKFITS = 30
+ANSWERS = ("smoothed", "last_fit", "last_sample", "all_samples")
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Parameters:
     covariance: str = "previous_mean"
     common_random_numbers: bool = False
     answer: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.answer not in (None, *ANSWERS):
+            raise ValueError(f"answer is {self.answer!r}. Pass one of {ANSWERS}.")
 
 
 class State(NamedTuple):

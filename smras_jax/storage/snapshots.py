@@ -71,6 +71,8 @@ RUN = {
         "skill walls spread losses surprise margins variances noise binds gradients",
     ),
 }
+# The fields whose name in a file is not their name in the code.
+RENAMED = {"doubts": "factor_variances"}
 EVIDENCE = ("iteration", "replications", "points", "scores", "tags")
 
 
@@ -191,7 +193,7 @@ def as_ring(seen: Evidence, blank: Any) -> np.ndarray:
 def _paths() -> dict[str, list[str]]:
     """The path through a `Run` for each stored name."""
     return {
-        f"{folder}/{field}": f"{part} {field}".split()
+        f"{folder}/{field}": [*part.split(), RENAMED.get(field, field)]
         for folder, (part, fields) in RUN.items()
         for field in fields.split()
     }

@@ -93,10 +93,10 @@ def test_probabilities(labelled, ax):
 def test_long_labels_are_legible_and_the_answer_is_marked(ax):
     names = [f"a supplier with a long name, number {index}" for index in range(12)]
     problem = sm.Problem.from_python(lambda rng, x: x != names[7], sm.Choice(names))
-    bars = sm.plot.probabilities(sm.run(0, problem, by_ranks(200)), ax).patches
+    (star,) = sm.plot.probabilities(sm.run(0, problem, by_ranks(200)), ax).lines
     boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
     assert len(boxes) == 12 and not any(map(type(boxes[0]).overlaps, boxes, boxes[1:]))
-    assert [bar.get_facecolor() != bars[0].get_facecolor() for bar in bars].index(True) == 7
+    assert star.get_xydata().tolist() == [[0, 7]]
 
 
 def test_progress_marks_the_value_and_the_restarts(ax):

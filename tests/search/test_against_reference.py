@@ -92,6 +92,11 @@ def test_the_reference_s_answers_follow_their_names():
     np.testing.assert_allclose(smoothed, 0.3 * fit + 0.7 * problem.first.mean)
 
 
+def test_the_reference_refuses_an_unknown_answer_before_it_runs():
+    with pytest.raises(ValueError, match="answer is 'best'"):
+        dataclasses.replace(reference.inventory(1)[1], answer="best")
+
+
 def test_the_reference_s_allocation_has_the_mode_that_brute_force_finds():
     table = np.random.default_rng(0).dirichlet(np.ones(6), 3)
     ways = [(i, j, 5 - i - j) for i in range(6) for j in range(6 - i)]
