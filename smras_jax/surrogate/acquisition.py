@@ -17,7 +17,7 @@ from smras_jax.surrogate.outlook import Outlook
 from smras_jax.surrogate.process import LEAST_VARIANCE
 
 # An observation is valued as if the model erred by this share of its height above the leader.
-DISTRUST = 0.15
+DISTRUST = 0.25
 # A variance keeps at least this share through one pick, whatever the rounding.
 LEAST_KEPT = 0.01
 
@@ -40,7 +40,7 @@ def picks(
 
     def pick(turn: jax.Array, carry: tuple) -> tuple:
         links, observed, variances, taken, places = carry
-        weights = _weights(means, variances, foreseen.is_feasible) * chances[None]
+        weights = _weights(means, variances, foreseen.is_feasible) * foreseen.promise[None]
         own = jnp.diagonal(observed, axis1=1, axis2=2).clip(LEAST_VARIANCE)
         worth = jnp.sum(jax.vmap(matmul)(weights, links**2) / own, axis=0) * chances
         worth = jnp.where(jnp.isfinite(worth), worth, 0)

@@ -23,6 +23,7 @@ def descend(
 ) -> tuple[jax.Array, jax.Array]:
     """Where the `loss` of rows of features leads, and the axes of a contour there, of volume 1."""
     ordered, (lower, upper) = frame.ordered, frame.box
+    bounds = [jnp.asarray(bound, float)[None] for bound in frame.space._bounds]
     is_whole, count = ~frame.space.continuous[ordered], len(ordered)
     radii = jnp.asarray(RADII * count**0.5, float) * jnp.maximum(reach, 1)
 
@@ -46,8 +47,7 @@ def descend(
         damping = jnp.append(jnp.linalg.norm(slope) / radii, 0)
         moves = -matmul(matmul(slope, axes)[None] / (bends[None] + damping[:, None]), axes.T)
         moves *= jnp.minimum(radii[-1] / jnp.linalg.norm(moves, axis=1, keepdims=True), 1)
-        moves = jnp.clip(moves, (lower - here)[None], (upper - here)[None])
-        tried = frame.moved(jnp.tile(point, (len(moves), 1)), moves)
+        tried = jnp.clip(frame.moved(jnp.tile(point, (len(moves), 1)), moves), *bounds)
         tried = jnp.where(turn >= STEPS - 2, frame.space.snap(tried), tried)
         losses = loss(frame.features(tried))
         logs = jnp.log(bends + FLATTEST * bends.max())

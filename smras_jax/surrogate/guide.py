@@ -17,12 +17,17 @@ from smras_jax.surrogate.process import Memory
 from smras_jax.surrogate.rows import Rows
 
 LONGEST_QUEUE, RIVALS = 64, 8
-# Steps of the parameters after each iteration. The first fit takes twice as many.
-FIT_STEPS = 5
+# Steps of the parameters in the first fit, and in each later one, which starts from the last.
+FIRST_STEPS, LATER_STEPS = 10, 3
 # A rival lies at least this many reaches from the leader.
 RIVAL_DISTANCE = 0.3
 # The reach follows this many times the distance of the picks, and changes by at most this factor.
 REACH_AHEAD, MOST_CHANGE = 2, 2
+# New rows gain if one is below all the old ones, by this share of the range of their best quarter.
+LEAST_GAIN = 0.5
+# An iteration of so many points spares one for the leader. A model that was fitted to far points
+# alone could be wrong there for ever.
+CHECKING_SIZE = 5
 # In the descent, a unit of a broken margin costs so many of the loss.
 PRICE = 5
 
@@ -87,7 +92,7 @@ def consulted(guide: Guide, question: Question, common: bool) -> Guide:
     """
     frame, seen = Frame(question.space, guide.centre, question.first_spread), guide.rows
     design = rows.design(seen, frame, common)
-    steps = jnp.where(guide.fitted > 0, FIT_STEPS, 2 * FIT_STEPS).astype(np.int32)
+    steps = jnp.where(guide.fitted > 0, LATER_STEPS, FIRST_STEPS).astype(np.int32)
     steps = jnp.where((seen.filled > guide.fitted) & seen.has_value.any(), steps, 0)
     models = jax.lax.map(
         lambda own: process.fit(design, own[0], own[1], steps), (seen.values, guide.memory)
@@ -130,14 +135,15 @@ def _drawn(guide: Guide, question: Question, fit: Fit) -> jax.Array:
 def _chosen(guide: Guide, question: Question, fit: Fit, is_allowed: jax.Array) -> Guide:
     seen, models, replications = fit.rows, fit.models, question.replications.astype(float)
     foreseen = outlook.of(fit, guide.pool, is_allowed, replications, question.inset, guide.reach)
-    places = acquisition.picks(foreseen, question.size, LONGEST_QUEUE, seen.filled == 0)
+    observes_leader = (seen.filled == 0) | (question.size >= CHECKING_SIZE)
+    places = acquisition.picks(foreseen, question.size, LONGEST_QUEUE, observes_leader)
 
     distances = jnp.sqrt(jnp.mean(foreseen.gaps**2, axis=1))
     is_apart = distances > RIVAL_DISTANCE * jnp.minimum(guide.reach, 1)
     rivals = jax.lax.top_k(jnp.where(is_apart, foreseen.hopes, -jnp.inf), RIVALS)[1]
     is_picked = np.arange(LONGEST_QUEUE, dtype=np.int32) < question.size
     picked = jnp.sqrt(jnp.mean(distances[places] ** 2, where=is_picked))
-    reach = _reach(guide.reach, picked, distances[0])
+    reach = _reach(guide.reach, picked, jnp.where(_has_gained(fit, guide.fitted), distances[0], 0))
     is_new = (seen.filled > guide.fitted) & seen.has_value.any() & jnp.isfinite(reach)
 
     lowest = models.fitted.min(axis=1).at[0].set(foreseen.margins[0, foreseen.leader])
@@ -154,8 +160,17 @@ def _chosen(guide: Guide, question: Question, fit: Fit, is_allowed: jax.Array) -
     )
 
 
+def _has_gained(fit: Fit, old_rows: jax.Array) -> jax.Array:
+    """In any output. A centre that roams a flat valley, or leaps to and fro, gains nothing."""
+    has_value, fitted = fit.rows.has_value, fit.models.fitted
+    is_old = has_value & (np.arange(len(has_value), dtype=np.int32) < old_rows)
+    least, low = jax.vmap(lambda own: process.quantile(own, is_old, np.array([0, 0.25])))(fitted).T
+    record = jnp.where(has_value[None], fitted, jnp.inf).min(axis=1)
+    return jnp.any(least - record > LEAST_GAIN * (low - least)) | ~is_old.any()
+
+
 def _reach(before: jax.Array, picked: jax.Array, travelled: jax.Array) -> jax.Array:
-    """It stays within a first spread, unless the centre itself travels further."""
+    """It stays within a first spread, unless the centre itself travels further, and gains."""
     reach = jnp.minimum(jnp.sqrt(before * REACH_AHEAD * picked), 1)
     reach = jnp.where(REACH_AHEAD * travelled > 1, REACH_AHEAD * travelled, reach)
     return jnp.clip(reach, before / MOST_CHANGE, before * MOST_CHANGE)

@@ -1,8 +1,8 @@
 """The covariances of an output and of its noise, and the priors of their parameters.
 
-The output is a polynomial trend plus a rough part. Both are pinned to zero at the centre, and the
-level is fitted apart. So points near the centre have small variances, and float32 can tell them
-apart however large the output is far away.
+The output is a polynomial trend, a curve along each coordinate, and a rough part. All are pinned to
+zero at the centre, and the level is fitted apart. So points near the centre have small variances,
+and float32 can tell them apart however large the output is far away.
 """
 
 from typing import NamedTuple, Self
@@ -28,7 +28,7 @@ class Parameters(NamedTuple):
     bowl: Array  # the squared distance from the centre
     squares: Array  # of each feature
     quadratic: Array
-    cubes: Array  # of each feature
+    curves: Array  # a cubic spline of each feature
     cubic: Array
     quartic: Array
     white: Array  # noise of each observation's own
@@ -55,7 +55,7 @@ PRIORS = Parameters(
     bowl=(0, 2),
     squares=(-2, 2.5),
     quadratic=(-2, 2.5),
-    cubes=(-4, 3),
+    curves=(-1, 3),
     cubic=(-5, 3),
     quartic=(-7, 3),
     white=(-3, 3),
@@ -84,11 +84,31 @@ def as_vector(values: tuple, features: int) -> jax.Array:
     return jnp.asarray(np.append(values[:-2], np.repeat(values[-2:], features)), float)
 
 
-def signal(own: Parameters, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The covariance between two lists of features, and that of a rough part of unit size."""
-    count = left.shape[1]
+class Pairs(NamedTuple):
+    """Two lists of features, and the part of their covariance that no parameter shapes."""
+
+    left: Array
+    right: Array
+    curves: Array
+
+    @classmethod
+    def of(cls, left: jax.Array, right: jax.Array) -> Self:
+        """The curves are integrated Brownian motions from the centre, one to each side.
+
+        So one side can be far steeper than the other, as the cost of a shortage is.
+        """
+        lefts, rights = left.T[:, :, None], right.T[:, None]
+        sizes = jnp.abs(lefts), jnp.abs(rights)
+        nearer, further = jnp.minimum(*sizes), jnp.maximum(*sizes)
+        each = jnp.where(lefts * rights > 0, nearer**2 * (3 * further - nearer) / 2, 0)
+        return cls(left, right, each.mean(axis=0))
+
+
+def signal(own: Parameters, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
+    """The covariance of the `pairs`, and that of a rough part of unit size."""
+    count = pairs.left.shape[1]
     weights = jnp.exp(own.weights)[None] / count**0.5
-    left, right = left * weights, right * weights
+    left, right = pairs.left * weights, pairs.right * weights
     inner, lefts, rights = matmul(left, right.T), jnp.sum(left**2, 1), jnp.sum(right**2, 1)
     between = jnp.maximum(lefts[:, None] + rights[None] - 2 * inner, 0)
     rough = _variogram(own, lefts)[:, None] + _variogram(own, rights)[None]
@@ -97,13 +117,13 @@ def signal(own: Parameters, left: jax.Array, right: jax.Array) -> tuple[jax.Arra
     def terms(features: jax.Array, squared: jax.Array) -> jax.Array:
         bowl = squared[:, None] * jnp.exp(own.bowl / 2)
         squares = features**2 * count**0.5 * jnp.exp(own.squares / 2)
-        return jnp.hstack([bowl, squares, features**3 * count * jnp.exp(own.cubes / 2)])
+        return jnp.hstack([bowl, squares])
 
     trend = 0 * inner
     for degree in (own.quartic, own.cubic, own.quadratic, own.linear):
         trend = inner * (jnp.exp(degree) + trend)
     trend += matmul(terms(left, lefts), terms(right, rights).T)
-    return jnp.exp(own.rough) * rough + trend, rough
+    return trend + jnp.exp(own.curves) * pairs.curves + jnp.exp(own.rough) * rough, rough
 
 
 def noise(

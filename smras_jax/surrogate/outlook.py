@@ -10,6 +10,7 @@ from smras_jax.pytrees import Array
 from smras_jax.search.ranking import rank
 from smras_jax.surrogate import process, rows
 from smras_jax.surrogate.coordinates import Frame
+from smras_jax.surrogate.kernel import Parameters
 from smras_jax.surrogate.process import LEAST_VARIANCE, Design, Forecast, Process
 from smras_jax.surrogate.rows import Rows
 
@@ -21,8 +22,11 @@ TOLERATED_RISK = 0.1
 # or a rise too steep to follow. It counts as a failure.
 WALL, FOLLOWED_SHARE = 20, 0.1
 # The rows about the leader rank at most this share of all rows behind those about the last one. In
-# that order, luck that rows share is taken out, up to this many units.
-MOST_SETBACK, MOST_LUCK = 0.25, 4
+# that order, luck that rows share is taken out, up to this many of its deviations.
+MOST_SETBACK, MOST_LUCK = 0.25, 3
+# A candidate's chance of beating the leader falls with this power of the setback of its rows. The
+# model discounts high rows, so alone it would send the search back to them again and again.
+SETBACK_POWER = 3
 # A centre that breaks a limit moves only to mend this share of that, or it would roam a plateau.
 LEAST_REPAIR = 0.02
 
@@ -38,6 +42,7 @@ class Outlook(NamedTuple):
     leader: Array
     is_feasible: Array  # whether the leader seems so
     chances: Array  # how far each candidate is worth trying, for fear that it fails
+    promise: Array  # and how far the rows about it allow that it beats the leader
 
     @property
     def leads(self) -> tuple[jax.Array, jax.Array]:
@@ -104,7 +109,11 @@ def of(
     # A candidate is passed over if it is likelier to fail than not, unless all are.
     chances = jnp.where(is_allowed, jnp.maximum(1 - 2 * risks, 0) ** 2, 0)
     chances = jnp.where(chances.any(), chances, is_allowed.astype(float))
-    return Outlook(features, found, margins, variances, noise, leader, is_feasible, chances)
+    setbacks = (standings[0] - standings[0, leader]).clip(0)
+    promise = chances * jnp.where(is_feasible, 1 - setbacks, 1) ** SETBACK_POWER
+    return Outlook(
+        features, found, margins, variances, noise, leader, is_feasible, chances, promise
+    )
 
 
 def _standings(model: Process, design: Design) -> jax.Array:
@@ -112,7 +121,8 @@ def _standings(model: Process, design: Design) -> jax.Array:
     values, is_used = model.values, design.replications > 0
     if design.is_shared is not None:
         is_with = design.is_shared & is_used[None]
-        errors = jnp.where(is_with, (values - model.fitted).clip(-MOST_LUCK, MOST_LUCK)[None], 0)
+        most = MOST_LUCK * jnp.exp(Parameters.of(model.parameters).shared / 2)
+        errors = jnp.where(is_with, (values - model.fitted).clip(-most, most)[None], 0)
         values -= errors.sum(axis=1) / is_with.sum(axis=1).clip(1).astype(float)
     return rank(-values, is_used).better.astype(float) / is_used.sum().clip(1).astype(float)
 

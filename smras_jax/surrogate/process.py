@@ -10,7 +10,7 @@ from smras_jax.pytrees import Array
 from smras_jax.search.ranking import rank
 from smras_jax.spaces.arithmetic import matmul
 from smras_jax.surrogate import kernel
-from smras_jax.surrogate.kernel import Parameters
+from smras_jax.surrogate.kernel import Pairs, Parameters
 
 # Added to each variance as a share of it, so that float32 can factor the covariance.
 JITTER = 1e-5
@@ -63,7 +63,8 @@ class Process(NamedTuple):
     fitted: Array
 
     def mean(self, design: Design, features: jax.Array) -> jax.Array:
-        across = kernel.signal(Parameters.of(self.parameters), features, design.features)[0]
+        pairs = Pairs.of(features, design.features)
+        across = kernel.signal(Parameters.of(self.parameters), pairs)[0]
         return self.level + matmul(across, self.weights)
 
 
@@ -90,16 +91,18 @@ def fit(design: Design, values: jax.Array, memory: Memory, steps: jax.Array) -> 
     centre, deviation = kernel.priors(features)
     reach = MOST_DEVIATIONS * deviation
     first = memory.parameters + jnp.log(ratio) * kernel.as_vector(kernel.POWERS, features)
+    pairs = Pairs.of(design.features, design.features)
 
-    def covariance(vector: jax.Array) -> jax.Array:
+    def covariance(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Of the rows, with their noise and without."""
         own, counts = Parameters.of(vector), design.replications.clip(1)
-        signal, rough = kernel.signal(own, design.features, design.features)
+        signal, rough = kernel.signal(own, pairs)
         noise = own, design.features, rough, heights, _excesses(values), counts, design.is_shared
-        return _jittered(signal + kernel.noise(*noise))
+        return _jittered(signal + kernel.noise(*noise)), signal
 
     def climb(_: jax.Array, carry: tuple) -> tuple:
         vector, step, last_signs = carry
-        matrix, pull_back = jax.vjp(covariance, vector)
+        matrix, pull_back, _ = jax.vjp(covariance, vector, has_aux=True)
         whitener, ones, _, weights = _solved(matrix, values, is_used)
         for_level = matmul(ones, whitener) / jnp.sqrt(_level_precision(ones))
         slope = matmul(whitener.T, whitener) - jnp.outer(for_level, for_level)
@@ -116,21 +119,22 @@ def fit(design: Design, values: jax.Array, memory: Memory, steps: jax.Array) -> 
     start = jnp.clip(first, centre - reach, centre + reach), step + 0 * first, 0 * first
     vector = jax.lax.fori_loop(np.int32(0), steps, climb, start)[0]
 
-    whitener, ones, level, weights = _solved(covariance(vector), values, is_used)
+    matrix, signal = covariance(vector)
+    whitener, ones, level, weights = _solved(matrix, values, is_used)
     precisions = jnp.sum(whitener**2, 0) - matmul(ones, whitener) ** 2 / _level_precision(ones)
     residuals = jnp.where(is_used & (precisions > 0), weights / precisions, 0)
-    found = Process(vector, origin, unit, values, level, weights, whitener, ones, residuals, values)
-    return found._replace(fitted=found.mean(design, design.features))
+    fitted = level + matmul(signal, weights)
+    return Process(vector, origin, unit, values, level, weights, whitener, ones, residuals, fitted)
 
 
 def forecast(
     process: Process, design: Design, features: jax.Array, replications: jax.Array
 ) -> Forecast:
     own, is_used = Parameters.of(process.parameters), design.replications > 0
-    across = jnp.where(is_used[None], kernel.signal(own, features, design.features)[0], 0)
+    across = jnp.where(is_used[None], kernel.signal(own, Pairs.of(features, design.features))[0], 0)
     mean = process.level + matmul(across, process.weights)
     white = matmul(across, process.whitener.T)
-    prior, rough = kernel.signal(own, features, features)
+    prior, rough = kernel.signal(own, Pairs.of(features, features))
     of_level = (1 - matmul(white, process.ones)) / jnp.sqrt(_level_precision(process.ones))
     covariance = _jittered(prior) - matmul(white, white.T) + jnp.outer(of_level, of_level)
     heights = mean - jnp.minimum(mean[0], quantile(mean, jnp.isfinite(mean), LOW_QUANTILE))

@@ -12,7 +12,12 @@ from smras_jax.surrogate import descent, kernel, process
 from smras_jax.surrogate.coordinates import Frame
 
 ROWS, USED = 48, 40
-fit, forecast, signal = map(jax.jit, (process.fit, process.forecast, kernel.signal))
+fit, forecast = map(jax.jit, (process.fit, process.forecast))
+
+
+@jax.jit
+def signal(own, left, right):
+    return kernel.signal(own, kernel.Pairs.of(left, right))
 
 
 def fitted(function, noise, seed=0):
@@ -72,6 +77,16 @@ def test_every_covariance_is_positive_semidefinite(seed):
     matrix = np.float64(signal(own, features, features)[0])
     sizes = np.sqrt(np.diag(matrix))
     assert np.linalg.eigvalsh(matrix / np.outer(sizes, sizes)).min() > -1e-4
+
+
+def test_the_curves_are_integrated_brownian_motions():
+    """By brute force: each is a sum of hinges that open away from the centre."""
+    features = np.random.default_rng(0).uniform(-2, 2, (6, 2)).astype(np.float32)
+    knots, step = np.linspace(0, 2, 20_001, retstep=True)
+    hinges = np.hstack([features, -features])[..., None] - knots
+    hinges = hinges.clip(0).reshape(len(features), -1)
+    curves = jax.jit(kernel.Pairs.of)(features, features).curves
+    np.testing.assert_allclose(curves, 3 * step * hinges @ hinges.T / 2, rtol=0.01, atol=1e-4)
 
 
 def test_the_descent_finds_the_least_point_within_the_bounds():
