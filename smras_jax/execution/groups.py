@@ -26,6 +26,11 @@ class Group(NamedTuple):
         stage = self.glance.stage
         return bool(np.any(stage == Stage.CHOOSE) and not rounds.is_searching(self.glance).any())
 
+    @property
+    def is_guided(self) -> bool:
+        """Whether a surrogate guides every search."""
+        return bool(np.all(self.runs.is_guided))
+
     def after(self, runs: Run, news: tuple[Glance, Log]) -> "Group":
         """After one round. Its scores are logged in the user's units."""
         glance, log = jax.device_get(news)

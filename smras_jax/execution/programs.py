@@ -33,8 +33,12 @@ class Programs(NamedTuple):
     needs_anchor: Callable
     update: Callable
     shortlist: Callable
+    guided_shortlist: Callable
     enter: Callable
     consult: Callable
+
+    def shortlist_for(self, is_guided: bool) -> Callable:
+        return self.guided_shortlist if is_guided else self.shortlist
 
 
 def programs_for(
@@ -55,17 +59,19 @@ def begin(platform: str) -> Callable:
     return compiling.Compiled(_begin, platform, Effort.NONE)
 
 
-def compile_closing_meanwhile(programs: Programs, runs: Run, rules: Rules) -> None:
+def compile_closing_meanwhile(
+    shortlist: Callable, enter: Callable, runs: Run, rules: Rules
+) -> None:
     """On a helper thread, so that it is ready when the search ends."""
-    if programs.shortlist not in _PREPARED:
-        _PREPARED.add(programs.shortlist)
-        threads.submit(functools.partial(_compile_closing, programs, runs, rules))
+    if shortlist not in _PREPARED:
+        _PREPARED.add(shortlist)
+        threads.submit(functools.partial(_compile_closing, shortlist, enter, runs, rules))
 
 
-def _compile_closing(programs: Programs, runs: Run, rules: Rules) -> None:
-    listed, points = programs.shortlist(runs, rules)
+def _compile_closing(shortlist: Callable, enter: Callable, runs: Run, rules: Rules) -> None:
+    listed, points = shortlist(runs, rules)
     violations = np.zeros(points.is_listed.shape, points.points.dtype)
-    programs.enter(runs, rules, listed, violations if rules.is_constrained else None)
+    enter(runs, rules, listed, violations if rules.is_constrained else None)
 
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
@@ -91,6 +97,7 @@ def _steps(platform: str, effort: Effort, shapes: Hashable) -> list[Callable]:
     steps = rounds.ask_all, _needs_anchor, _update, shortlist
     return [
         *(compiling.Compiled(step, platform, effort) for step in steps),
+        compiling.Compiled(_guided_shortlist, platform, Effort.NONE),
         compiling.Compiled(_enter, platform, Effort.NONE),
         compiling.Compiled(_consult, platform, Effort.LIGHT),
     ]
@@ -122,6 +129,11 @@ def _update(runs: Run, rules: Rules, asked: Any, summary: Any, change: Any) -> t
 def _consult(*arguments: Any) -> tuple:
     runs, log = rounds.consult_all(*arguments)
     return runs, (rounds.glance_at(runs), log)
+
+
+def _guided_shortlist(runs: Run, rules: Rules) -> tuple:
+    listed = each_seed(lambda run: choosing.guided_shortlist(run, rules), runs)
+    return listed, each_seed(choosing.points_of, listed)
 
 
 def _enter(runs: Run, rules: Rules, *own: Any) -> dict:

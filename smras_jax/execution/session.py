@@ -148,13 +148,16 @@ class Session:
 
     def compile_closing_meanwhile(self, group: Group) -> None:
         rules = self.rules_for(group, self.setup.rules.size)
-        programs.compile_closing_meanwhile(self.programs_for(rules), group.runs, rules)
+        compiled = self.programs_for(rules)
+        ends_guided = group.is_guided and self.setup.config.budget <= self.setup.rules.most_guided
+        shortlist = compiled.shortlist_for(ends_guided)
+        programs.compile_closing_meanwhile(shortlist, compiled.enter, group.runs, rules)
 
     def choose(self, group: Group, check: Callable) -> Group:
         """List the finalists, and enter them. `check` gives the violations of `Entries`."""
         rules = self.rules_for(group, self.setup.rules.size)
         compiled = self.programs_for(rules)
-        listed, points = compiled.shortlist(group.runs, rules)
+        listed, points = compiled.shortlist_for(group.is_guided)(group.runs, rules)
         violations = jax.device_get(check(points)) if rules.is_constrained else None
         runs = group.runs._replace(**compiled.enter(group.runs, rules, listed, violations))
         following = Stage.SCREEN if rules.has_limits else Stage.SELECT
@@ -255,9 +258,8 @@ class Session:
 
     def _favourites(self, group: Group) -> np.ndarray:
         rules = self.rules_for(group, self.setup.rules.size)
-        favourites = jax.device_get(
-            self.programs_for(rules).shortlist(group.runs, rules)[0].favourites
-        )
+        shortlist = self.programs_for(rules).shortlist_for(group.is_guided)
+        favourites = jax.device_get(shortlist(group.runs, rules)[0].favourites)
         # With constraints, only a point that was observed is known to be allowed.
         place = -1 if rules.is_constrained else favourites.is_listed.argmax(axis=1)
         return favourites.points[np.arange(self.size), place]

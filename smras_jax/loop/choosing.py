@@ -47,9 +47,7 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         listed = finalists.among_discrete(space, mode, earlier, seen, rules.common)
     else:
         listed = _averaged(run, rules, seen)
-    listed = listed._replace(
-        start=finalists.Entries(run.start.point[None], run.start.is_given[None])
-    )
+    listed = listed._replace(start=_start(run))
 
     if rules.has_limits:
         listed = limiting.with_sampled(listed, run, rules, seen, jnp.moveaxis(margins, 2, 0))
@@ -62,6 +60,17 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         return entries._replace(points=space.snap(points))
 
     return Shortlist(*map(snapped, listed))
+
+
+def guided_shortlist(run: Run, rules: Rules) -> Shortlist:
+    """What `shortlist` comes to while the search is guided, with no model fitted in vain."""
+    assert run.guide is not None
+    listed = finalists.as_in_the_paper(rules.space.snap(run.guide.centre), None, False)
+    return listed._replace(start=_start(run))
+
+
+def _start(run: Run) -> finalists.Entries:
+    return finalists.Entries(run.start.point[None], run.start.is_given[None])
 
 
 def _unrefined(run: Run, rules: Rules, seen: evidence.Evidence) -> Shortlist:

@@ -2,6 +2,7 @@ import json
 import socket
 
 import jax
+import numpy as np
 import pytest
 from helpers import output_of, start_program
 from programs import sharded
@@ -30,4 +31,5 @@ def test_two_hosts_give_the_single_process_answer(alone):
     finally:
         for host in hosts:
             host.kill()
-    assert first == second == {"devices": 2, "answers": alone}
+    for report in (first, second):
+        np.testing.assert_equal(report, {"devices": 2, "answers": alone})
