@@ -13,7 +13,10 @@ from smras_jax.tuning.rules import Rules
 
 # N is this many roots of the rows, so both it and the number of iterations grow with the budget.
 SIZE_PER_ROOT = 0.4
-# The first sample has two points a coordinate and two more, but at most this share of the rows.
+# The first sample is wide, and decides which basin is searched. It takes this share of the budget,
+# up to the ten points a coordinate of Loeppky, Sacks and Welch (2009).
+FIRST_SHARE, MOST_FIRST_EACH = 1 / 10, 10
+# It has at least two points a coordinate and two more, but at most this share of the rows.
 MOST_FIRST_SHARE = 1 / 4
 # With fewer, a limit on a ratio would be misjudged on average by more than a test can mend.
 LEAST_FOR_RATIO = 4
@@ -38,10 +41,12 @@ def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Ar
     """N and M, for `left` observations. They may be more than those can pay for."""
     left = jnp.minimum(left, rules.most_guided - guide.rows.replications.astype(float).sum())
     capacity, used = rules.rows, guide.rows.filled.astype(float)
-    rows = jnp.minimum(counts.as_float(rules.budget), capacity)
-    size = jnp.ceil(SIZE_PER_ROOT * jnp.sqrt(rows))
-    first = jnp.minimum(2 * rules.space.dimension + 2, jnp.ceil(MOST_FIRST_SHARE * rows))
-    size = jnp.maximum(size, first - used)
+    budget = counts.as_float(rules.budget)
+    rows = jnp.minimum(budget, capacity)
+    fewest = jnp.maximum(jnp.ceil(rules.least_round / LONGEST_QUEUE), 1)
+    fewest = jnp.maximum(fewest, LEAST_FOR_RATIO if rules.is_biased else 1)
+    first = _first_size(rules.space.dimension, budget / fewest, rows)
+    size = jnp.maximum(jnp.ceil(SIZE_PER_ROOT * jnp.sqrt(rows)), first - used)
 
     # M rises about linearly from one, since early points are far apart and need less precision.
     room, filled = jnp.maximum(capacity - used, 1), used / capacity
@@ -50,12 +55,16 @@ def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Ar
     replications = jnp.where(rules.least_round > size, jnp.ceil(even), replications)
     replications = jnp.where(room <= size, jnp.floor(even), replications)
     replications = jnp.where(guide.is_exact, 1, replications)
-    fewest = jnp.maximum(jnp.ceil(rules.least_round / LONGEST_QUEUE), 1)
-    fewest = jnp.maximum(fewest, LEAST_FOR_RATIO if rules.is_biased else 1)
     replications = jnp.maximum(replications, fewest)
     size = jnp.maximum(size, jnp.ceil(rules.least_round / replications))
     size = jnp.minimum(size, jnp.minimum(room, LONGEST_QUEUE))
     return size.astype(np.int32), replications.astype(np.int32)
+
+
+def _first_size(dimension: int, paid_for: jax.Array, rows: jax.Array) -> jax.Array:
+    """Where the whole budget pays for so many points."""
+    size = jnp.round(FIRST_SHARE * paid_for).clip(2 * dimension + 2, MOST_FIRST_EACH * dimension)
+    return jnp.minimum(size, jnp.ceil(MOST_FIRST_SHARE * rows))
 
 
 def affordable(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Array]:

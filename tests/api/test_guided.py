@@ -161,3 +161,9 @@ def test_a_batch_on_a_mixed_space_with_a_constraint_and_a_limit():
     assert results.x["staff"].tolist() == [3, 3]
     assert np.all((results.x["speed"] > 2) & (results.x["speed"] < 2.2))
     assert results.limits[0].binds.all()
+
+
+@pytest.mark.parametrize(("budget", "size"), [(150, 15), (500, 20)])
+def test_the_first_sample_grows_with_the_budget_up_to_ten_points_a_coordinate(budget, size):
+    points = [trial.x for trial in sm.Optimizer(0, PLANE, sm.Config(budget)).ask()]
+    assert len(np.unique(points, axis=0)) == size
