@@ -14,8 +14,8 @@ from costly_suite import DEVELOPMENT, SET_ASIDE, Case
 import smras_jax as sm
 
 BUDGETS, CURVE = (50, 150, 500), (500, 2000, 5000, 9999, 10_000)
-# Seeds at each budget. One run of Optuna takes minutes at the largest.
-OWN_SEEDS = {50: 12, 150: 8, 500: 4}
+OWN_SEEDS, CURVE_SEEDS = 20, 4
+# At each budget. One run of Optuna takes minutes at the largest.
 PEER_SEEDS = {"PyBADS": {50: 4, 150: 4, 500: 4}, "Optuna": {50: 4, 150: 4, 500: 1}}
 
 
@@ -55,7 +55,7 @@ def peer_scores(peer: str, case: Case, budget: int) -> tuple[float, float]:
 def rows(cases: list[Case], ratios: dict) -> Iterator[list]:
     for case in cases:
         for budget in BUDGETS:
-            ours = own_scores(case, budget, OWN_SEEDS[budget])
+            ours = own_scores(case, budget, OWN_SEEDS)
             regrets, seconds = zip(*(peer_scores(p, case, budget) for p in PEER_SEEDS), strict=True)
             ratios[case, budget] = ours[0] / min(regrets), *(ours[1] / own for own in seconds)
             yield [case.name, len(case.lower), budget, ours[0], *regrets, ratios[case, budget][0]]
@@ -73,7 +73,7 @@ if __name__ == "__main__":
     names = set(sys.argv[1:]) - {"--curve"}
     chosen = [case for case in DEVELOPMENT + SET_ASIDE if case.name in names or not names]
     if "--curve" in sys.argv:
-        curves = ([c.name, *(own_scores(c, b, OWN_SEEDS[500])[0] for b in CURVE)] for c in chosen)
+        curves = ([c.name, *(own_scores(c, b, CURVE_SEEDS)[0] for b in CURVE)] for c in chosen)
         common.table("Mean regret by budget", ["problem", *map("{:,}".format, CURVE)], curves)
     else:
         found: dict = {}

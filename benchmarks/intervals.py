@@ -1,4 +1,4 @@
-"""How often the 95% interval of a run covers the true value at its answer, in 1,000 runs."""
+"""How often the 95% interval of a run covers the true value at its answer."""
 
 from collections.abc import Iterator
 
@@ -18,9 +18,14 @@ NOISES = {
 }
 
 
+def seeds(budget: int) -> range:
+    """Fewer under a budget of 10,000, where the surrogate takes about a second for each."""
+    return common.seeds(1000 if budget >= 10_000 else 200)
+
+
 def coverage(noise, budget: int) -> str:
     problem = sm.Problem(lambda key, x: jnp.sum(x**2) + noise(key), sm.Real([3.0, 3.0], 2.0))
-    results = sm.run(common.seeds(1000), problem, sm.Config(budget, common_random_numbers=False))
+    results = sm.run(seeds(budget), problem, sm.Config(budget, common_random_numbers=False))
     truth, (low, high) = np.sum(results.x**2, axis=1), results.interval.T
     return f"{np.mean((low <= truth) & (truth <= high)):.1%}"
 
@@ -50,7 +55,7 @@ def rare_losses(budget: int) -> list[str]:
     cells = []
     for simulate, space, shared, exact in cases:
         config = sm.Config(budget, common_random_numbers=shared)
-        results = sm.run(common.seeds(1000), sm.Problem(simulate, space), config)
+        results = sm.run(seeds(budget), sm.Problem(simulate, space), config)
         truth, (low, high) = exact(results.x), results.interval.T
         covers = (low <= truth) & (truth <= high)
         is_advised = np.array([bool(result.advice) for result in results])
