@@ -15,8 +15,8 @@ from smras_jax.loop.state import Limited, Run, Stage
 from smras_jax.randomness import streams
 from smras_jax.simulation.request import Summary
 from smras_jax.spaces.triangular import one_at_a_time
+from smras_jax.surrogate import findings, rows
 from smras_jax.surrogate import guide as surrogate
-from smras_jax.surrogate import rows
 from smras_jax.surrogate.findings import Findings
 from smras_jax.surrogate.guide import Guide, Question
 from smras_jax.tuning import guidance, multipliers, restarts
@@ -143,12 +143,14 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
 
     # Ranks need not wait to meet those rare losses again.
     losses = jnp.maximum(run.events.losses, jnp.where(has_failed, found.losses, 0))
+    # The answer's interval must allow for one, though it struck far from the answer.
+    largest = findings.largest_loss(guide.rows, guide.memory, run.events.size)
     return run._replace(
         stage=Stage.SEARCH.code,
         search=run.search._replace(theta=theta, smoothed=theta),
         latest=run.latest._replace(mean=mode, spread=spread),
         restarts=select(is_finished, ended._replace(has_found=is_finished), run.restarts),
-        events=run.events._replace(losses=losses),
+        events=run.events._replace(losses=losses, lone=jnp.maximum(run.events.lone, largest)),
         limited=run.limited and _with_findings(run.limited, found),
         guide=guide._replace(is_active=~(has_failed | is_finished), has_ended=is_finished),
     )

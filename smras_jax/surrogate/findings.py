@@ -8,13 +8,16 @@ import numpy as np
 
 from smras_jax.pytrees import Array
 from smras_jax.surrogate import process
-from smras_jax.surrogate.outlook import Fit, Outlook
-from smras_jax.surrogate.process import Process
+from smras_jax.surrogate.outlook import WALL, Fit, Outlook
+from smras_jax.surrogate.process import Memory, Process
+from smras_jax.surrogate.rows import Rows
 
 # A limit binds if the leader is within so many standard errors of it, each at least so many units.
 BINDING_ERRORS, LEAST_ERROR = 3, 0.01
 # A near row that should be in the better half, and lies this many units higher, met a rare loss.
 RARE_LOSS = 8
+# Noise explains a row that is too high, if it has been seen to reach this share of the excess.
+EXPLAINED_SHARE = 1 / 2
 
 
 class Findings(NamedTuple):
@@ -64,6 +67,21 @@ def of(fit: Fit, foreseen: Outlook) -> Findings:
         binds=foreseen.forecast.mean[1:, leader] > -BINDING_ERRORS * errors,
         gradients=_gradients(fit, foreseen.features[leader])[:, : len(frame.ordered)],
     )
+
+
+def largest_loss(seen: Rows, memory: Memory, noise: jax.Array) -> jax.Array:
+    """The largest rare loss in any row, near or far, as one observation; or zero.
+
+    It is as high as a wall. But repeats at a wall agree, and lately they differed by `noise`.
+    """
+    unit, heights = memory.unit[0], memory.heights[0]
+    is_fitted = seen.has_value & (heights >= 0)
+    excesses = seen.values[0] - unit * heights
+    excesses -= process.quantile(excesses, is_fitted, 0.5)
+    sizes = excesses * seen.replications.astype(float)
+    # Ordinary noise may grow with the height, so a high row must stand out further.
+    is_loss = is_fitted & (excesses > WALL * unit * (1 + heights))
+    return jnp.where(is_loss & (noise >= EXPLAINED_SHARE * sizes), sizes, 0).max()
 
 
 def _gradients(fit: Fit, features: jax.Array) -> jax.Array:

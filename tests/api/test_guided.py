@@ -167,3 +167,20 @@ def test_a_batch_on_a_mixed_space_with_a_constraint_and_a_limit():
 def test_the_first_sample_grows_with_the_budget_up_to_ten_points_a_coordinate(budget, size):
     points = [trial.x for trial in sm.Optimizer(0, PLANE, sm.Config(budget)).ask()]
     assert len(np.unique(points, axis=0)) == size
+
+
+@pytest.mark.parametrize("is_chance", [True, False], ids=["a rare loss", "a cliff"])
+def test_a_loss_far_from_the_answer_widens_its_interval_only_if_it_struck_by_chance(is_chance):
+    calls, struck = [], []
+
+    def simulate(rng, x):
+        calls.append(x)
+        is_first = not struck and len(calls) > 300 and height(x) > 2
+        if is_first:
+            struck.append(x)
+        is_hit = is_first or (not is_chance and any(np.array_equal(x, own) for own in struck))
+        return noisy(rng, x) + 5000 * is_hit
+
+    result = solve(simulate, config=sm.Config(600))
+    assert struck and height(result.x) < 0.1
+    assert bool(result.advice) == is_chance == (np.ptp(result.interval) > 10)
