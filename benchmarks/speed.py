@@ -78,11 +78,15 @@ def warm() -> Iterator[list]:
 
 
 def quality() -> Iterator[list]:
-    """Each side takes the least budget, in steps of two, at which it matches the paper."""
+    """Each side takes the least budget, in steps of two, at which it matches the paper.
+
+    Ours has no surrogate, as the manual advises for many seeds of a cheap simulator.
+    """
     for case, count in baselines.paper_quality_cases():
         problem = case.simulate.__self__.problem(sm.Real(case.start, case.scale))
         for budget in baselines.budgets(case):
-            ours = whole_run(problem, sm.Config(budget, common_random_numbers=case.common), count)
+            config = sm.Config(budget, common_random_numbers=case.common, surrogate=False)
+            ours = whole_run(problem, config, count)
             if case.regret(ours().x).mean() <= 0:
                 break
         else:
