@@ -1,7 +1,6 @@
 """`python -m smras_jax inventory`: solve one of the paper's problems."""
 
 import argparse
-import dataclasses
 import json
 import math
 import time
@@ -49,10 +48,7 @@ def _task(options: argparse.Namespace) -> "tuple[sm.Problem, sm.Config]":
     budget = preset.budget if options.budget is None else options.budget
     # Shared random numbers would cancel the test functions' additive noise altogether.
     config = sm.Config(budget, common_random_numbers=bool(defaults))  # type: ignore[arg-type]
-    if options.paper:
-        kept = max(config.budget // 100, 1)
-        config = dataclasses.replace(preset, budget=config.budget, final_observations=kept)
-    return problem, config
+    return problem, sm.paper._with_budget(preset, config.budget) if options.paper else config
 
 
 def _finite(value: Any) -> float | None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from smras_jax import limits
+
 
 def number(
     name: str,
@@ -45,6 +47,11 @@ def whole_number(name: str, value: Any, *, at_least: int, at_most: int | None = 
     if not result.is_integer():
         raise ValueError(f"{name} is {value}, which has a fraction. Pass a whole number.")
     return int(result)
+
+
+def observations(value: Any) -> int:
+    """Return the argument of that name as a number of replications."""
+    return whole_number("observations", value, at_least=1, at_most=limits.REPLICATIONS)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -12,6 +12,8 @@ import numpy as np
 LOW_BITS = 30
 WORD = 1 << LOW_BITS
 LARGEST_INT32 = 2**31 - 1
+# Numbers that differ by less than this share of their size differ by float32's rounding alone.
+ROUNDING = 1e-6
 
 
 def from_numpy(values: Any) -> np.ndarray:
@@ -58,9 +60,14 @@ def clipped(count: jax.Array) -> jax.Array:
 
 def quotient(count: jax.Array, divisor: jax.Array) -> jax.Array:
     """`count // divisor`, from 0 to 2**30. For a count beyond int32 it errs low, by a millionth."""
-    rough = jnp.minimum(as_float(count) / divisor.astype(float) * (1 - 1e-6), WORD)
+    rough = jnp.minimum(as_float(count) / divisor.astype(float) * (1 - ROUNDING), WORD)
     exact = jnp.minimum(jax.lax.div(clipped(count), divisor), WORD)
     return jnp.where(count[0] > 1, rough.astype(np.int32), exact)
+
+
+def bit_length(values: jax.Array) -> jax.Array:
+    """`int.bit_length` of each int32. None may be negative."""
+    return 32 - jax.lax.clz(values)
 
 
 def _carried(high: Any, low: jax.Array) -> jax.Array:

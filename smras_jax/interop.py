@@ -15,6 +15,10 @@ __all__ = ["from_simopt"]
 
 # Between positive bounds in this ratio, one spread cannot suit both ends.
 MANY_FACTORS = 1000
+# Random solutions, beyond one for each variable, that show a problem's ranges and equalities.
+EXAMPLES = 200
+# The first spread is this quantile of their distances from the start.
+SPREAD_QUANTILE = 0.8
 
 
 def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Problem:
@@ -43,13 +47,14 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
         )
     start = np.array(problem.factors["initial_solution"], float)
     rng = generator(np.random.default_rng(0))
-    examples = np.array([problem.get_random_solution(rng) for _ in range(200 + len(start))], float)
+    solutions = [problem.get_random_solution(rng) for _ in range(EXAMPLES + len(start))]
+    examples = np.array(solutions, float)
     is_whole = _which_are_whole(problem, examples, integers)
     lower, upper = np.array([problem.lower_bounds, problem.upper_bounds], float)
     has_total = is_whole.all() and len(start) > 1 and not np.ptp(examples.sum(axis=1))
     if has_total:  # from a corner, nearly every draw would have too little or too much
         start = np.floor(examples.mean(axis=0))
-    distance = np.quantile(np.abs(examples - start), 0.8, axis=0)
+    distance = np.quantile(np.abs(examples - start), SPREAD_QUANTILE, axis=0)
     scale = np.maximum(np.where(distance > 0, distance, 1), is_whole)
     spans_factors = (upper == np.inf) | ((lower > 0) & (upper >= MANY_FACTORS * lower))
     is_magnitude = ~is_whole & (lower >= 0) & (lower < start) & spans_factors

@@ -4,6 +4,8 @@
 those of `smras_jax.reference`.
 """
 
+import dataclasses
+
 import numpy as np
 
 from smras_jax import checks, problems
@@ -13,6 +15,8 @@ from smras_jax.reference import Parameters, experiments
 from smras_jax.spaces import Allocation, Real
 
 __all__ = ["buffer_allocation", "goldstein_price", "inventory", "rosenbrock"]
+# The paper keeps nothing back to value its answer, so the presets keep little of their budget.
+KEPT_ONE_IN = 100
 
 
 def goldstein_price() -> tuple[Problem, Config]:
@@ -53,6 +57,9 @@ def _continuous(
 
 
 def _config(parameters: Parameters) -> Config:
-    # The paper keeps nothing back to value its answer, so the presets keep as little as they can.
-    kept = max(parameters.budget // 100, 1)
-    return Config(**vars(parameters), refine=False, final_observations=kept)
+    return _with_budget(Config(**vars(parameters), refine=False), parameters.budget)
+
+
+def _with_budget(preset: Config, budget: int) -> Config:
+    kept = max(budget // KEPT_ONE_IN, 1)
+    return dataclasses.replace(preset, budget=budget, final_observations=kept)

@@ -92,3 +92,7 @@ class Problem:
     @property
     def _goal(self) -> Goal:
         return Goal.of(self.objective, self.subject_to, self.maximize)
+
+
+def require_problem(value: Any, name: str = "problem") -> None:
+    checks.instance(name, value, Problem, "Problem(simulate, space)")

@@ -13,6 +13,8 @@ SCOPES: tuple[Any, ...] = (
     jax.enable_x64, jax.default_device, jax.threefry_partitionable, jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion, jax.default_matmul_precision, jax.debug_nans, jax.debug_infs,
 )  # fmt: skip
+# Threads beside one for each core. They may be compiling, or waiting for an accelerator.
+SPARE_HELPERS = 16
 
 
 def submit(function: Callable[[], Any]) -> Future:
@@ -58,5 +60,4 @@ def _take(waiting: list[int]) -> int | None:
 
 @functools.cache
 def _helpers() -> ThreadPoolExecutor:
-    # Beside one for each core, some may be compiling or waiting for an accelerator.
-    return ThreadPoolExecutor((os.cpu_count() or 1) + 16, thread_name_prefix="smras_jax")
+    return ThreadPoolExecutor((os.cpu_count() or 1) + SPARE_HELPERS, thread_name_prefix="smras_jax")

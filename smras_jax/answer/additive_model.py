@@ -24,6 +24,8 @@ CAUTION = 0.5
 POOLED_ITERATIONS = 5
 # As shares of the largest eigenvalue. The lowest is about what float32 can resolve.
 PENALTIES = np.logspace(-6, 2, 33)
+# Of the scores' sum of squares. A smaller residual is rounding, and would pass for a perfect fit.
+LEAST_RESIDUAL_ROUNDINGS = 8
 
 
 class Ridge(NamedTuple):
@@ -91,7 +93,8 @@ def _ridge(table: jax.Array, count: jax.Array) -> Ridge:
     sizes, along = jnp.maximum(sizes, 0), matmul(gram[:-1, -1], axes)
     penalties = jnp.maximum(sizes[-1], finfo.eps**2) * jnp.asarray(PENALTIES, float)[:, None]
     explained = jnp.sum(along[None] * (along[None] / (sizes[None] + penalties)), axis=1)
-    residuals = jnp.maximum(gram[-1, -1] - explained, 8 * finfo.eps * gram[-1, -1] + finfo.tiny)
+    least = LEAST_RESIDUAL_ROUNDINGS * finfo.eps * gram[-1, -1] + finfo.tiny
+    residuals = jnp.maximum(gram[-1, -1] - explained, least)
     log_evidence = -count * jnp.log(residuals) - jnp.log1p(sizes[None] / penalties).sum(axis=1)
     best = jnp.argmax(log_evidence)
     precisions = sizes + penalties[best]

@@ -84,10 +84,14 @@ def unobserved(
     limits: int,
 ) -> Candidate:
     refusals, zeros = jnp.where(moves, 0, len(LEANS)).astype(np.int32), jnp.zeros(limits)
-    blank = Candidate(
-        point, is_listed, is_favourite, search, refusals, *[jnp.zeros(())] * 5, *[zeros] * 6
-    )
-    return blank._replace(
+    return Candidate(
+        point,
+        is_listed,
+        is_favourite,
+        search,
+        refusals,
+        **dict.fromkeys(("count", "score", "score_error", "compared"), jnp.zeros(())),
+        **dict.fromkeys(("margins", "variances", "covariances", "noise"), zeros),
         freedom=jnp.asarray(PRIOR_FREEDOM, float),
         factors=zeros + 1,
         factor_variances=zeros + FACTOR_ERROR**2,

@@ -11,6 +11,7 @@ import numpy as np
 
 from smras_jax import limits, objectives
 from smras_jax.control import select
+from smras_jax.counts import bit_length
 from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose
 from smras_jax.search import Observed
@@ -87,7 +88,7 @@ def is_over(contest: Contest) -> jax.Array:
 
 def next_heat(contest: Contest) -> Heat:
     count, is_racing = contest.entrants, _is_racing(contest)
-    turns_left = jnp.maximum(32 - jax.lax.clz(count - 1), 1)
+    turns_left = jnp.maximum(bit_length(count - 1), 1)
     each = jnp.maximum(jax.lax.div(contest.race_allowance, turns_left * count), 1)
     is_incumbent = ~is_racing & (np.arange(ENTRANTS) == 1)
     return Heat(

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smras_jax.answer.intervals import ROUNDING, is_zero_or_one
+from smras_jax.answer.intervals import is_zero_or_one
+from smras_jax.counts import ROUNDING
 
 # Only this many of the best designs may drop others, so that memory is linear in the designs.
 MOST_JUDGES = 128

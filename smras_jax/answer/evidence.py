@@ -65,7 +65,7 @@ def shape_for(
 
 def init(slots: int, kept: int, dimension: int) -> jax.Array:
     """An empty ring. It is one array, so that a sample costs one write."""
-    return jnp.zeros((slots, dimension + 3, kept))
+    return jnp.zeros((slots, dimension + len((SCORES, TAGS, REPLICATIONS)), kept))
 
 
 def packed(sample: Evidence) -> Any:

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from smras_jax.counts import ROUNDING
 from smras_jax.goal import CONFIDENCE, reach_of
 
 # With fewer observations, an interval would rest wholly on the noise being normal.
 LEAST_FOR_INTERVAL = 5
 USUAL_REACH = reach_of(CONFIDENCE)
-# Numbers that differ by less than this share of their size differ by rounding alone.
-ROUNDING = 1e-6
 
 
 def is_zero_or_one(means: Any) -> Any:

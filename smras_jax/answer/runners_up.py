@@ -7,6 +7,8 @@ from smras_jax.answer.intervals import student_quantile
 
 # So many of the points that the search favoured are compared, and so many of them are named.
 COMPARED, MOST_NAMED = 16, 5
+# Of all the observations. Points that never met, even through others, are known no better.
+LEAST_INFORMATION = 1e-9
 
 
 def of(answer: np.ndarray, seen: Evidence, common: bool, has_noise: bool) -> np.ndarray:
@@ -62,8 +64,7 @@ def _fitted(
     table *= np.sqrt(weights)[:, None]
     design, scores = table[:, :-1], table[:, -1]
     sizes, axes = np.linalg.eigh(design.T @ design)
-    # Points that never met, even through others, get a huge variance between them.
-    floor = 1e-9 * weights.sum()
+    floor = LEAST_INFORMATION * weights.sum()
     covariance = axes / np.maximum(sizes, floor) @ axes.T
     effects = covariance @ (design.T @ scores)
     freedom = len(scores) - len(members) - int(np.sum(sizes > floor))

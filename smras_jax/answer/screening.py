@@ -18,6 +18,7 @@ from smras_jax.answer import candidates
 from smras_jax.answer.candidates import Candidate, Ground, Test
 from smras_jax.answer.contest import ENTRANTS, Heat
 from smras_jax.control import select
+from smras_jax.counts import bit_length
 from smras_jax.objectives import TOLERATED_ONE_IN
 from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose
@@ -78,7 +79,7 @@ def init(dimension: int, count: int) -> Screen:
 def next_heat(screen: Screen) -> Heat:
     """Or the next test."""
     each = jax.lax.div(screen.allowance, (HEATS - screen.heats).clip(1) * screen.size).clip(1)
-    batches = np.int32(MOST_BATCHES) >> (32 - jax.lax.clz(screen.size - 1))
+    batches = np.int32(MOST_BATCHES) >> bit_length(screen.size - 1)
     heat = (
         screen.size,
         each.clip(max=limits.REPLICATIONS),

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax import limits
 from smras_jax.pytrees import Array
 from smras_jax.spaces.arithmetic import matmul
 
@@ -94,7 +95,7 @@ def settled(
     stretches, is_used = trail.fields, trail.length > STARTS
     efforts = jnp.where(is_used, stretches.effort[:, 0], 0)
     efforts /= jnp.maximum(efforts.max(), 1)
-    is_recent = np.append(STARTS[1:], np.int32(2**30)) > trail.length >> 1
+    is_recent = np.append(STARTS[1:], np.int32(limits.ITERATIONS)) > trail.length >> 1
     recent = jnp.where(is_recent, efforts, 0)
     spreads = jnp.where(is_used[:, None], stretches.spread, 0)
     unit = matmul(recent / recent.sum(), spreads)

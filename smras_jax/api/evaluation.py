@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import checks, limits
+from smras_jax import checks
 from smras_jax.execution.measuring import Observer, as_estimate, output_table
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
-from smras_jax.problem import Problem
+from smras_jax.problem import Problem, require_problem
 from smras_jax.results.estimate import Estimate, for_user, of_outputs
 
 
@@ -57,10 +57,8 @@ def compare(
 
 @scoped
 def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor: Any) -> Estimate:
-    checks.instance("problem", problem, Problem, "Problem(simulate, space)")
-    count = checks.whole_number(
-        "observations", observations, at_least=1, at_most=limits.REPLICATIONS
-    )
+    require_problem(problem)
+    count = checks.observations(observations)
     seeds, is_batch = host_seeds(key)
     points = np.stack([_encoded(problem, x, len(seeds), is_batch) for x in xs.values()], axis=1)
     observer = Observer(problem, seeds, count, executor)

@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from smras_jax import checks
 from smras_jax.api.driving import Options, drive
 from smras_jax.config import Config
-from smras_jax.problem import Problem
+from smras_jax.problem import Problem, require_problem
 from smras_jax.results.history import History
 from smras_jax.results.result import Result
 
@@ -46,6 +45,6 @@ def run(
         SimulationError: if the simulator, a worker or the callback fails.
         Interrupted: on Ctrl-C. Both have the result so far as `result`.
     """
-    checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+    require_problem(problem)
     options = Options(progress, callback, checkpoint, executor, devices, start, earlier)
     return drive(key, problem, config, options)

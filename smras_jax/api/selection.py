@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from smras_jax import checks, limits
+from smras_jax.answer.intervals import LEAST_FOR_INTERVAL
+from smras_jax.counts import ROUNDING
 from smras_jax.errors import Interrupted, SimulationError
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
 from smras_jax.execution.selecting import Race
 from smras_jax.goal import CONFIDENCE
-from smras_jax.problem import Problem
+from smras_jax.problem import Problem, require_problem
 from smras_jax.randomness.streams import SELECTING
 from smras_jax.results.result import Result
 from smras_jax.results.selection import Demand, Designs, Selection, Standings
@@ -63,16 +65,18 @@ def select(
     >>> choice.best, choice.guaranteed
     ('medium', True)
     """
-    checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+    require_problem(problem)
     (seeds, is_batch), designs = host_seeds(key), _designs(problem, candidates)
     count, tail = len(designs.points), min(own.tail for own in problem._goal.statistics)
     if first_stage is None:
-        first_stage = max(math.ceil(FIRST_STAGE / tail - 1e-6), math.ceil(LEAST_POOLED / count))
+        first_stage = max(math.ceil(FIRST_STAGE / tail - ROUNDING), math.ceil(LEAST_POOLED / count))
     demand = Demand(
         checks.number("tolerance", tolerance, above=0),
         checks.number("confidence", confidence, at_least=0.5, below=1),
         checks.whole_number("budget", budget, at_least=count, at_most=limits.BUDGET),
-        checks.whole_number("first_stage", first_stage, at_least=5, at_most=limits.REPLICATIONS),
+        checks.whole_number(
+            "first_stage", first_stage, at_least=LEAST_FOR_INTERVAL, at_most=limits.REPLICATIONS
+        ),
     )
     singles = Singles(problem, seeds, SELECTING, designs.points, executor)
     if not singles.is_allowed.all():

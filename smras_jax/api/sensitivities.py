@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax import checks, limits, outputs
+from smras_jax import checks, outputs
 from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
-from smras_jax.problem import Problem
+from smras_jax.problem import Problem, require_problem
 from smras_jax.randomness.streams import EVALUATING
 from smras_jax.results import tables
 from smras_jax.results.estimate import Estimate
@@ -21,6 +21,9 @@ from smras_jax.simulation.request import MOST_BATCHES
 from smras_jax.simulation.singles import Singles
 from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
+
+# On each side. More would not show in a picture.
+MOST_STEPS = 100
 
 
 @scoped
@@ -51,12 +54,10 @@ def sensitivity(
     >>> sm.sensitivity(0, problem, 0.0, steps=2).change.value.round(2).tolist()
     [1.0, 0.25, 0.0, 0.25, 1.0]
     """
-    checks.instance("problem", problem, Problem, "Problem(simulate, space)")
-    count = checks.whole_number(
-        "observations", observations, at_least=1, at_most=limits.REPLICATIONS
-    )
+    require_problem(problem)
+    count = checks.observations(observations)
     reach = checks.number("reach", reach, above=0)
-    steps = checks.whole_number("steps", steps, at_least=1, at_most=100)
+    steps = checks.whole_number("steps", steps, at_least=1, at_most=MOST_STEPS)
     seeds, is_batch = host_seeds(key)
     if is_batch or (isinstance(x, Result) and x._is_batch):
         raise ValueError("key or x is a batch, and this is of one point. Pass one, as results[0].")

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import checks, limits
+from smras_jax import checks
 from smras_jax.api.run import run
 from smras_jax.config import Config
 from smras_jax.errors import Interrupted, SimulationError
 from smras_jax.execution import measuring, preparing
 from smras_jax.execution.scopes import scoped
-from smras_jax.problem import Problem
+from smras_jax.problem import Problem, require_problem
 from smras_jax.results.result import Result
 from smras_jax.results.study import Pair, Study
 
@@ -50,9 +50,7 @@ def study(
     seeds, is_batch = preparing.host_seeds(key)
     if not is_batch:
         raise ValueError("key is a single key, and a study needs several. Pass range(20), say.")
-    count = checks.whole_number(
-        "observations", observations, at_least=1, at_most=limits.REPLICATIONS
-    )
+    count = checks.observations(observations)
     plans = _checked_pairs(seeds, problems, configs)
     results: dict[Pair, Result] = {}
     values: dict[Pair, np.ndarray] = {}
@@ -78,7 +76,7 @@ def _checked_pairs(seeds: np.ndarray, problems: Any, configs: Any) -> dict[Pair,
             raise TypeError(f"{label} is {given!r}. Pass a dict that gives each of them a name.")
     plans = {}
     for name, problem in problems.items():
-        checks.instance(f"problems[{name!r}]", problem, Problem, "Problem(simulate, space)")
+        require_problem(problem, f"problems[{name!r}]")
         for label, config in configs.items():
             if isinstance(config, Mapping) and name not in config:
                 raise ValueError(f"configs[{label!r}] has no Config for {name!r}. Add one.")

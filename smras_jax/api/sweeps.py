@@ -12,7 +12,7 @@ from smras_jax import checks
 from smras_jax.api.driving import Options, drive
 from smras_jax.config import Config
 from smras_jax.execution.preparing import host_seeds, require_concrete
-from smras_jax.problem import Problem
+from smras_jax.problem import Problem, require_problem
 from smras_jax.results.history import History
 from smras_jax.results.result import Result
 from smras_jax.simulation import scenarios
@@ -52,7 +52,7 @@ def sweep(
     >>> results.x[:, 0].round(2).tolist()
     [1.0, 2.0, 3.0, 4.0]
     """
-    checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+    require_problem(problem)
     require_concrete(args)
     options = Options(progress, callback, checkpoint, executor, devices, start)
     return _swept(key, problem, config, scenarios.of_args(args, problem.args), options)
@@ -77,7 +77,7 @@ def trade_off(
     `limit` is its index in `subject_to`, which is needed if there are several. `plot.trade_off`
     draws the curve.
     """
-    checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+    require_problem(problem)
     listed = list(problem.subject_to)
     if not listed:
         raise ValueError("problem has no subject_to, so there is no level to sweep. Add a limit.")

@@ -12,7 +12,7 @@ from smras_jax.storage.snapshots import Units
 
 
 class Group(NamedTuple):
-    """It is replaced whole, so Ctrl-C cannot tear it."""
+    """It is replaced whole, so Ctrl-C cannot leave it half updated."""
 
     device: Any
     runs: Run

@@ -20,6 +20,8 @@ from smras_jax.statistics import Quantile
 
 # In standard errors. A false alarm would void a whole row of a study's table, so it must be rare.
 PLAIN_BREACH = 4.0
+# A request has up to two points, and a buffer rounds each one's observations up to a power of two.
+BUFFER_FOR_A_REPLICATION = 4
 
 
 class Observer:
@@ -31,7 +33,8 @@ class Observer:
         self.terms = terms_of(problem._goal, None)  # a guess, until the outputs are known
         if problem._backend == "jax":
             host.refuse_executor(executor)
-            simulator, load = Simulator.traced(problem), Load(len(seeds), count, True, 1, 4 * count)
+            simulator, longest = Simulator.traced(problem), BUFFER_FOR_A_REPLICATION * count
+            load = Load(len(seeds), count, common=True, points=1, longest=longest)
             self.terms = simulator.terms
             self._rows = SharedRows(simulator, load, sharding.chosen_devices(None))
         else:
@@ -117,7 +120,8 @@ def output_table(readings: Readings | None, replications: np.ndarray, size: int)
         return np.zeros((len(replications), 0, 5))
     seeds, columns, _ = readings.outputs.shape
     means, failures = (
-        part[..., : size * MOST_BATCHES].reshape(seeds * columns, -1) for part in readings[1:3]
+        part[..., : size * MOST_BATCHES].reshape(seeds * columns, -1)
+        for part in (readings.outputs, readings.failures)
     )
     each = np.repeat(replications, columns)
     cells = Summary(means.astype(np.float64), failures, None, None, None)

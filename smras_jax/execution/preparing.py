@@ -20,6 +20,10 @@ from smras_jax.spaces import Space
 from smras_jax.tuning import schedules, shares
 from smras_jax.tuning.rules import LARGEST_TUNED_SIZE, Rules
 
+# Roughly what a seed holds: numbers beside the coordinates of each sampled point, and of each of a
+# surrogate's rows; and copies of theta.
+BESIDE_A_POINT, BESIDE_A_ROW, THETA_COPIES = 6, 4, 8
+
 
 class Setup(NamedTuple):
     config: Config
@@ -109,8 +113,9 @@ def first_runs(setup: Setup, count: int, platform: str) -> Run:
 
 def _check_memory(rules: Rules, seeds: int) -> None:
     theta = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rules.space.initial)))
-    each = max(rules.size, LARGEST_TUNED_SIZE) * (rules.space.dimension + 6) + 8 * theta
-    each += 2 * rules.rows * (rules.space.dimension + 4)
+    each = max(rules.size, LARGEST_TUNED_SIZE) * (rules.space.dimension + BESIDE_A_POINT)
+    each += THETA_COPIES * theta
+    each += 2 * rules.rows * (rules.space.dimension + BESIDE_A_ROW)
     if rules.terms is not None:
         each += (
             rules.terms.width * MOST_BATCHES + len(rules.terms.bounds) * rules.slots * rules.kept

@@ -92,7 +92,9 @@ class PythonRound:
 
 
 def _by_cell(summary: Summary) -> tuple:
-    return summary.means, summary.failures, *(summary.readings or ())[:3]
+    own = summary.readings
+    cells = () if own is None else (own.margins, own.outputs, own.failures)
+    return summary.means, summary.failures, *cells
 
 
 def _checker(session: Session, constraints: Callable | None) -> Callable:

@@ -72,7 +72,27 @@ def history(earlier: Row, logs: list[tuple[Log, ...]], latest: Entry) -> Row:
 
 def outcome(runs: Run, units: Units, rules: Rules, maximize: bool) -> Outcome:
     """Of finished runs."""
-    terms = rules.terms
+    summary, replications = _final_summary(runs, units), runs.closing.replications
+    estimate = as_estimate(summary, replications, 1, rules.terms, maximize)
+    batches = summary.means, batch_sizes(replications, MOST_BATCHES)
+    interval, is_widened = widened(estimate.interval, *batches, *_event(runs, units, rules))
+    stop = np.asarray(choosing.status(runs))
+    stop = np.where(np.isnan(estimate.value) & (stop <= Stop.CONVERGED), Stop.FAILED, stop)
+    estimate, status = estimate._replace(interval=interval), STATUSES[stop]
+    finished = _outcome(runs, runs.contest.points[:, 0], *estimate, status)
+    outputs, limits = output_table(summary.readings, replications, 1), finished.limits
+    if runs.limited is not None:
+        binds = multipliers.binds(runs.limited.multipliers)
+        limits = np.dstack([runs.limited.screen.verdict.astype(np.float64), binds])
+    if rules.keeps_evidence and not rules.space.continuous.any():
+        finished = finished._replace(runners_up=_runners_up(runs, rules))
+    with np.errstate(over="ignore"):
+        gain = units.unit[:, None] * runs.start.gain
+    return finished._replace(gain=gain, is_widened=is_widened, outputs=outputs, limits=limits)
+
+
+def _final_summary(runs: Run, units: Units) -> Summary:
+    """Of the observations that value the answer, in the user's units."""
     closing, level, unit = runs.closing, units.final_level, units.final_unit
     with np.errstate(over="ignore"):
         means, worst = level[:, None] + unit[:, None] * closing.means, level + unit * closing.worst
@@ -83,34 +103,25 @@ def outcome(runs: Run, units: Units, rules: Rules, maximize: bool) -> Outcome:
             outputs=units.final_outputs[..., None] + readings.outputs,
             quantiles=level[each] + unit[each] * readings.quantiles,
         )
-    summary = Summary(means, closing.failures, worst, None, None, readings)
-    estimate = as_estimate(summary, closing.replications, 1, terms, maximize)
+    return Summary(means, closing.failures, worst, None, None, readings)
+
+
+def _event(runs: Run, units: Units, rules: Rules) -> tuple[np.ndarray, np.ndarray]:
+    """The largest noise that the search saw in one observation, and whether it was a rare event."""
     with np.errstate(over="ignore"):
-        event = units.unit * np.fmax(runs.events.size, runs.events.lone)
-        gain = units.unit[:, None] * runs.start.gain
-    sizes = batch_sizes(closing.replications, MOST_BATCHES)
+        size = units.unit * np.fmax(runs.events.size, runs.events.lone)
     is_rare = (runs.events.seen > 0) | (runs.events.lone > 0)
     if runs.guide is not None:
         # Single observations show noise only as errors of the surrogate.
         found, is_guided = runs.guide.findings, runs.guide.is_active & ~runs.guide.is_exact
         surprise = np.where(is_guided & (found.surprise > LEAST_SURPRISE), found.surprise, 0)
-        event = np.fmax(event, units.unit * runs.guide.memory.unit[:, 0] * surprise)
+        size = np.fmax(size, units.unit * runs.guide.memory.unit[:, 0] * surprise)
         is_rare |= is_guided & (found.losses > 0)
-    if runs.limited is not None or (terms and isinstance(terms.objective.statistic, Quantile)):
+    is_quantile = rules.terms is not None and isinstance(rules.terms.objective.statistic, Quantile)
+    if runs.limited is not None or is_quantile:
         # Merits are not the objective, and order statistics need no allowance.
-        event = 0 * event
-    interval, is_widened = widened(estimate.interval, means, sizes, event, is_rare)
-    stop = np.asarray(choosing.status(runs))
-    stop = np.where(np.isnan(estimate.value) & (stop <= Stop.CONVERGED), Stop.FAILED, stop)
-    estimate, status = estimate._replace(interval=interval), STATUSES[stop]
-    finished = _outcome(runs, runs.contest.points[:, 0], *estimate, status)
-    outputs, limits = output_table(readings, closing.replications, 1), finished.limits
-    if runs.limited is not None:
-        binds = multipliers.binds(runs.limited.multipliers)
-        limits = np.dstack([runs.limited.screen.verdict.astype(np.float64), binds])
-    if rules.keeps_evidence and not rules.space.continuous.any():
-        finished = finished._replace(runners_up=_runners_up(runs, rules))
-    return finished._replace(gain=gain, is_widened=is_widened, outputs=outputs, limits=limits)
+        size = 0 * size
+    return size, is_rare
 
 
 def either(is_done: np.ndarray, finished: Outcome, so_far: Outcome) -> Outcome:

@@ -102,18 +102,20 @@ class Race:
         groups = [*self._dropped, (self.left, self._seen)]
         own = next(seen.at(designs == best) for designs, seen in groups if best in designs)
 
-        counts, sign = np.zeros((self._designs, 2)), -1 if self._maximize else 1
+        observations, failures = np.zeros((2, self._designs), np.int64)
+        sign = -1 if self._maximize else 1
         differences = np.full((self._designs, len(own.sizes)), np.nan)
         for designs, seen in groups if len(self.left) else self._dropped:
-            counts[designs, 0] = seen.sizes.sum()
-            counts[designs, 1] = (seen.sizes - seen.counted(terms)).sum(axis=1)
+            observations[designs] = seen.sizes.sum()
+            failures[designs] = (seen.sizes - seen.counted(terms)).sum(axis=1)
             losses = sign * own.beside(seen).statistics(terms, self._maximize)[0]
             differences[designs, : losses.shape[1]] = losses[1:] - losses[:1]
         paired = [
-            np.column_stack(mean_and_interval(part, np.where(np.isnan(part), 0, own.sizes)))
+            mean_and_interval(part, np.where(np.isnan(part), 0, own.sizes))
             for part in np.array_split(differences, math.ceil(self._designs / INTERVALS_AT_ONCE))
         ]
+        difference, interval = (np.concatenate(own) + 0.0 for own in zip(*paired, strict=True))
         values = np.where(np.isinf(self._means), np.nan, sign * self._means)
-        table = np.column_stack([counts, values, np.vstack(paired) + 0.0])
+        each = observations, failures, values, difference, interval
         feasibility = self._is_feasible.astype(np.int8) - self._is_infeasible
-        return Standings(np.array(best), np.array(self.is_decided), is_left, feasibility, table)
+        return Standings(np.array(best), np.array(self.is_decided), is_left, feasibility, *each)

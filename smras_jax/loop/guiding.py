@@ -15,8 +15,8 @@ from smras_jax.loop.state import Limited, Run, Stage
 from smras_jax.randomness import streams
 from smras_jax.simulation.request import Summary
 from smras_jax.spaces.triangular import one_at_a_time
-from smras_jax.surrogate import findings, rows
 from smras_jax.surrogate import guide as surrogate
+from smras_jax.surrogate import rare_losses, rows
 from smras_jax.surrogate.findings import Findings
 from smras_jax.surrogate.guide import Guide, Question
 from smras_jax.tuning import guidance, multipliers, restarts
@@ -29,7 +29,7 @@ CONSTRAINED_TURNS = 4
 INSET_ERRORS = 2
 # Halves of the replications agree exactly if their gaps vary by less than this share of the scores.
 EXACT_SHARE = 1e-4
-# In first spreads. Ranks go on from no narrower a distribution.
+# In first spreads: the narrowest distribution from which a search by ranks goes on.
 LEAST_SPREAD = 1e-4
 
 
@@ -132,7 +132,7 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
 
     first = run.watch.first_spread
     shrink = jnp.where(first > 0, found.spread / first, 1).clip(LEAST_SPREAD)
-    # Ranks begin as wide as the surrogate's samples, unless its answer is sure to be near.
+    # A search by ranks begins as wide as the surrogate's samples, unless the optimum must be near.
     is_vague = has_failed | (is_finished & ~guide.is_exact) | ~jnp.isfinite(shrink)
     shrink = jnp.where(is_vague, guide.reach, shrink)
     theta = space._about(guide.centre, shrink)
@@ -141,10 +141,10 @@ def _concluded(run: Run, rules: Rules, left: jax.Array) -> Run:
     # A finished search's answer enters the finals, as that of any search that has ended.
     ended = restarts.take(run.restarts, guide.centre, run.latest.best)
 
-    # Ranks need not wait to meet those rare losses again.
+    # The search by ranks is told of the rare losses, so it need not wait to meet them again.
     losses = jnp.maximum(run.events.losses, jnp.where(has_failed, found.losses, 0))
     # The answer's interval must allow for one, though it struck far from the answer.
-    largest = findings.largest_loss(guide.rows, guide.memory, run.events.size)
+    largest = rare_losses.largest_anywhere(guide.rows, guide.memory, run.events.size)
     return run._replace(
         stage=Stage.SEARCH.code,
         search=run.search._replace(theta=theta, smoothed=theta),

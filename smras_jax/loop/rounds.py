@@ -14,7 +14,7 @@ from smras_jax.loop.state import Entry, Run, Stage
 from smras_jax.loop.updating import update
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import Summary
-from smras_jax.tuning.rules import Rules
+from smras_jax.tuning.rules import SIZE_GROWTH, Rules
 
 # The length of the log, and so the most rounds in a call. A default run in 10 dimensions has 250.
 MOST_ROUNDS = 256
@@ -80,7 +80,7 @@ def advance(
         runs, _, count = carry
         goes = (count < most) & can_move(glance_at(runs), rules, orders).any()
         if rules.size_grows:
-            largest, smaller = runs.search.sample_size.max(), rules.size // 4
+            largest, smaller = runs.search.sample_size.max(), rules.size // SIZE_GROWTH
             goes &= largest < rules.size
             if rules.padded(smaller - 1) == smaller:
                 goes &= largest >= smaller

@@ -11,7 +11,7 @@ from smras_jax.config import SCHEDULES, Config
 from smras_jax.control import as_batch, as_single, when
 from smras_jax.loop import choosing, guiding, planning, rounds, state, updating
 from smras_jax.loop.state import Run, Stage
-from smras_jax.problem import Problem
+from smras_jax.problem import Problem, require_problem
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
 from smras_jax.tuning import schedules, shares
@@ -30,7 +30,7 @@ class Task(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, config: Config) -> Self:
         """Shapes must be fixed, so N may not grow, and a schedule needs `max_iterations`."""
-        checks.instance("problem", problem, Problem, "Problem(simulate, space)")
+        require_problem(problem)
         if problem._backend != "jax":
             raise TypeError("problem has a Python simulator, which JAX cannot trace. Use run.")
         checks.instance("config", config, Config, "Config(budget=10_000)")

@@ -36,6 +36,15 @@ def label(purpose: Any, iteration: Any) -> Any:
 EVALUATING, SELECTING = label(Purpose.EVALUATE, np.arange(2))
 
 
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def as_array(value: Any) -> np.ndarray:
+    """In NumPy. A key gives its words."""
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
+
+
 def as_key(words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -72,7 +81,7 @@ def seed_words(key: Any) -> Any:
         key = np.frombuffer(key.bytes(8), np.uint32)
     if isinstance(key, list | tuple) and key and isinstance(key[0], jax.Array):
         key = jax.numpy.stack(key)
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if is_key(key):
         key = jax.random.key_data(key)
     elif not isinstance(key, jax.core.Tracer):
         if isinstance(key, range) and len(key) > limits.SEEDS:

@@ -17,6 +17,10 @@ Table = list[tuple[str, str]]
 MOST_SHOWN, MOST_ROWS = 12, 40
 WIDTH = 100
 LEFT = 'style="text-align:left"'
+# Significant digits: with no uncertainty to go by; the fewest; and all that a float64 has.
+USUAL_DIGITS, LEAST_DIGITS, MOST_DIGITS = 6, 3, 15
+# Values that the summary of a batch lists.
+MOST_COMMONEST = 3
 
 
 def estimate(value: float, low: float, high: float, *, confidence: float = CONFIDENCE) -> str:
@@ -45,12 +49,13 @@ def cell(value: Any) -> str:
 def digits_for(value: float, uncertainty: float) -> int:
     """Two more than the uncertainty leaves unchanged."""
     if not (0 < uncertainty < math.inf and 0 < abs(value) < math.inf):
-        return 6
-    return min(max(3 + math.floor(math.log10(abs(value)) - math.log10(uncertainty)), 3), 15)
+        return USUAL_DIGITS
+    orders = math.floor(math.log10(abs(value)) - math.log10(uncertainty))
+    return min(LEAST_DIGITS + max(orders, 0), MOST_DIGITS)
 
 
 def commonest(column: np.ndarray) -> str:
-    counted = collections.Counter(map(show, column)).most_common(3)
+    counted = collections.Counter(map(show, column)).most_common(MOST_COMMONEST)
     return ", ".join(f"{value} in {count}" for value, count in counted)
 
 

@@ -56,8 +56,9 @@ def of_outputs(table: np.ndarray, shapes: Shapes, is_batch: bool) -> dict[str, E
     found = {}
     for name, places in outputs.named(shapes).items():
         own = table[:, places]
-        counts = (own[..., index].astype(np.int64) for index in (3, 4))
-        parts = own[..., 0], own[..., 1:3], *counts
+        value, low, high, observations, failures = np.moveaxis(own, -1, 0)
+        counts = observations.astype(np.int64), failures.astype(np.int64)
+        parts = value, np.stack([low, high], axis=-1), *counts
         found[name] = Estimate(*(for_user(part, is_batch) for part in parts))
     return found
 

@@ -107,8 +107,10 @@ class Result:
             if sweep is not None and sweep.limit == index:
                 bound = sweep.columns["level"].reshape(len(own), *[-1] * len(term.shape))
                 limit = limit.at(sweep.columns["level"][0])
-            ends = bound[..., None] + term.sign * own[..., :3][..., :: term.sign]
-            parts = ends[..., 1], ends[..., ::2], own[..., 2] <= 0, own[..., 3] > 0
+            low, margin, high, binds = np.moveaxis(own, -1, 0)
+            ends = np.stack([low, high] if term.sign > 0 else [high, low], axis=-1)
+            interval = bound[..., None] + term.sign * ends
+            parts = bound + term.sign * margin, interval, high <= 0, binds > 0
             found.append(LimitEstimate(limit, *map(self._field, parts)))
         return found
 

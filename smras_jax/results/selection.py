@@ -24,8 +24,11 @@ class Standings(NamedTuple):
     guaranteed: np.ndarray
     is_left: np.ndarray  # (designs,)
     feasibility: np.ndarray  # (designs,): 1 if shown to meet the limits, -1 if shown not to
-    # (designs, 6): observations, failures, value, and the difference from the best with its ends
-    table: np.ndarray
+    observations: np.ndarray  # (designs,), as are the next three
+    failures: np.ndarray
+    value: np.ndarray
+    difference: np.ndarray  # from the best
+    interval: np.ndarray  # (designs, 2): of that
 
 
 class Designs(NamedTuple):
@@ -59,7 +62,7 @@ class Selection:
     @property
     def observations(self) -> Any:
         """Calls of `simulate`."""
-        return for_user(self._found.table[..., 0].sum(axis=1).astype(np.int64), self._is_batch)
+        return for_user(self._found.observations.sum(axis=1), self._is_batch)
 
     @property
     def contenders(self) -> list:
@@ -84,7 +87,7 @@ class Selection:
             "Every design breaks subject_to or always fails, and best is only the nearest. Add "
             "designs, or loosen the limits.": ~found.is_left.any(axis=1),
             "Some observations were NaN or infinite, and counted as the worst finite ones. Return "
-            "a penalty instead if you know a better one.": found.table[..., 1].any(axis=1),
+            "a penalty instead if you know a better one.": found.failures.any(axis=1),
         }
         return display.applying(findings, "seeds" if self._is_batch else None)
 
@@ -119,14 +122,14 @@ class Selection:
     def _order(self) -> np.ndarray:
         found, sign = self._found, -1 if self._designs.maximize else 1
         is_other = np.arange(found.is_left.shape[1]) != found.best[:, None]
-        return np.lexsort((sign * found.table[..., 3], ~found.is_left, is_other))
+        return np.lexsort((sign * found.difference, ~found.is_left, is_other))
 
     def _columns(self) -> tables.Columns:
         found, (labels, points, space, _) = self._found, self._designs
         design, seed = self._order.ravel(), np.repeat(np.arange(len(found.best)), len(labels))
-        count, failures, *numbers = found.table[seed, design].T
+        count, (low, high) = found.observations[seed, design], found.interval[seed, design].T
         verdicts = {
-            "failed": failures == count,
+            "failed": found.failures[seed, design] == count,
             "breaks a limit": found.feasibility[seed, design] < 0,
             "best": (design == found.best[seed]) & found.guaranteed[seed],
             "contender": found.is_left[seed, design],
@@ -135,8 +138,11 @@ class Selection:
             **({"seed": seed} if self._is_batch else {}),
             "design": labels[design],
             **tables.of_points(space, points[design]),
-            **dict(zip(("value", "difference", "low", "high"), numbers, strict=True)),
-            "observations": count.astype(np.int64),
+            "value": found.value[seed, design],
+            "difference": found.difference[seed, design],
+            "low": low,
+            "high": high,
+            "observations": count,
             "verdict": np.select(list(verdicts.values()), list(verdicts), "dropped"),
         }
 

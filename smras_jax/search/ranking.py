@@ -10,6 +10,8 @@ from smras_jax.search.state import Observed, Proposal
 
 # XLA sorts so slowly that, up to this size, comparing all pairs is quicker.
 LONGEST_UNSORTED = 2048
+# Ranks are multiples of a half, so a smaller norm means that all of them tie.
+LEAST_NORM = 1 / 4
 
 
 class Ranks(NamedTuple):
@@ -83,6 +85,6 @@ def agreement(proposal: Proposal, observed: Observed, halves: Ranks) -> tuple[ja
     centres = middles.sum(axis=1, keepdims=True) / jnp.maximum(count, 1)
     first, second = jnp.where(used[None], middles - centres, 0)
     norm = jnp.sqrt(jnp.sum(first**2) * jnp.sum(second**2))
-    correlation = jnp.sum(first * second) / jnp.maximum(norm, 0.25)
+    correlation = jnp.sum(first * second) / jnp.maximum(norm, LEAST_NORM)
     correlation = jnp.where(jnp.all(first == second), 1, correlation)
     return jnp.where(count >= 2, correlation, jnp.nan), count

@@ -15,6 +15,8 @@ from smras_jax.spaces import Space
 # Where repeats are free, a sample may take this many draws for each distinct point. Finding the
 # repeats compares all pairs, so spare draws are made only while they are cheap.
 DRAWS_A_POINT, CHEAP_DRAWS = 4, 128
+# Points whose repeats are looked for at once, which bounds the memory.
+COMPARED_AT_ONCE = 512
 
 
 @functools.partial(jax.jit, static_argnames="size")
@@ -93,4 +95,4 @@ def _first_equal(points: jax.Array) -> jax.Array:
     def find(point: jax.Array) -> jax.Array:
         return jnp.argmax(jnp.all(points == point[None], axis=1)).astype(np.int32)
 
-    return jax.lax.map(find, points, batch_size=min(len(points), 512))
+    return jax.lax.map(find, points, batch_size=min(len(points), COMPARED_AT_ONCE))

@@ -9,7 +9,13 @@ from smras_jax.config import Config, scheduled
 from smras_jax.pytrees import Pytree
 from smras_jax.spaces import Space
 
-FIRST_MIXING = 0.1
+# For unset fields. A tenth of the first sample explores, N grows as in the paper's inventory, and
+# the elite is the better half, as in CMA-ES.
+FIRST_MIXING, SAMPLE_GROWTH, ELITE_FRACTION = 0.1, 1.05, 0.5
+# The least N is CMA-ES's: a base, and so many for each unit of the log of the dimension.
+BASE_SIZE, SIZE_PER_LOG = 4, 3
+# But a tiny budget must pay for so many iterations.
+FEWEST_ITERATIONS = 5
 
 
 class Settings(Pytree):
@@ -32,8 +38,8 @@ class Settings(Pytree):
         self.restraint: Any = 1.0  # from 0 to 1: how far noise holds back the narrowing
 
         self.sample_size = float(config.sample_size or least_sample_size(config, space))
-        self.sample_growth = config.sample_growth or 1.05
-        self.elite_fraction = config.elite_fraction or 0.5
+        self.sample_growth = config.sample_growth or SAMPLE_GROWTH
+        self.elite_fraction = config.elite_fraction or ELITE_FRACTION
         self.min_improvement = config.min_improvement or 0.0
         self.log_base = math.log(config.base or 1.0)
         power = 1.0 - self.weighs_by_rank if config.density_power is None else config.density_power
@@ -50,10 +56,11 @@ def default_mixing(iteration: Any) -> Any:
 
 def least_sample_size(config: Config, space: Space) -> int:
     """The smallest N that the update learns from, or what a tiny budget allows. It is even."""
-    size = 4 + 3 * math.log(space.dimension)
+    size = BASE_SIZE + SIZE_PER_LOG * math.log(space.dimension)
     if not space.continuous.all():
         size *= 2  # no mirrored pairs, and repeats
     if config.smoothing is not None:
         # A fit at a fixed rate needs an elite that spans the space.
-        size = 2 * (space.dimension + 2) / (config.elite_fraction or 0.5)
-    return 2 * max(min(math.ceil(size / 2), config.budget // 10), 1)
+        size = 2 * (space.dimension + 2) / (config.elite_fraction or ELITE_FRACTION)
+    pairs = min(math.ceil(size / 2), config.budget // (2 * FEWEST_ITERATIONS))
+    return 2 * max(pairs, 1)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import limits
+from smras_jax.counts import ROUNDING
 from smras_jax.search.ranking import Ranks, usable_scores
 from smras_jax.search.settings import Settings
 from smras_jax.search.state import STEPS, Observed, Proposal, State
@@ -14,7 +15,7 @@ STEP_3A, STEP_3B, STEP_3C, NO_STEP = range(len(STEPS))
 
 def round_up(value: jax.Array) -> jax.Array:
     """A ceiling that forgives rounding, so that 1.05 * 100 is 105."""
-    return jnp.ceil(value * (1 - 1e-6)).astype(np.int32)
+    return jnp.ceil(value * (1 - ROUNDING)).astype(np.int32)
 
 
 @jax.jit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.counts import LARGEST_INT32
+from smras_jax.randomness.streams import is_key
 
 
 class _Label:
@@ -72,14 +73,10 @@ def _is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, int | float | complex | jax.Array)
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _is_same(first: Any, second: Any) -> bool:
     if first is second:
         return True
-    return type(first) is type(second) and not _is_key(first) and np.array_equal(first, second)
+    return type(first) is type(second) and not is_key(first) and np.array_equal(first, second)
 
 
 def _stacked(name: str, column: list) -> Any:
@@ -89,7 +86,7 @@ def _stacked(name: str, column: list) -> Any:
             f"{name} has the shape {shapes[0]} in one scenario and {shapes[1]} in another. Pad "
             "them to one shape, or make a sweep for each."
         )
-    stacked = jnp.stack(column) if _is_key(column[0]) else np.array(column)
+    stacked = jnp.stack(column) if is_key(column[0]) else np.array(column)
     is_wide = stacked.dtype == np.int64 and np.abs(stacked).max(initial=0) > LARGEST_INT32
     if is_wide and not jax.enable_x64.value:
         raise ValueError(f"{name} has integers beyond 32 bits. Use floats, or jax_enable_x64.")

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.counts import bit_length
 from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
 from smras_jax.randomness.pairs import stored_together
@@ -115,7 +116,7 @@ def in_cells(rows: Rows, tile: Tile, request: Request, layout: Layout) -> tuple:
     """
     rows = _merge_pieces(rows, layout)
     cell = jnp.arange(cells_of_a_seed(tile, request.wanted.shape[1]), dtype=np.int32)[None]
-    candidate = cell >> (31 - jax.lax.clz(request.batches))[:, None]
+    candidate = cell >> (bit_length(request.batches) - 1)[:, None]
     batch = cell & (request.batches - 1)[:, None]
     group, within = candidate >> (tile.width.bit_length() - 1), candidate & (tile.width - 1)
     first_row, batches, pieces = (column[:, None] for column in layout[:3])
@@ -134,7 +135,7 @@ def in_cells(rows: Rows, tile: Tile, request: Request, layout: Layout) -> tuple:
 def _merge_pieces(rows: Rows, layout: Layout) -> Rows:
     """In pairs, then pairs of pairs, until the first row of each batch holds all of it."""
     spans = jax.lax.div(layout.rows + (MERGED_AT_ONCE - 1), np.int32(MERGED_AT_ONCE))
-    passes = 32 - jax.lax.clz(layout.pieces.max() - 1)
+    passes = bit_length(layout.pieces.max() - 1)
 
     def merge(turn: jax.Array, rows: Rows) -> Rows:
         reach, start = 1 << jax.lax.div(turn, spans), jax.lax.rem(turn, spans) * MERGED_AT_ONCE
@@ -223,7 +224,7 @@ def _reduce_series(observe: Any, count: jax.Array, shape: tuple[int, ...]) -> tu
         return absorb(totals, pending), jnp.where((step < count)[None], observe(step), jnp.nan)
 
     # A power of two, so that scaling is exact, and small enough that no sum overflows.
-    part = 1 / (1 << (32 - jax.lax.clz(count))).astype(float)
+    part = 1 / (1 << bit_length(count)).astype(float)
     zeros = jnp.zeros(shape)
     empty = (zeros, zeros, jnp.zeros(shape, np.int32), zeros + jnp.inf)
     carry = jax.lax.fori_loop(np.int32(0), count.max(), replicate, (empty, zeros + jnp.nan))

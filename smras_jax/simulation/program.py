@@ -8,11 +8,11 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from smras_jax import compiling
 from smras_jax.randomness import fast_keys
+from smras_jax.randomness.streams import as_array
 
 CIPHER_OPERATIONS = 80
 # A guess, for a loop of no fixed length: a sampler takes a few turns, and a queue thousands.
@@ -104,9 +104,7 @@ class Program:
 
 
 def digest(value: Any) -> Hashable:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
+    array = as_array(value)
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 

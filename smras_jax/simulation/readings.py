@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from smras_jax.counts import ROUNDING
 from smras_jax.goal import CONFIDENCE, Term, Terms, reach_of
 from smras_jax.simulation.request import HALVES, HEADROOM, Readings, Request, Summary, cells_for
 from smras_jax.statistics import CVaR, Quantile, Ratio
@@ -200,7 +201,7 @@ def _ranges(ordered: Any, level: float, cells: _Cells, reach: Any) -> Any:
     count = cells.total(cells.finite)[firsts]
     centre = level * count + (1 - 2 * level) * (reach**2 - 1) / 6 + 0.5
     half = reach * xp.sqrt(level * (1 - level) * count)
-    middle = xp.ceil(level * count * (1 - 1e-6))
+    middle = xp.ceil(level * count * (1 - ROUNDING))
     ranks = xp.stack([xp.floor(centre - half), middle, xp.ceil(centre + half)], axis=1)
     places = firsts[:, None] + xp.maximum(xp.minimum(ranks, count[:, None]) - 1, 0).astype(np.int32)
     found = xp.where((ranks < 1)[None], -np.inf, ordered[:, places])

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from smras_jax.goal import Terms
+from smras_jax.randomness.streams import is_key
 
 
 class Scenarios(NamedTuple):
@@ -65,7 +66,7 @@ def _unstacked(args: Any) -> list:
 
 
 def _as_column(leaf: Any) -> Any:
-    if isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+    if isinstance(leaf, jax.Array) and not is_key(leaf):
         return np.asarray(leaf)
     return leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf
 

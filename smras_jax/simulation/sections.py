@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.counts import bit_length
 from smras_jax.goal import Terms
 from smras_jax.simulation import readings
 from smras_jax.simulation.readings import Section
@@ -36,8 +37,8 @@ def buffer_for(terms: Terms | None, longest_request: int) -> int:
 
 def length_of(request: Request, cells: int) -> jax.Array:
     """The most replications in a section of each seed: a power of two."""
-    room = np.int32(cells) >> _bits(request.size - 1)
-    return jnp.maximum(jnp.minimum(room, 1 << _bits(request.replications - 1)), request.batches)
+    room = np.int32(cells) >> _doublings(request.size)
+    return jnp.maximum(jnp.minimum(room, 1 << _doublings(request.replications)), request.batches)
 
 
 def count_of(request: Request, cells: int) -> jax.Array:
@@ -72,5 +73,6 @@ def read(
     return jax.lax.map(one, (request, length, means, failures, bounds))
 
 
-def _bits(numbers: jax.Array) -> jax.Array:
-    return 32 - jax.lax.clz(jnp.maximum(numbers, 0))
+def _doublings(numbers: jax.Array) -> jax.Array:
+    """That take one up to each of the `numbers`, or past it."""
+    return bit_length(jnp.maximum(numbers - 1, 0))

@@ -36,6 +36,10 @@ LEAST_FILLS, LEAST_LARGE_FILLS = 0.5, 4
 # Candidates that share each draw under common random numbers: in a small sample, and in one of at
 # least so many points.
 NARROW, WIDE, WIDE_SAMPLE = 8, 16, 64
+# Candidates share draws only if a tile has room for this many lanes of them.
+LEAST_SHARED_LANES = 4
+# The fewest and the most lanes in a call of single observations.
+SINGLES_LANES = 16, 2**13
 
 
 class Tile(NamedTuple):
@@ -65,7 +69,7 @@ def choose_tile(
     """
     room, is_cpu = _room(platform, largest_array), platform == "cpu"
     width = WIDE if load.points >= WIDE_SAMPLE else NARROW
-    if not load.common or load.points == 1 or singles or room < 4 * width:
+    if not load.common or load.points == 1 or singles or room < LEAST_SHARED_LANES * width:
         width = 1
     choices = _cpu_tiles(width, largest_array) if is_cpu else ACCELERATOR_TILES
     usual_work = load.seeds * load.observations // (1 if is_cpu else workers)
@@ -86,7 +90,7 @@ def choose_tile(
 
 def lanes_for_singles(platform: str, largest_array: int, operations: float) -> int:
     """For a call of one observation a lane: enough to hide its start, since the last is padded."""
-    wanted = np.clip(SINGLES_WORK[platform != "cpu"] // operations, 16, 2**13)
+    wanted = np.clip(SINGLES_WORK[platform != "cpu"] // operations, *SINGLES_LANES)
     return 1 << int(min(wanted, _room(platform, largest_array))).bit_length() - 1
 
 

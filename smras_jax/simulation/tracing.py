@@ -20,6 +20,8 @@ from smras_jax.simulation.program import Program, digest
 NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 CALLBACKS = {"pure_callback", "io_callback"}
 USE_PYTHON = "Write it with jax.numpy, jax.random and jax.lax, or use Problem.from_python."
+# A violation counts for at most this, so that a sum of them stays finite in float32.
+MOST_VIOLATION = 1e30
 
 
 def trace_simulator(
@@ -72,7 +74,7 @@ def total_violation(values: Any, xp: Any) -> Any:
             "is allowed: for a <= b, return a - b."
         )
     joined = xp.concatenate([part.astype(float) for part in parts])
-    return xp.sum(xp.clip(xp.where(xp.isnan(joined), 1e30, joined), 0, 1e30))
+    return xp.sum(xp.clip(xp.where(xp.isnan(joined), MOST_VIOLATION, joined), 0, MOST_VIOLATION))
 
 
 def _trace(

@@ -13,6 +13,12 @@ from smras_jax.pytrees import Aside, Pytree
 
 # Characters of an argument in the text of a space.
 LONGEST_SHOWN = 80
+# A fit has half the weight at an effective size of this, plus twice the root of the dimension.
+HALF_WEIGHT_SIZE = 4
+# Noise slows a discrete family by the root of the reliability, but never by more than that of this.
+LEAST_RELIABILITY = 0.1
+# theta_0 gets one part in this many of the fit's weight, plus two for each dimension.
+FIRST_ONE_IN = 4
 
 
 class Feedback(NamedTuple):
@@ -97,10 +103,10 @@ class Space(Pytree, abc.ABC):
         and no value is ever ruled out.
         """
         size = feedback.effective_size
-        rate = size / (size + 4 + 2 * np.sqrt(self.dimension))
-        rate *= jnp.sqrt(jnp.clip(feedback.reliability, 0.1, 1))
+        rate = size / (size + HALF_WEIGHT_SIZE + 2 * np.sqrt(self.dimension))
+        rate *= jnp.sqrt(jnp.clip(feedback.reliability, LEAST_RELIABILITY, 1))
         moved = self.smooth(self.fit(theta, feedback.points, feedback.weights), theta, rate)
-        return self.smooth(self.initial(), moved, rate / (4 + 2 * self.dimension))
+        return self.smooth(self.initial(), moved, rate / (FIRST_ONE_IN + 2 * self.dimension))
 
     def about_previous_mean(self, new: Any, old: Any) -> Any:
         """`new` with its covariance, if it has one, measured about the mean of `old`."""

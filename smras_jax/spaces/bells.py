@@ -16,6 +16,8 @@ OVERHANG, FARTHEST = 2.0, 3.0
 # Rows learn no correlations, and have no path that would widen them again. So they move and narrow
 # more slowly than a normal.
 STEP, WIDTH_RATE = 3 / 4, 1 / 4
+# Widths move at half that rate with an effective size of so many for each row.
+POINTS_FOR_A_WIDTH = 4
 
 
 def adapted(table: jax.Array, feedback: Feedback, first_width: float) -> jax.Array:
@@ -28,7 +30,7 @@ def adapted(table: jax.Array, feedback: Feedback, first_width: float) -> jax.Arr
     contrast = matmul(feedback.weights - feedback.rejected, white**2)
 
     size = feedback.effective_size
-    rate = WIDTH_RATE * size / (size + 4 * (len(table) + 2))
+    rate = WIDTH_RATE * size / (size + POINTS_FOR_A_WIDTH * (len(table) + 2))
     growth = rate * (contrast - (1 - feedback.narrowing) * contrast.mean())
     widths = jnp.clip(widths * jnp.exp(growth + feedback.stretch), LEAST_WIDTH, first_width)
     last = table.shape[1] - 1

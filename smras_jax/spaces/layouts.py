@@ -12,7 +12,7 @@ from smras_jax.spaces.base import as_numbers
 
 
 class Layout:
-    """One array. Each axis may have labels, from pandas, which compile nothing."""
+    """One array. Each axis may have labels from pandas, and new labels compile nothing."""
 
     def __init__(self, shape: tuple[int, ...], axes: list[list] | None = None) -> None:
         self.shape, self.axes = shape, axes

@@ -16,6 +16,9 @@ WIDE_SCALE = 16
 # They stand for a missing bound on a whole number: the largest float32 that fits an int32, and the
 # end of what float64 counts exactly.
 INTEGER_LIMIT, WIDE_INTEGER_LIMIT = 2**31 - 128, 2**53
+# In each whole coordinate, so many points of a sample are kept off the likeliest value. But no more
+# than one in d are, nor more than one in the second number.
+STRAY_POINTS, MOST_STRAY_ONE_IN = 4, 3
 
 
 class Moments(NamedTuple):
@@ -105,7 +108,8 @@ class Normal(Space):
         width = jnp.where(self.upper > self.lower, self.upper - self.lower, self.scale)
         wanted = jnp.minimum(deviation, width)
         if any(self.whole):
-            reach = -jax.scipy.special.ndtri(0.5 / jnp.maximum(count / 4, max(self.dimension, 3)))
+            one_in = jnp.maximum(count / STRAY_POINTS, max(self.dimension, MOST_STRAY_ONE_IN))
+            reach = -jax.scipy.special.ndtri(0.5 / one_in)
             wanted = jnp.maximum(wanted, jnp.where(np.array(self.whole), 0.5 / reach, 0))
         return factor * (wanted / deviation)[:, None]
 

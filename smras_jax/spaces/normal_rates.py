@@ -24,6 +24,14 @@ CLEAR, LEAST_CLARITY = 0.7, 0.07
 LONG_PATH = 1.3
 # Of the growth on a slope, this many times the shape's rate goes along it, up to this share.
 ALONG_RATES, MOST_ALONG = 4, 0.75
+# The variances move a quarter of the way at an effective size of so many for each dimension.
+POINTS_FOR_A_VARIANCE = 4
+# A step's variance under chance is taken as at least this share of that of unmirrored points.
+LEAST_CHANCE = 1 / 4
+# In deviations: how far beyond the usual radius a point may count, and where its square overflows.
+BEYOND_RADIUS, FARTHEST = 3, 1e15
+# Keeps a divisor, or the argument of a root, above zero.
+TINY = 1e-6
 
 
 def advance(
@@ -40,7 +48,7 @@ def advance(
     # Scaled so that, were the elite a random choice among mirrored pairs, it would be N(0, I).
     squares = jnp.sum(pulls**2)
     chance = squares - (pulls.sum() ** 2 - squares) / jnp.maximum(feedback.sample_size - 1, 1)
-    unit_step = step / jnp.sqrt(jnp.maximum(chance, 0.25 * squares))
+    unit_step = step / jnp.sqrt(jnp.maximum(chance, LEAST_CHANCE * squares))
     size_decay = (size + 2) / (dimension + size + 5)
     shape_decay = (4 + size / dimension) / (dimension + 4 + 2 * size / dimension)
     size_path = _accumulate(paths[0], unit_step, size_decay)
@@ -51,7 +59,7 @@ def advance(
     shape_path = _accumulate(paths[1], jnp.where(is_settled, unit_step, 0), shape_decay)
 
     reshape, radial = _shape_change(white, shape_path, feedback)
-    damping = 1 + size_decay + 2 * jnp.maximum(jnp.sqrt((size - 1 + 1e-6) / (dimension + 1)) - 1, 0)
+    damping = 1 + size_decay + 2 * jnp.maximum(jnp.sqrt((size - 1 + TINY) / (dimension + 1)) - 1, 0)
     growth = jnp.minimum(size_decay / damping * (length - 1), 1) + radial
     slope_evidence = jnp.where(growth > 0, jnp.clip(length - LONG_PATH, 0, 1), 0)
     growth *= jnp.maximum(feedback.narrowing, slope_evidence)
@@ -59,7 +67,7 @@ def advance(
     # sample is too small to learn the shape again quickly.
     along = jnp.minimum(ALONG_RATES * _full_rate(size, dimension), MOST_ALONG)
     along *= jnp.maximum(growth, 0)
-    heading = size_path / jnp.maximum(length * usual_length, 1e-6)
+    heading = size_path / jnp.maximum(length * usual_length, TINY)
     reshape = matmul(reshape, stretched_along(heading, jnp.expm1(2 * along)))
     growth -= along
     shape_path = whiten(reshape, shape_path)
@@ -72,8 +80,8 @@ def advance(
 
 def _pulled_in(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
     """Standard coordinates. Draws from theta_0 are pulled in, or one could undo all progress."""
-    white = jnp.clip(jnp.nan_to_num(whiten(factor, points - mean[None])), -1e15, 1e15)
-    radius = math.sqrt(len(mean)) + 3
+    white = jnp.clip(jnp.nan_to_num(whiten(factor, points - mean[None])), -FARTHEST, FARTHEST)
+    radius = math.sqrt(len(mean)) + BEYOND_RADIUS
     return white * (radius / jnp.maximum(jnp.linalg.norm(white, axis=1, keepdims=True), radius))
 
 
@@ -94,12 +102,13 @@ def _shape_change(
     identity = jnp.eye(dimension)
     squares = jnp.sum(white**2, axis=1)
     # Widen towards the best points and narrow towards the worst.
-    signed = feedback.weights - feedback.rejected * dimension / jnp.maximum(squares, 1e-6)
+    signed = feedback.weights - feedback.rejected * dimension / jnp.maximum(squares, TINY)
     scatter = matmul(white.T * signed[None], white)
 
     full_rate = _full_rate(size, dimension)
     shape_rate = SHAPE_HASTE * full_rate
-    diagonal_rate = jnp.maximum(shape_rate, size / (2 * size + 8 * (dimension + 2)))
+    diagonal_rate = size / (2 * size + 2 * POINTS_FOR_A_VARIANCE * (dimension + 2))
+    diagonal_rate = jnp.maximum(shape_rate, diagonal_rate)
     path_rate = 2 / ((dimension + 1.3) ** 2 + size)
     change = (shape_rate + (diagonal_rate - shape_rate) * identity) * scatter
     change += path_rate * jnp.outer(path, path)

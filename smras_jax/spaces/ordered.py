@@ -17,6 +17,12 @@ EXACT_IN_FLOAT32, EASY_IN_FLOAT32 = 2**24, 2**20
 # In first spreads from zero. Beyond the first, float32 keeps under five digits of a spread, and
 # beyond the second, under three.
 FAR_OFFSET, UNRESOLVED_OFFSET = 2**7, 2**13
+# A range is so many first spreads wide, and a search soon travels as many.
+SPREADS_IN_RANGE = 4
+# A whole number that starts within this share of int32's range is kept inside that range.
+SMALL_SHARE = 1 / 16
+# A user's x may miss a bound or a step by this share, as one that was held in float32 does.
+TOLERANCE = 1e-7
 
 
 class Ordered(Normal):
@@ -98,7 +104,7 @@ class Ordered(Normal):
                 "start is {}, beyond what floats count exactly. Pass Python integers",
                 centre,
             )
-            is_small = np.abs(centre) + deviation < INTEGER_LIMIT / 16
+            is_small = np.abs(centre) + deviation < SMALL_SHARE * INTEGER_LIMIT
             limit = np.where(is_small, INTEGER_LIMIT, WIDE_INTEGER_LIMIT)
             low, high = (np.where(np.isinf(b), np.sign(b) * limit, b) for b in (low, high))
             low, high = (b.clip(-WIDE_INTEGER_LIMIT, WIDE_INTEGER_LIMIT) for b in (low, high))
@@ -132,7 +138,7 @@ class Ordered(Normal):
         nearest = self._values(point[None])[0]
         kind = "multiple of the step" if "step" in self._given.value else "number"
         require(
-            nearest == values if self.is_whole else np.isclose(nearest, values, 1e-7, 0),
+            nearest == values if self.is_whole else np.isclose(nearest, values, TOLERANCE, 0),
             f"x = {{}} is not a {'whole ' * self.is_whole}{kind} in [{{}}, {{}}]. Pass one that is",
             values,
             *self._values(np.stack([self.lower, self.upper])),
@@ -148,7 +154,7 @@ class Ordered(Normal):
 
     @property
     def _needs_float64(self) -> bool:
-        is_free, reach = self.lower < self.upper, np.abs(self.start) + 4 * self.scale
+        is_free, reach = self.lower < self.upper, np.abs(self.start) + SPREADS_IN_RANGE * self.scale
         is_large = np.array(self.whole) & (reach > EASY_IN_FLOAT32)
         return bool(np.any(is_free & (is_large | (np.abs(self.start) > FAR_OFFSET * self.scale))))
 
@@ -196,7 +202,7 @@ def _derived_scale(start: Any, lower: Any, upper: Any, counts: bool) -> np.ndarr
     anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
     distance = np.where(start != anchor, np.abs(start - anchor), np.abs(start))
     scale = np.where(distance > 0, distance / 2, 1)
-    scale = np.where(np.isfinite(upper - lower), (upper - lower + counts) / 4, scale)
+    scale = np.where(np.isfinite(upper - lower), (upper - lower + counts) / SPREADS_IN_RANGE, scale)
     return np.where(np.isfinite(upper - lower), scale, np.maximum(scale, 2 * counts))
 
 

@@ -17,6 +17,8 @@ from smras_jax.spaces.layouts import Layout
 
 # What is left of a table's trust after an iteration, so that none is ruled out for good.
 FADING = 0.95
+# Of a table's logs over a sample. One that varies less foretells nothing.
+LEAST_DEVIATION = 1e-3
 
 
 class Tables(NamedTuple):
@@ -72,7 +74,7 @@ class Permutation(WholeNumbers):
         fits = self._log_fits(theta, feedback.points)
         either = (feedback.weights + feedback.rejected) / 2
         gaps = fits - matmul(either, fits)[None]
-        deviations = jnp.sqrt(matmul(either, gaps**2)) + 1e-3
+        deviations = jnp.sqrt(matmul(either, gaps**2)) + LEAST_DEVIATION
         foresight = matmul(feedback.weights - feedback.rejected, gaps) / deviations
         log_trust = FADING * theta.log_trust + foresight - foresight.mean()
         return super().adapt(theta._replace(log_trust=log_trust), feedback)

@@ -10,6 +10,7 @@ from smras_jax import checks, limits
 from smras_jax.pytrees import Aside
 from smras_jax.spaces.layouts import Layout, broadcast, require
 from smras_jax.spaces.normal import Moments, Normal, moves_towards_box
+from smras_jax.spaces.ordered import SPREADS_IN_RANGE
 
 # Of the total. A user's shares may miss it by this much, as those in float32 do.
 TOLERANCE = 1e-6
@@ -21,6 +22,8 @@ OVERHANG = 0.5
 LEAST_DEPARTURE = 0.1
 # In deviations. An average this near a face is on it, within its own error.
 NEAR_FACE = 0.1
+# A share within so many roundings of the total from a bound is on it.
+ROUNDINGS = 4
 
 
 class Simplex(Normal):
@@ -66,7 +69,7 @@ class Simplex(Normal):
         rooms = np.minimum(most - least, max(slack, 0))
         self.least, self.most = least, np.where(most - least > rooms, least + rooms, most)
 
-        scales = np.minimum(rooms / 4, slack / count)
+        scales = np.minimum(rooms / SPREADS_IN_RANGE, slack / count)
         scales = np.maximum(scales, LEAST_SCALE * (scales.max() or self.total))
         self.give = scales**2 / np.sum(scales**2)  # each share's part in making up the total
         covariance = np.sum(scales**2) * (np.diag(self.give) - np.outer(self.give, self.give))
@@ -162,7 +165,7 @@ class Simplex(Normal):
         return shares + (before + missing / xp.where(slope > 0, slope, np.inf)) * give
 
     def _shares(self, points: Any, precision: Any = None) -> Any:
-        rounding = 4 * float(np.finfo(precision or points.dtype).eps) * self.total
+        rounding = ROUNDINGS * float(np.finfo(precision or points.dtype).eps) * self.total
         return self._onto_bounds(self._levelled(points), rounding)
 
     def _onto_bounds(self, shares: Any, reach: Any) -> Any:

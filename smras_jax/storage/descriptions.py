@@ -26,6 +26,10 @@ UNSTATED = {
     "subject_to": [],
     "outputs": ONE_SCALAR,
 }
+# A file knows a schedule by its first iterations, and a performance function at these scores.
+SAMPLED_ITERATIONS, SAMPLED_SCORES = range(12), (-30.0, -1.0, 0.0, 1.0, 30.0)
+# Characters. A message leaves out longer values.
+LONGEST_SHOWN = 60
 
 
 def describe_config(config: Config) -> dict[str, Any]:
@@ -33,15 +37,16 @@ def describe_config(config: Config) -> dict[str, Any]:
     fields = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
     for name in SCHEDULES:
         if callable(fields[name]):
-            fields[name] = [float(np.float32(_sampled(config, name, k))) for k in range(12)]
+            values = (_sampled(config, name, iteration) for iteration in SAMPLED_ITERATIONS)
+            fields[name] = [float(np.float32(value)) for value in values]
     if config.performance is not None:
-        scores = jax.numpy.array([-30.0, -1.0, 0.0, 1.0, 30.0])
+        scores = jax.numpy.array(SAMPLED_SCORES)
         fields["performance"] = np.float32(jax.vmap(config.performance)(scores)).tolist()
     return fields
 
 
 def _sampled(config: Config, name: str, iteration: int) -> float:
-    """Files know an M that is rounded up whatever its noise."""
+    """Files hold M simply rounded up, without the allowance that `scheduled` makes for float32."""
     value = scheduled(config, name, iteration)
     if name != "replications" or value == limits.REPLICATIONS:
         return value
@@ -102,7 +107,7 @@ def require_same(
             pairs = {f"config.{f}": (known[f], value[f]) for f in value if f not in may_differ}
         for label, (before, now) in pairs.items():
             if not (is_same_space if name == "space" else is_same)(before, now):
-                both = f" ({before}, not {now})" if len(f"{before}{now}") < 60 else ""
+                both = f" ({before}, not {now})" if len(f"{before}{now}") < LONGEST_SHOWN else ""
                 raise ValueError(
                     f"{path} was saved with a different {label}{both}. Pass the same one, or use "
                     "another path for a new run."

@@ -8,22 +8,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from smras_jax.randomness.streams import as_array
+
 PLAIN = (int, float, str, np.generic, np.ndarray, jax.Array)
 KNOWN_BY_NAME = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType, np.ufunc)
+# Another protocol would give other digests.
+PICKLE_PROTOCOL = 4
 
 
 def of_numbers(tree: Any) -> str:
     """Of the numbers in a pytree; other leaves count by their type. Every file has this one."""
     hashed = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        array = _as_array(leaf if isinstance(leaf, PLAIN) else type(leaf).__name__)
+        array = as_array(leaf if isinstance(leaf, PLAIN) else type(leaf).__name__)
         hashed.update(repr(array.shape).encode() if array.dtype.hasobject else array.tobytes())
     return hashed.hexdigest()
 
 
 def has_only_numbers(tree: Any) -> bool:
     leaves = jax.tree.leaves(tree)
-    return all(isinstance(leaf, PLAIN) and not _as_array(leaf).dtype.hasobject for leaf in leaves)
+    return all(isinstance(leaf, PLAIN) and not as_array(leaf).dtype.hasobject for leaf in leaves)
 
 
 def of_everything(value: Any) -> tuple[str, list[str]]:
@@ -42,7 +46,7 @@ def _parts(value: Any, parents: list, unread: list[str]) -> Iterator[bytes]:
     if any(value is parent for parent in parents):
         return
     if isinstance(value, np.generic | np.ndarray | jax.Array) and not np.ma.isMaskedArray(value):
-        array = _as_array(value)
+        array = as_array(value)
         if not array.dtype.hasobject:
             yield f"{array.dtype}{array.shape}".encode()
             yield array.tobytes()
@@ -76,13 +80,7 @@ def _children(value: Any) -> list:
         if "<" in name and not isinstance(value, type):  # a lambda or a closure
             raise TypeError(name)
         return [name]
-    reduced = value.__reduce_ex__(4)
+    reduced = value.__reduce_ex__(PICKLE_PROTOCOL)
     if isinstance(reduced, str):
         return [reduced]
     return [list(part) if isinstance(part, Iterator) else part for part in reduced]
-
-
-def _as_array(value: Any) -> np.ndarray:
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return np.asarray(value)

@@ -25,8 +25,8 @@ RIVAL_DISTANCE = 0.3
 REACH_AHEAD, MOST_CHANGE = 2, 2
 # New rows gain if one is below all the old ones, by this share of the range of their best quarter.
 LEAST_GAIN = 0.5
-# An iteration of so many points spares one for the leader. A model that was fitted to far points
-# alone could be wrong there for ever.
+# An iteration of at least so many points also observes the leader, where a model that was fitted to
+# far points alone could stay wrong.
 CHECKING_SIZE = 5
 # In the descent, a unit of a broken margin costs so many of the loss.
 PRICE = 5
@@ -34,7 +34,7 @@ PRICE = 5
 
 class Guide(NamedTuple):
     is_active: Array  # until the search falls back on ranks
-    has_ended: Array  # it filled its rows, and its answer stands unless ranks prove to do better
+    has_ended: Array  # its rows are full, and the search by ranks must beat its answer
     is_exact: Array  # repeated observations have shown no noise in the differences between points
     rows: Rows
     fitted: Array  # how many of them the last fit had
@@ -86,7 +86,7 @@ def init(space: Space, start: jax.Array, capacity: int, limits: int) -> Guide:
 
 
 def consulted(guide: Guide, question: Question, common: bool) -> Guide:
-    """It draws a pool, and chooses from that.
+    """Refit, draw a pool of candidates, and choose from it.
 
     Under constraints it chooses from the stored pool, which they have judged, and draws the next.
     """
@@ -161,7 +161,7 @@ def _chosen(guide: Guide, question: Question, fit: Fit, is_allowed: jax.Array) -
 
 
 def _has_gained(fit: Fit, old_rows: jax.Array) -> jax.Array:
-    """In any output. A centre that roams a flat valley, or leaps to and fro, gains nothing."""
+    """Whether the new rows beat the old in any output. Moves along a flat valley do not."""
     has_value, fitted = fit.rows.has_value, fit.models.fitted
     is_old = has_value & (np.arange(len(has_value), dtype=np.int32) < old_rows)
     least, low = jax.vmap(lambda own: process.quantile(own, is_old, np.array([0, 0.25])))(fitted).T
@@ -170,7 +170,7 @@ def _has_gained(fit: Fit, old_rows: jax.Array) -> jax.Array:
 
 
 def _reach(before: jax.Array, picked: jax.Array, travelled: jax.Array) -> jax.Array:
-    """It stays within a first spread, unless the centre itself travels further, and gains."""
+    """The next one. It exceeds a first spread only after the centre has `travelled` that far."""
     reach = jnp.minimum(jnp.sqrt(before * REACH_AHEAD * picked), 1)
     reach = jnp.where(REACH_AHEAD * travelled > 1, REACH_AHEAD * travelled, reach)
     return jnp.clip(reach, before / MOST_CHANGE, before * MOST_CHANGE)

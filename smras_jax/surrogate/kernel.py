@@ -16,6 +16,8 @@ from smras_jax.spaces.arithmetic import matmul
 
 # In first spreads. Beyond it the noise is taken to change no further.
 TILTED_REACH = 3
+# The variogram divides by its power, and this near zero it has all but reached its limit.
+LEAST_POWER = 1e-3
 
 
 class Parameters(NamedTuple):
@@ -157,5 +159,5 @@ def _variogram(own: Parameters, squared: jax.Array) -> jax.Array:
     variograms".
     """
     power = 1 - jnp.exp(own.decay)
-    power = jnp.where(jnp.abs(power) < 1e-3, 1e-3, power)
+    power = jnp.where(jnp.abs(power) < LEAST_POWER, LEAST_POWER, power)
     return jnp.expm1(power * jnp.log1p(squared * jnp.exp(-2 * own.length))) / power

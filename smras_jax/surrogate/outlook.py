@@ -21,9 +21,11 @@ TOLERATED_RISK = 0.1
 # A loss of so many units, of which the model explains less than this share, is a wall: a penalty,
 # or a rise too steep to follow. It counts as a failure.
 WALL, FOLLOWED_SHARE = 20, 0.1
-# The rows about the leader rank at most this share of all rows behind those about the last one. In
-# that order, luck that rows share is taken out, up to this many of its deviations.
-MOST_SETBACK, MOST_LUCK = 0.25, 3
+# A point's standing is the mean rank of the rows near it, from 0 for the best to 1. A new leader's
+# may be worse than the last one's by at most this setback.
+MOST_SETBACK = 0.25
+# Noise that an iteration's rows share is taken out of those ranks, up to so many of its deviations.
+MOST_LUCK = 3
 # A candidate's chance of beating the leader falls with this power of the setback of its rows. The
 # model discounts high rows, so alone it would send the search back to them again and again.
 SETBACK_POWER = 3
@@ -41,8 +43,8 @@ class Outlook(NamedTuple):
     noise: Array  # the variance of one observation
     leader: Array
     is_feasible: Array  # whether the leader seems so
-    chances: Array  # how far each candidate is worth trying, for fear that it fails
-    promise: Array  # and how far the rows about it allow that it beats the leader
+    chances: Array  # a weight for each candidate, which falls with the failures near it
+    promise: Array  # that weight, lowered again by the setback of its standing from the leader's
 
     @property
     def leads(self) -> tuple[jax.Array, jax.Array]:

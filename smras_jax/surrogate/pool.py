@@ -20,10 +20,14 @@ IS_WIDE = INDEX >= SIZE - WIDE_DRAWS
 IS_LOCAL = INDEX < SIZE - WIDE_DRAWS - RIVAL_DRAWS
 # The least and the largest scales, in reaches, and that of a wide draw, in first spreads.
 LOCAL_SCALES, RIVAL_SCALES, WIDE_SCALE = (0.03, 1.5), (0.1, 0.7), 1.15
-# Points on the way to the end of the descent, in case that is forbidden or a guess too far.
+# Points on the way to the end of the descent, in case the end is forbidden or overshoots.
 SHARES = np.array([0.25, 0.5, 0.75])
 # Half of the draws also shift whole numbers, by about one step in all. One in five tries an option.
 WHOLE_STEP, OPTION_CHANCE = 0.85, 0.2
+# Three in four local draws follow the contours. The rest are round, in case those mislead.
+FOLLOWS_CONTOURS = INDEX % 8 < 6
+# Half of them are about the end of the descent, and half about the centre.
+IS_ABOUT_END = INDEX % 4 < 2
 
 
 class Known(NamedTuple):
@@ -50,17 +54,16 @@ def draw(
     def scales(least: float, largest: float) -> jax.Array:
         return largest * (least / largest) ** place[:, :1]
 
-    # Three in four local draws follow the contours. The rest are round, in case those mislead.
     along = matmul(normal, contours.T)
     steps = jnp.where(
         IS_LOCAL[:, None],
-        reach * scales(*LOCAL_SCALES) * jnp.where((INDEX % 8 < 6)[:, None], along, normal),
+        reach * scales(*LOCAL_SCALES) * jnp.where(FOLLOWS_CONTOURS[:, None], along, normal),
         jnp.maximum(reach, 1) * scales(*RIVAL_SCALES) * normal,
     )
     is_whole = ~frame.space.continuous[ordered]
     jumps = jnp.round(jumps * WHOLE_STEP / max(is_whole.sum().item(), 1) ** 0.5)
     steps += jnp.where(is_whole[None] & (INDEX % 2 == 1)[:, None], jumps / frame.units[None], 0)
-    local = jnp.where((INDEX % 4 < 2)[:, None], ends[:1], centre[None])
+    local = jnp.where(IS_ABOUT_END[:, None], ends[:1], centre[None])
     points = frame.moved(jnp.where(IS_LOCAL[:, None], local, rivals[INDEX % len(rivals)]), steps)
 
     is_wide = (IS_WIDE | is_first)[:, None]

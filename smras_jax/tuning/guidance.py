@@ -18,7 +18,7 @@ SIZE_PER_ROOT = 0.4
 FIRST_SHARE, MOST_FIRST_EACH = 1 / 10, 10
 # It has at least two points a coordinate and two more, but at most this share of the rows.
 MOST_FIRST_SHARE = 1 / 4
-# With fewer, a limit on a ratio would be misjudged on average by more than a test can mend.
+# The least M under a limit on a ratio. With fewer, its bias is more than the screen can correct.
 LEAST_FOR_RATIO = 4
 # The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
 # then predict the order of rows that it has not seen, by this many standard errors.
@@ -30,7 +30,7 @@ MOST_REACH = 1000
 # A search by ranks needs this share of the budget to do better than a poor surrogate. To weigh rare
 # losses, or failures that strike only some replications, it needs this many observations.
 LEAST_SHARE_LEFT, LEAST_FOR_CARE = 1 / 3, 500
-# Iterations with a rare loss, and the share of all observations that failed, which call for that.
+# It takes over after so many iterations with a rare loss, or if this share of observations failed.
 RARE_LOSSES, FLAKY_SHARE = 2, 0.1
 # Under this budget, the answer's duel with the start takes observations that the fit sorely needs.
 # It is then skipped if this share of all rows did better than the start.
@@ -48,21 +48,30 @@ def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Ar
     first = _first_size(rules.space.dimension, budget / fewest, rows)
     size = jnp.maximum(jnp.ceil(SIZE_PER_ROOT * jnp.sqrt(rows)), first - used)
 
-    # M rises about linearly from one, since early points are far apart and need less precision.
-    room, filled = jnp.maximum(capacity - used, 1), used / capacity
-    even = left / room
-    replications = jnp.round(1 + (even - 1) * 2 * filled / (1 + filled))
-    replications = jnp.where(rules.least_round > size, jnp.ceil(even), replications)
-    replications = jnp.where(room <= size, jnp.floor(even), replications)
-    replications = jnp.where(guide.is_exact, 1, replications)
+    room = jnp.maximum(capacity - used, 1)
+    replications = _replications(guide, rules, left / room, size, is_last=room <= size)
     replications = jnp.maximum(replications, fewest)
     size = jnp.maximum(size, jnp.ceil(rules.least_round / replications))
     size = jnp.minimum(size, jnp.minimum(room, LONGEST_QUEUE))
     return size.astype(np.int32), replications.astype(np.int32)
 
 
+def _replications(
+    guide: Guide, rules: Rules, even: jax.Array, size: jax.Array, is_last: jax.Array
+) -> jax.Array:
+    """M for so many points. At an M of `even`, the rows and the observations would end together.
+
+    It rises about linearly from one, since early points are far apart and need less precision. But
+    where workers would be idle, it starts at its full value.
+    """
+    filled = guide.rows.filled.astype(float) / rules.rows
+    rising = jnp.round(1 + (even - 1) * 2 * filled / (1 + filled))
+    usual = jnp.where(rules.least_round > size, jnp.ceil(even), rising)
+    return jnp.where(guide.is_exact, 1, jnp.where(is_last, jnp.floor(even), usual))
+
+
 def _first_size(dimension: int, paid_for: jax.Array, rows: jax.Array) -> jax.Array:
-    """Where the whole budget pays for so many points."""
+    """The first N, if the whole budget has `paid_for` so many points."""
     size = jnp.round(FIRST_SHARE * paid_for).clip(2 * dimension + 2, MOST_FIRST_EACH * dimension)
     return jnp.minimum(size, jnp.ceil(MOST_FIRST_SHARE * rows))
 

@@ -36,6 +36,8 @@ PROBE_ROOTS, SHORT_PROBE = 300, 1 / 4
 RETREAT = 2
 # It also begins with this reliability and not with one, or it would narrow before it knew better.
 CAREFUL_RELIABILITY = 0.4
+# Its effort is this power of what is left, so both its iterations and their M grow without end.
+CAREFUL_POWER = 3 / 4
 
 
 class Restarts(NamedTuple):
@@ -193,8 +195,7 @@ def _following(
     left: jax.Array,
 ) -> Restarts:
     probe, is_careful = _probe(rules), restarts.is_careful | turns_careful
-    # Both the number of iterations and their M grow without end as the budget does.
-    careful_effort = left**0.75 / math.sqrt(rules.space.dimension)
+    careful_effort = left**CAREFUL_POWER / math.sqrt(rules.space.dimension)
     careful_effort = jnp.minimum(careful_effort, jnp.where(saw_noise, left, SHORT_PROBE * probe))
 
     untried = rules.space._other_options - restarts.pins

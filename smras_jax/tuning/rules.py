@@ -16,9 +16,13 @@ from smras_jax.search.settings import least_sample_size
 from smras_jax.simulation.request import Load
 from smras_jax.spaces import Space
 from smras_jax.statistics import Mean
-from smras_jax.surrogate.coordinates import feature_count
 from smras_jax.surrogate.guide import LONGEST_QUEUE
+from smras_jax.tuning import surrogate_size
 
+# The planned iterations, as (base, for each dimension): enough to travel, to learn a covariance and
+# then to average. Discrete families do only the first.
+AVERAGED_ITERATIONS, DISCRETE_ITERATIONS = (100, 15), (20, 10)
+# Ranking compares all pairs of a sample, so beyond this N the effort goes into M.
 LARGEST_TUNED_SIZE = 512
 # With common random numbers, a larger N does not reduce the noise.
 LARGEST_COMMON_SIZE = 128
@@ -26,25 +30,14 @@ LARGEST_COMMON_SIZE = 128
 LEAST_GRADUAL_SIZE = 8
 # Up to this many seeds, padding costs less than compiling again for another budget.
 FEW_SEEDS = 4
+# The padded sizes of a sample: for more seeds; and else the first, and how each later one grows.
 TIGHT_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
+FIRST_LOOSE_SIZE, SIZE_GROWTH = 128, 4
 # A growing M spends most of the budget in this many last iterations.
 COSTLY_ITERATIONS = 8
 # Workers wait for the slowest call of a round, so each gets up to this many calls in one, provided
 # that the budget still pays for this many rounds.
 MOST_WAVES, FEWEST_ROUNDS = 6, 12
-# A surrogate guides up to so many observations, and ranks go on from its answer. From the second
-# budget on ranks serve alone: they have five times the observations, and take far less time.
-MOST_GUIDED, UNGUIDED_BUDGET = 2000, 10_000
-# Where no coordinate is averaged, points are met again and can be raced, so ranks catch up sooner.
-UNGUIDED_DISCRETE_BUDGET = 500
-# A fit costs the cube of its rows. Each size serves a budget of up to this many times as much.
-ROWS, BUDGET_A_ROW = (64, 128, 256), 1.25
-MOST_FEATURES, MOST_MARGINS = 64, 16
-# They set what a guided search chooses for itself.
-RANK_FIELDS = (
-    "sample_size", "sample_growth", "elite_fraction", "min_improvement", "base", "performance",
-    "replications", "mixing", "smoothing", "density_power", "tolerance",
-)  # fmt: skip
 
 
 class Rules(Pytree):
@@ -82,8 +75,8 @@ class Rules(Pytree):
         self.planned = planned_iterations(space)
         self.least_round = float(least_round(config))
         self.effort = max(config.budget / self.planned, self.least_round)
-        self.rows = _rows(config, space, terms)
-        self.most_guided = float(limits.BUDGET if config.surrogate else MOST_GUIDED)
+        self.rows = surrogate_size.rows(config, space, terms)
+        self.most_guided = float(surrogate_size.most_guided(config))
         self.max_iterations = np.array(config.max_iterations or limits.ITERATIONS, np.int32)
         self.tolerance = config.tolerance
         final = config.final_observations
@@ -155,9 +148,9 @@ class Rules(Pytree):
     def _bucket(self, needed: int) -> int:
         if self.is_tight and not self.size_grows and needed <= TIGHT_SIZES[-1]:
             return min(size for size in TIGHT_SIZES if size >= needed)
-        size = 32 if self.is_tight else 128
+        size = TIGHT_SIZES[0] if self.is_tight else FIRST_LOOSE_SIZE
         while size < needed:
-            size *= 4
+            size *= SIZE_GROWTH
         return size
 
 
@@ -167,36 +160,6 @@ def least_round(config: Config) -> int:
     assert config.concurrency is not None
     waves = config.budget // (FEWEST_ROUNDS * config.concurrency)
     return config.concurrency * min(max(waves, 1), MOST_WAVES)
-
-
-def _rows(config: Config, space: Space, terms: Terms | None) -> int:
-    obstacle = _obstacle(config, space, terms)
-    if config.surrogate and obstacle:
-        raise ValueError(f"surrogate is True, but {obstacle}. Leave surrogate unset.")
-    is_wanted = config.budget < (
-        UNGUIDED_BUDGET if space._averaged.any() else UNGUIDED_DISCRETE_BUDGET
-    )
-    if obstacle or not (is_wanted if config.surrogate is None else config.surrogate):
-        return 0
-    needed = config.budget / BUDGET_A_ROW
-    return next((rows for rows in ROWS if rows >= needed), ROWS[-1])
-
-
-def _obstacle(config: Config, space: Space, terms: Terms | None) -> str | None:
-    """Why no surrogate can guide this search, if none can."""
-    if fields := [name for name in RANK_FIELDS if getattr(config, name) is not None]:
-        return f"{fields[0]} is set, which only a search by ranks obeys"
-    if not config.refine:
-        return "refine is False"
-    if space._option_counts is None or all(space._option_counts):
-        return "it needs a space of Real or Integer variables, and perhaps Choices"
-    if feature_count(space) > MOST_FEATURES:
-        return f"the space has over {MOST_FEATURES} coordinates and options"
-    if terms is not None and (terms.tail < 1 or not isinstance(terms.objective.statistic, Mean)):
-        return "single observations do not give a quantile, a CVaR, or a ratio to optimise"
-    if terms is not None and len(terms.bounds) > MOST_MARGINS:
-        return f"subject_to has over {MOST_MARGINS} elements"
-    return None
 
 
 def load_of(config: Config, rules: Rules, seeds: int) -> Load:
@@ -209,5 +172,5 @@ def load_of(config: Config, rules: Rules, seeds: int) -> Load:
 
 
 def planned_iterations(space: Space) -> int:
-    """Enough to travel, to learn a covariance and then to average, all of which grow with d."""
-    return 100 + 15 * space.dimension if space._averaged.any() else 20 + 10 * space.dimension
+    base, each = AVERAGED_ITERATIONS if space._averaged.any() else DISCRETE_ITERATIONS
+    return base + each * space.dimension
