@@ -13,7 +13,7 @@ from costly_suite import DEVELOPMENT, SET_ASIDE, Case
 
 import smras_jax as sm
 
-BUDGETS, CURVE = (50, 150, 500), (500, 2000, 5000, 9999, 10_000)
+BUDGETS, CURVE = (50, 150, 500), (500, 2000, 4999, 5000, 10_000)
 OWN_SEEDS, CURVE_SEEDS = 20, 4
 # At each budget. One run of Optuna takes minutes at the largest.
 PEER_SEEDS = {"PyBADS": {50: 4, 150: 4, 500: 4}, "Optuna": {50: 4, 150: 4, 500: 1}}

@@ -19,7 +19,7 @@ NOISES = {
 
 
 def seeds(budget: int) -> range:
-    """Fewer under a budget of 10,000, where the surrogate takes about a second for each."""
+    """Fewer at the small budgets, where the surrogate takes about a second for each."""
     return common.seeds(1000 if budget >= 10_000 else 200)
 
 

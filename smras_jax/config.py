@@ -72,8 +72,8 @@ class Config:
         confidence: with which an `ok` answer meets the problem's `subject_to`.
         concurrency: how many observations can run at once. Each iteration makes at least so many.
         surrogate: whether a Gaussian process of all the observations guides the search. Unset, it
-            guides the first 2,000 observations of a budget under 10,000, where it can. It costs
-            up to some seconds for each seed.
+            guides the first 2,000 observations of a budget under 5,000 (10,000 with a `Choice`),
+            where it can. It costs up to some seconds for each seed.
 
     >>> Config(budget=1e4, smoothing=0.5).budget
     10000

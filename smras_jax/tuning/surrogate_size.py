@@ -9,8 +9,10 @@ from smras_jax.surrogate.coordinates import feature_count
 
 # A surrogate guides up to so many observations, and a search by ranks goes on from its answer.
 MOST_GUIDED = 2000
-# From this budget on there is none: ranks have five times the observations, and take far less time.
-UNGUIDED_BUDGET = 10_000
+# From this budget on there is none. Ranks alone then do as well, and take far less time.
+UNGUIDED_BUDGET = 5000
+# Beside a Choice they need more, since they search each option's own reals in turn.
+UNGUIDED_CHOICE_BUDGET = 10_000
 # Where no coordinate is averaged, points are met again and can be raced, so ranks catch up sooner.
 UNGUIDED_DISCRETE_BUDGET = 500
 # A fit costs the cube of its rows. Each size serves a budget of up to this many times as much.
@@ -29,8 +31,8 @@ def rows(config: Config, space: Space, terms: Terms | None) -> int:
     obstacle = _obstacle(config, space, terms)
     if config.surrogate and obstacle:
         raise ValueError(f"surrogate is True, but {obstacle}. Leave surrogate unset.")
-    unguided_from = UNGUIDED_BUDGET if space._averaged.any() else UNGUIDED_DISCRETE_BUDGET
-    is_wanted = config.budget < unguided_from if config.surrogate is None else config.surrogate
+    is_small = config.budget < _unguided_budget(space)
+    is_wanted = is_small if config.surrogate is None else config.surrogate
     if obstacle or not is_wanted:
         return 0
     needed = config.budget / BUDGET_A_ROW
@@ -40,6 +42,12 @@ def rows(config: Config, space: Space, terms: Terms | None) -> int:
 def most_guided(config: Config) -> int:
     """The observations that the rows are to hold."""
     return limits.BUDGET if config.surrogate else MOST_GUIDED
+
+
+def _unguided_budget(space: Space) -> int:
+    if not space._averaged.any():
+        return UNGUIDED_DISCRETE_BUDGET
+    return UNGUIDED_CHOICE_BUDGET if space._other_options else UNGUIDED_BUDGET
 
 
 def _obstacle(config: Config, space: Space, terms: Terms | None) -> str | None:

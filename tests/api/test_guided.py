@@ -89,9 +89,9 @@ def test_an_objective_with_no_minimum_diverges(seed):
 
 
 def test_ranks_go_on_from_a_full_surrogate_and_keep_its_answer():
-    result = solve(noisy, config=sm.Config(5000))
+    result = solve(noisy, config=sm.Config(4999))
     assert result.history.restarts[-1] == 1
-    assert result.observations == 5000
+    assert result.observations == 4999
     assert height(result.x) < 0.002
 
 
