@@ -170,7 +170,7 @@ def _has_gained(fit: Fit, old_rows: jax.Array) -> jax.Array:
 
 
 def _reach(before: jax.Array, picked: jax.Array, travelled: jax.Array) -> jax.Array:
-    """The next one. It exceeds a first spread only after the centre has `travelled` that far."""
+    """The next one. It grows past a first spread only to keep ahead of a centre that travels."""
     reach = jnp.minimum(jnp.sqrt(before * REACH_AHEAD * picked), 1)
     reach = jnp.where(REACH_AHEAD * travelled > 1, REACH_AHEAD * travelled, reach)
     return jnp.clip(reach, before / MOST_CHANGE, before * MOST_CHANGE)
