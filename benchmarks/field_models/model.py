@@ -68,13 +68,9 @@ class Model:
 
     def discrepancy(self, points: np.ndarray, observations: int) -> np.ndarray:
         """The simulator's mean less the true cost at each point, in standard errors."""
-
-        @jax.jit
-        def observe(x: jax.Array) -> jax.Array:
-            keys = jax.random.split(jax.random.key(0), observations)
-            return jax.vmap(self.simulate, (0, None))(keys, x)
-
-        values = np.array([observe(x) for x in np.asarray(points, np.float32)], np.float64)
+        keys = jax.random.split(jax.random.key(0), observations)
+        observe = jax.jit(jax.vmap(self.simulate, (0, None)))
+        values = np.array([observe(keys, x) for x in np.asarray(points, np.float32)], np.float64)
         costs = np.array([self.exact(x) for x in points])
         # Where nothing ever runs short there is no noise, and only the rounding of float32.
         errors = np.hypot(values.std(axis=1, ddof=1) / np.sqrt(observations), 1e-6 * costs)

@@ -10,17 +10,20 @@ from scipy import optimize, special, stats
 
 from field_models.model import Model
 
-# Sobol points are worth several times as many random ones. `field.py optima` shows the error left.
-SCENARIOS = 2**16
 DESCENTS = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class SampleAverage:
-    """The mean of `cost(normals, x)`, which is continuous in the real variables of x."""
+    """The mean of `cost(normals, x)`, which is continuous in the real variables of x.
+
+    The scenarios are Sobol points, which are worth several times as many random ones.
+    `field.py optima` shows the error that is left.
+    """
 
     cost: Callable[[jax.Array, jax.Array], jax.Array]
     shape: tuple[int, ...]
+    scenarios: int = 2**16
     scramble: int = 0
 
     def simulate(self, key: jax.Array, x: jax.Array) -> jax.Array:
@@ -52,9 +55,9 @@ class SampleAverage:
     @functools.cached_property
     def _normals(self) -> jax.Array:
         sobol = stats.qmc.Sobol(int(np.prod(self.shape)), seed=self.scramble)
-        centred = sobol.random(SCENARIOS) + 0.5**sobol.bits / 2  # never exactly zero
+        centred = sobol.random(self.scenarios) + 0.5**sobol.bits / 2  # never exactly zero
         # With the scenarios last, each step of a model reads one run of memory.
-        return jax.device_put(special.ndtri(centred).T.reshape(*self.shape, SCENARIOS))
+        return jax.device_put(special.ndtri(centred).T.reshape(*self.shape, self.scenarios))
 
     @functools.cached_property
     def _costs(self) -> Callable:

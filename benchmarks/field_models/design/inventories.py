@@ -161,9 +161,10 @@ def depot_spares() -> Model:
     def simulate(key: jax.Array, x: jax.Array) -> jax.Array:
         repair_key, origin_key, transit_key = jax.random.split(key, 3)
         stock = x.reshape(8, 5)
-        origin = draw_count(origin_key, share.cumsum()[:-1], (len(counts), 8))
-        owed = counts[:, None] < draw_count(repair_key, repair_cdf) - stock[:, 0]
-        lacking = jnp.sum(owed[..., None] & (origin[..., None] == np.arange(4)), axis=0)
+        owed = draw_count(repair_key, repair_cdf) - stock[:, 0]
+        origins = draw_count(origin_key, share.cumsum()[:-1], (8, len(counts)))
+        latest = 1.0 * (counts < owed[:, None])
+        lacking = jnp.einsum("pr,prb->pb", latest, jax.nn.one_hot(origins.astype(int), 4))
         lacking += draw_count(transit_key, transit_cdf)
         return price @ stock.sum(axis=1) + backorder * jnp.maximum(lacking - stock[:, 1:], 0).sum()
 

@@ -76,7 +76,7 @@ def conwip_line() -> Model:
         (_, finished), _ = jax.lax.scan(job, empty, work * lognormal(normals, spread) / x[1:])
         return hourly * finished[0] + prices @ x
 
-    mean = SampleAverage(cost, (jobs, 4))
+    mean = SampleAverage(cost, (jobs, 4), scenarios=2**13)
 
     def solve(model: Model) -> np.ndarray:
         """Given the cards the cost is convex in the service times, so one descent will do."""
@@ -114,7 +114,7 @@ def battery() -> Model:
         bill = (tariff + surcharge * x) @ x + shortage * short.sum()
         return bill + charge_value * (first_charge - last)
 
-    mean = SampleAverage(cost, (26,))
+    mean = SampleAverage(cost, (26,), scenarios=2**15)
     start = load - solar.clip(max=load - 5)  # the forecast of the net load
     return Model("battery", mean.simulate, mean, best_descent, start, 0 * start, np.full(24, 250))
 

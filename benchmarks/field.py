@@ -1,0 +1,144 @@
+"""The default `Config` against its peers on simulation models of the kind that users bring.
+
+    field.py                    the design half
+    field.py --skip-fixed       the same without our engine's fixed settings
+    field.py --half set-aside   only once a design is fixed: see field_models/__init__.py
+    field.py optima             solve the models again, and check the simulators; runs no search
+
+Regret is the true cost of the answer above the minimum, in per cent of the minimum. Each peer is
+shown at the best of four settings, chosen in hindsight for each model and budget. The outside
+peers' figures are cached: delete cache/field-* after a change to them.
+"""
+
+import argparse
+import collections
+import functools
+import hashlib
+import importlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import common
+import field_optima
+import field_solvers as solvers
+import numpy as np
+from field_models.model import Model
+
+BUDGETS = [1_000, 10_000, 100_000]
+SEEDS = 6
+# Regrets below this per cent count as equal: with whole numbers they can be exactly zero, and
+# no user would tell them apart.
+NEGLIGIBLE = 0.01
+OUTSIDE = {
+    "pycma": (solvers.pycma, solvers.fixed_settings),
+    "LRA-CMA": (solvers.lra_cma, solvers.adaptive_settings),
+}
+OURS, FIXED = "ours", "fixed N, M"
+
+
+def regrets_by_setting(
+    solver: Callable, settings: Callable, model: Model, seeds: range, budget: int
+) -> dict[str, list[float]]:
+    return {
+        "{}×{}".format(*setting): model.regret(solver(model, seeds, budget, setting)).tolist()
+        for setting in settings(model, budget)
+    }
+
+
+def peer_regrets(peer: str, model: Model, seeds: range, budget: int) -> dict[str, list[float]]:
+    if peer == FIXED:
+        return regrets_by_setting(solvers.own, solvers.fixed_settings, model, seeds, budget)
+    # A model that is edited must not meet its old figures.
+    numbers = np.r_[model.start, model.lower, model.upper, model.minimum]
+    version = hashlib.sha256(" ".join(f"{n:.6g}" for n in numbers).encode()).hexdigest()[:8]
+    return common.cached(
+        f"field-{model.name}-{version}-{peer}-{budget}-{len(seeds)}",
+        functools.partial(regrets_by_setting, *OUTSIDE[peer], model, seeds, budget),
+    )
+
+
+class Comparison:
+    """Prints a table for each budget, and keeps the seconds that each solver took."""
+
+    def __init__(self, models: list[Model], seeds: range, peers: list[str]) -> None:
+        self.models, self.seeds, self.peers = models, seeds, peers
+        self.seconds: dict[str, float] = collections.defaultdict(float)
+
+    def report(self, budget: int) -> None:
+        means: dict[str, list[float]] = collections.defaultdict(list)
+        peers = [f"{peer} (N×M)" for peer in self.peers]
+        header = ["model", "variables", "ours (standard error)", *peers, "ours / best peer"]
+        title = f"Mean regret in per cent, budget {budget:,}, {len(self.seeds)} seeds"
+        common.table(title, header, (self._row(model, budget, means) for model in self.models))
+        print()
+        rivals = {peer: [peer] for peer in self.peers}
+        rivals |= {"best outside peer": list(OUTSIDE), "best peer": self.peers}
+        for name, peers in rivals.items():
+            ratio = ratios(means, peers)
+            mean, worst = np.exp(np.log(ratio).mean()), self.models[ratio.argmax()].name
+            print(f"- ours / {name}: geometric mean {mean:.2f}, worst {ratio.max():.2f} ({worst})")
+
+    def _row(self, model: Model, budget: int, means: dict[str, list[float]]) -> list:
+        return [model.name, model.variables, *self._cells(model, budget, means)]
+
+    def _cells(self, model: Model, budget: int, means: dict[str, list[float]]) -> Iterator:
+        ours = self._timed(OURS, lambda: model.regret(solvers.own(model, self.seeds, budget)))
+        means[OURS].append(ours.mean())
+        yield f"{ours.mean():.3g} ({ours.std(ddof=1) / np.sqrt(len(ours)):.2g})"
+        for peer in self.peers:
+            found = self._timed(
+                peer, functools.partial(peer_regrets, peer, model, self.seeds, budget)
+            )
+            regret, setting = min((np.mean(regrets), name) for name, regrets in found.items())
+            means[peer].append(regret)
+            yield f"{regret:.3g} ({setting})"
+        yield f"{ratios(means, self.peers)[-1]:.2f}"
+
+    def _timed(self, solver: str, job: Callable) -> Any:
+        began = time.perf_counter()
+        outcome = job()
+        self.seconds[solver] += time.perf_counter() - began
+        return outcome
+
+
+def ratios(means: dict[str, list[float]], peers: list[str]) -> np.ndarray:
+    """Our mean regret on each model over the least of the peers'."""
+    best = np.min([means[peer] for peer in peers], axis=0)
+    return np.maximum(means[OURS], NEGLIGIBLE) / np.maximum(best, NEGLIGIBLE)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("task", nargs="?", choices=["compare", "optima"], default="compare")
+    parser.add_argument("--half", choices=["design", "set-aside"], default="design")
+    parser.add_argument("--models", nargs="+", metavar="NAME", help="only these of that half")
+    parser.add_argument("--budgets", nargs="+", type=int, default=BUDGETS)
+    parser.add_argument("--seeds", type=int, default=SEEDS)
+    parser.add_argument("--skip-fixed", action="store_true")
+    parser.add_argument("--store", action="store_true", help="optima: replace the stored points")
+    asked = parser.parse_args()
+
+    models = importlib.import_module(f"field_models.{asked.half.replace('-', '_')}").MODELS
+    names = [model.name for model in models]
+    if unknown := set(asked.models or []) - set(names):
+        parser.error(f"the {asked.half} half has no {sorted(unknown)}. Choose from {names}.")
+    if asked.seeds < 2:
+        parser.error("a standard error needs at least two seeds.")
+    models = [model for model in models if model.name in (asked.models or names)]
+    if asked.task == "optima":
+        sys.exit("\n".join(field_optima.check(models, asked.store)) or 0)
+
+    print(common.hardware())
+    peers = [*OUTSIDE] if asked.skip_fixed else [*OUTSIDE, FIXED]
+    comparison = Comparison(models, common.seeds(asked.seeds), peers)
+    for budget in asked.budgets:
+        comparison.report(budget)
+    print("\nSeconds: " + "; ".join(f"{name} {s:.0f}" for name, s in comparison.seconds.items()))
+
+
+if __name__ == "__main__":
+    main()
