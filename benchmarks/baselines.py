@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import common
+import evosax_rival
 import jax
 import jax.numpy as jnp
 import numba
@@ -15,22 +16,6 @@ import rivals
 from suite import Case
 
 import smras_jax as sm
-from smras_jax.reference import simulators
-
-WEIGHTS = np.arange(1.0, 11)
-TEN_DIMENSIONS = Case(
-    "weighted sphere",
-    lambda key, x: (x - 1) ** 2 @ WEIGHTS + jax.random.normal(key),
-    lambda x: (x - 1) ** 2 @ WEIGHTS,
-    *(0.0, np.zeros(10), 2.0, 20_000),
-)
-
-
-def numpy_inventory(paths: int, common: bool = False) -> None:
-    """Case 1 with no search at all, in chunks that stay in the cache."""
-    rng, points = np.random.default_rng(0), np.tile([341.0, 541.0], (100, 1))
-    for _ in range(paths // 8000):
-        simulators.inventory((200, 10, 100), rng, points, (1 if common else 100, 80))
 
 
 @numba.njit(nogil=True, fastmath=True)
@@ -59,17 +44,6 @@ def numba_inventory(paths: int) -> float:
         return np.concatenate(list(pool.map(share, range(threads)))).mean()
 
 
-def plain_inventory(key: jax.Array, x: jax.Array) -> jax.Array:
-    """Case 1 as a user would first write it."""
-
-    def period(level, key):
-        orders = level < x[0]
-        cost = jnp.where(orders, 100 + x[1] - level, 0) + jnp.maximum(level, -10 * level)
-        return jnp.where(orders, x[1], level) - 200 * jax.random.exponential(key), cost
-
-    return jax.lax.scan(period, x[1], jax.random.split(key, 100))[1][50:].mean()
-
-
 def paper_quality_cases() -> Iterator[tuple[Case, int]]:
     """Each with its number of seeds. Regret is measured from the paper's best mean."""
     tasks = [(name, getattr(sm.paper, name)(), q, 50) for name, q in published.TABLE_1.items()]
@@ -91,7 +65,7 @@ def budgets(case: Case) -> list[int]:
 def _evosax(model, start, scale, keys, shared, budget, population, replications):
     """The model is traced, so that the inventory cases share their compilations, as ours do."""
     case = Case("", model.simulate, model.exact, 0, start, scale, budget, shared)
-    return rivals.evosax_solver(case, population, replications)(keys)
+    return evosax_rival.solver(case, population, replications)(keys)
 
 
 def quickest_evosax(case: Case, count: int) -> tuple[Callable, str]:

@@ -10,21 +10,12 @@ import warnings
 from collections.abc import Callable
 
 import cma
+import evosax_rival
 import jax
 import jax.numpy as jnp
 import nevergrad
 import numpy as np
-from evosax.algorithms import CMA_ES
-from suite import Case
-
-
-def sample_means(case: Case, key: jax.Array, points: jax.Array, replications: int) -> jax.Array:
-    shape = (replications,) if case.common else (len(points), replications)
-    over_keys = jax.vmap(case.simulate, (0, None))
-    values = jax.vmap(over_keys, (None if case.common else 0, 0))(
-        jax.random.split(key, shape), points
-    )
-    return values.mean(axis=1)
+from suite import Case, sample_means
 
 
 def host_sampler(case: Case) -> Callable:
@@ -97,32 +88,9 @@ def pycma_noise_handler(case: Case, seeds: range) -> np.ndarray:
     return np.array([one(seed) for seed in seeds])
 
 
-def evosax_solver(case: Case, population: int, replications: int) -> Callable:
-    """CMA-ES as one jitted function from a batch of keys to their answers."""
-    strategy = CMA_ES(population_size=population, solution=jnp.zeros(len(case.start)))
-    params = strategy.default_params.replace(std_init=case.scale)
-
-    def generation(state, key):
-        ask_key, observe_key, tell_key = jax.random.split(key, 3)
-        points, asked = strategy.ask(ask_key, state, params)
-        values = sample_means(case, observe_key, points, replications)
-        told, _ = strategy.tell(tell_key, points, values, asked, params)
-        # Keep the last sound state if float32 breaks the covariance.
-        sound = jnp.isfinite(told.mean).all()
-        return jax.tree.map(lambda new, old: jnp.where(sound, new, old), told, state), None
-
-    def one(key):
-        first, rest = jax.random.split(key)
-        state = strategy.init(first, jnp.asarray(case.start, float), params)
-        keys = jax.random.split(rest, case.budget // (population * replications))
-        return jax.lax.scan(generation, state, keys)[0].mean
-
-    return jax.jit(jax.vmap(one))
-
-
 def evosax(case: Case, seeds: range, population: int, replications: int) -> np.ndarray:
     keys = jax.vmap(jax.random.key)(jnp.array(seeds))
-    return np.asarray(evosax_solver(case, population, replications)(keys))
+    return np.asarray(evosax_rival.solver(case, population, replications)(keys))
 
 
 def tbpsa(case: Case, seeds: range) -> np.ndarray:

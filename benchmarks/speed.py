@@ -16,9 +16,10 @@ from unittest import mock
 
 import baselines
 import common
+import evosax_rival
 import jax
 import numpy as np
-import rivals
+import workloads
 from common import in_turns, seconds
 
 import smras_jax as sm
@@ -52,7 +53,7 @@ def warm() -> Iterator[list]:
     problem, preset = independent(sm.paper, "inventory", 1, 10**7)
     shared = dataclasses.replace(preset, common_random_numbers=True)
     paths, ours = 25 * preset.budget, whole_run(problem, preset, 25)
-    bare = functools.partial(baselines.numpy_inventory, paths)
+    bare = functools.partial(workloads.numpy_inventory, paths)
     yield versus("inventory, independent noise / NumPy's bare simulation", ours, bare)
     label = "inventory, common random numbers / NumPy's bare simulation"
     yield versus(label, whole_run(problem, shared, 25), functools.partial(bare, common=True))
@@ -70,11 +71,23 @@ def warm() -> Iterator[list]:
     ours, theirs = whole_run(problem, shared, 25), reference_runs(reference.inventory(1, 10**7), 25)
     yield versus("inventory, common random numbers / reference", ours, theirs, 1)
 
-    own = sm.Problem(baselines.plain_inventory, problem.space)
+    own = sm.Problem(workloads.plain_inventory, problem.space)
     keys, x = jax.random.split(jax.random.key(0), paths), np.array([341.0, 541.0])
-    big = jax.jit(jax.vmap(baselines.plain_inventory, (0, None))).lower(keys, x).compile()
+    big = jax.jit(jax.vmap(workloads.plain_inventory, (0, None))).lower(keys, x).compile()
     label = "a user's own simulator / one big vmap"
     yield versus(label, whole_run(own, preset, 25), lambda: big(keys, x), 1)
+
+
+def wide() -> Iterator[list]:
+    """One seed's whole search, against as many bare simulations at its answer."""
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    for name, problem in workloads.WIDE.items():
+        plain, row = jax.jit(jax.vmap(problem.simulate, (0, None))), [name]
+        for is_common in (True, False):
+            ours = whole_run(problem, sm.Config(len(keys), common_random_numbers=is_common), 1)
+            theirs = functools.partial(plain, keys, ours().x[0])
+            row += versus("", ours, theirs, 3)[1:]
+        yield row
 
 
 def quality() -> Iterator[list]:
@@ -122,11 +135,10 @@ def share_outside_xla(run: Callable) -> float:
 
 
 def many_seeds() -> Iterator[list]:
-    case, count = baselines.TEN_DIMENSIONS, 256
-    problem = sm.Problem(case.simulate, sm.Real(case.start, case.scale))
-    ours = whole_run(problem, sm.Config(case.budget, common_random_numbers=False), count)
+    case, count = workloads.TEN_DIMENSIONS, 256
+    ours = whole_run(*workloads.ten_dimensions(), count)
     keys = jax.vmap(jax.random.key)(np.array(common.seeds(count)))
-    theirs = functools.partial(rivals.evosax_solver(case, 80, 1), keys)
+    theirs = functools.partial(evosax_rival.solver(case, 80, 1), keys)
     regrets = f"{case.regret(ours().x).mean():.3f} / {case.regret(theirs()).mean():.3f}"
     row = versus("256 seeds in 10 dimensions", ours, theirs, 3)
     yield [*row, regrets, f"{share_outside_xla(ours):.0%}"]
@@ -198,6 +210,11 @@ SECTIONS = {
         "Many seeds, against evosax",
         ["default run", *RATIO, "mean regrets", "our time outside XLA"],
         many_seeds,
+    ),
+    "wide": (
+        "Wide states: a search with common random numbers, and one without, against a plain vmap",
+        ["simulator", *RATIO, *RATIO],
+        wide,
     ),
     "quality": ("To the paper's quality", ["problem", "our budget", "evosax's", *RATIO], quality),
     "cold": ("Cold, from the start of the process", ["job", "ours, s", "reference, s"], cold),

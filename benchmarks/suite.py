@@ -31,6 +31,15 @@ class Case:
         return np.array([self.exact(np.asarray(x, np.float64)) for x in points]) - self.minimum
 
 
+def sample_means(case: Case, key: jax.Array, points: jax.Array, replications: int) -> jax.Array:
+    shape = (replications,) if case.common else (len(points), replications)
+    over_keys = jax.vmap(case.simulate, (0, None))
+    values = jax.vmap(over_keys, (None if case.common else 0, 0))(
+        jax.random.split(key, shape), points
+    )
+    return values.mean(axis=1)
+
+
 def normal(size: float) -> Callable:
     return lambda key, height, z: size * jax.random.normal(key)
 

@@ -1,14 +1,14 @@
-"""Compiler options that suit the CPU. They apply to one function at a time, never globally."""
+"""Compiler options. They apply to one function at a time, never globally."""
 
-import contextvars
 import enum
 import functools
-import logging
 import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+
+from smras_jax.platforms import Platform
 
 # Operations in a round that take a millisecond or two even in unoptimised code.
 LITTLE_WORK = 2**20
@@ -30,9 +30,8 @@ LOOP_PASSES = (
 )  # fmt: skip
 # Later releases have dropped this generator, whose code is slower but is compiled in half the time.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <= (0, 10, 2) else {}
-# While it is set, a function that is traced leaves out the library's own optimisations.
-IS_PLAIN = contextvars.ContextVar("is_plain", default=False)
-LOG = logging.getLogger("smras_jax")
+# The autotuner picks kernels by timing them, so a resumed run could get other ones, and other bits.
+GPU_OPTIONS = {"xla_gpu_autotune_level": 0}
 
 
 class Effort(enum.IntEnum):
@@ -43,65 +42,37 @@ class Effort(enum.IntEnum):
     FULL = 2
 
 
-def effort_for(operations: float) -> Effort:
-    """For a simulator with so many operations in a round."""
-    return Effort((operations > LITTLE_WORK) + (operations > MUCH_WORK))
+def effort_for(operations: float, scatters: bool) -> Effort:
+    """For a simulator with so many operations in a round.
 
-
-class Compiled:
-    """A jitted function with a cache of its own, so that dropping it frees the compiled code.
-
-    The options are private to XLA, and only make it quicker. So if it fails, it is tried with those
-    that this XLA knows, and then as plain JAX.
+    The `PLAIN` generator makes a loop of each scatter, which then takes three times as long.
     """
-
-    def __init__(self, function: Callable, platform: str, effort: Effort) -> None:
-        self._function, self._options = function, options(platform, effort) or {}
-        self._jitted = self._with(self._options)
-
-    def __call__(self, *arguments: Any) -> Any:
-        try:
-            return self._jitted(*arguments)
-        except Exception as error:
-            LOG.info("%s is tried again with fewer optimisations, after %r", self._function, error)
-        known = {name: own for name, own in self._options.items() if _is_known(name, own)}
-        if known != self._options:
-            self._options, self._jitted = known, self._with(known)
-            return self(*arguments)
-        plain = jax.jit(
-            functools.wraps(self._function)(functools.partial(_plainly, self._function))
-        )
-        found = plain(*arguments)
-        self._jitted = plain
-        return found
-
-    def lower(self, *arguments: Any) -> Any:
-        return self._jitted.lower(*arguments)
-
-    def _with(self, own: dict[str, Any]) -> Any:
-        return jax.jit(functools.partial(self._function), compiler_options=own or None)
+    much = LITTLE_WORK if scatters and PLAIN else MUCH_WORK
+    return Effort((operations > LITTLE_WORK) + (operations > much))
 
 
-def _plainly(function: Callable, *arguments: Any) -> Any:
-    before = IS_PLAIN.set(True)
-    try:
-        return function(*arguments)
-    finally:
-        IS_PLAIN.reset(before)
+def jitted(function: Callable, platform: Platform, effort: Effort, donated: tuple = ()) -> Any:
+    """With a cache of its own, so that dropping it frees the compiled code.
+
+    The options are private to XLA, and a release may drop any of them.
+    """
+    wanted = options(platform.backend, effort).items()
+    known = {name: value for name, value in wanted if _is_known(name, value)}
+    return jax.jit(functools.partial(function), compiler_options=known, donate_argnums=donated)
 
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile({name: value})
-    except Exception:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def options(platform: str, effort: Effort) -> dict[str, Any] | None:
-    if platform != "cpu":
-        return None
+def options(backend: str, effort: Effort) -> dict[str, Any]:
+    if backend != "cpu":
+        return GPU_OPTIONS if backend == "gpu" else {}
     is_hasty = effort == Effort.NONE
     shared = {
         "xla_backend_optimization_level": int(effort),

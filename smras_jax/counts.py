@@ -65,6 +65,20 @@ def quotient(count: jax.Array, divisor: jax.Array) -> jax.Array:
     return jnp.where(count[0] > 1, rough.astype(np.int32), exact)
 
 
+def divided_up(dividend: Any, divisor: Any) -> jax.Array:
+    """The ceiling of a quotient of whole numbers, as an int32.
+
+    A GPU divides floats only roughly, so that 6 / 3 may come out above 2.
+    """
+    dividend, divisor = (jnp.asarray(number).astype(np.int32) for number in (dividend, divisor))
+    return jnp.where(dividend > 0, jax.lax.div(dividend - 1, divisor) + 1, 0)
+
+
+def doublings(numbers: jax.Array) -> jax.Array:
+    """That take one up to each of the `numbers`, or past it."""
+    return bit_length(jnp.maximum(numbers - 1, 0))
+
+
 def bit_length(values: jax.Array) -> jax.Array:
     """`int.bit_length` of each int32. None may be negative."""
     return 32 - jax.lax.clz(values)

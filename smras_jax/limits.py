@@ -14,5 +14,3 @@ OUTPUTS = 1_000
 # Replications and iterations are parts of 32-bit counters in the random streams.
 REPLICATIONS = 2**30
 ITERATIONS = 2**26 - 1
-# Numbers that the search holds for a whole batch: 4 GiB in float32.
-SEARCH_NUMBERS = 2**30

@@ -4,14 +4,17 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 
+from smras_jax import platforms
+
 SCOPES: tuple[Any, ...] = (
     jax.enable_x64, jax.default_device, jax.threefry_partitionable, jax.numpy_dtype_promotion,
     jax.numpy_rank_promotion, jax.default_matmul_precision, jax.debug_nans, jax.debug_infs,
+    platforms.using,
 )  # fmt: skip
 # Threads beside one for each core. They may be compiling, or waiting for an accelerator.
 SPARE_HELPERS = 16
@@ -31,8 +34,13 @@ def submit(function: Callable[[], Any]) -> Future:
     return _helpers().submit(as_here)
 
 
-def map_over(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> list:
-    """`function` of each item, on this thread and `workers - 1` helpers."""
+def map_over(
+    function: Callable[[Any], Any], items: Sequence[Any], workers: int, is_shielded: bool = False
+) -> list:
+    """`function` of each item, on this thread and `workers - 1` helpers.
+
+    If it `is_shielded`, helpers make all the calls, and Ctrl-C waits for those that have begun.
+    """
     results: list = [None] * len(items)
     waiting = list(reversed(range(len(items))))
 
@@ -43,11 +51,18 @@ def map_over(function: Callable[[Any], Any], items: Sequence[Any], workers: int)
         finally:
             waiting.clear()  # after an error or Ctrl-C, nobody starts another item
 
-    helpers = [submit(work) for _ in range(min(workers, len(items)) - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    helpers = []
+    try:
+        for _ in range(min(workers, len(items)) - (not is_shielded)):
+            helpers.append(submit(work))
+        if not is_shielded:
+            work()
+        for helper in helpers:
+            if is_shielded or not helper.cancel():
+                helper.result()
+    finally:
+        waiting.clear()
+        wait(helpers if is_shielded else ())
     return results
 
 

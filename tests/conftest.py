@@ -41,6 +41,12 @@ def quick_garbage_collection():
     gc.freeze()
 
 
+@pytest.fixture(params=["cpu", "gpu"])
+def platform(request, monkeypatch):
+    """Each platform's choices."""
+    monkeypatch.setenv("SMRAS_JAX_PLATFORM", "gpu" * (request.param == "gpu"))
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -5,12 +5,14 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import smras_jax as sm
+from smras_jax import platforms
 
 ROOT = Path(__file__).parent.parent
 PLANE = sm.Real([0.0, 0.0], 5.0)
@@ -50,6 +52,15 @@ def assert_same(first, second):
         np.testing.assert_equal(getattr(first, name), getattr(second, name), name)
     np.testing.assert_equal(dataclasses.asdict(first.history), dataclasses.asdict(second.history))
     np.testing.assert_equal(jax.tree.leaves(first.state), jax.tree.leaves(second.state))
+
+
+def as_on_a_gpu():
+    return mock.patch.dict(os.environ, SMRAS_JAX_PLATFORM="gpu")
+
+
+def with_memory(device, host=2**40):
+    """In bytes."""
+    return mock.patch.multiple(platforms, device_memory=lambda _: device, host_memory=lambda: host)
 
 
 def start_program(name, *arguments, **environment):

@@ -72,7 +72,7 @@ MISTAKES = [
     (lambda: sm.paper.buffer_allocation(4, 3), "3 or 5"),
     (lambda: sm.run(0.5, bowl(), CONFIG), "no random key"),
     (lambda: sm.run(range(10**9), bowl(), CONFIG), "1 to 100,000"),
-    (lambda: sm.run(range(999), bowl(sm.Real(np.zeros(999))), CONFIG), "seeds at a time"),
+    (lambda: sm.run(range(99_999), bowl(sm.Real(np.zeros(1999))), CONFIG), "seeds at a time"),
     (lambda: sm.run(0, bowl(), 1000), "config is a int"),
     (lambda: sm.run(0, bowl(), sm.Config(50, sample_size=100)), "too small for one iteration"),
     (lambda: sm.run(0, bowl(), sm.Config(99, performance=lambda y: -y)), "increasing"),

@@ -28,3 +28,9 @@ def test_a_quotient_never_overspends(count, divisor):
     found = int(jax.jit(counts.quotient)(counts.from_numpy(count), np.int32(divisor)))
     exact = min(count // divisor, 2**30)
     assert found == exact if count < 2**31 else exact * (1 - 2e-6) - 1 <= found <= exact
+
+
+@given(st.integers(0, 2**31 - 1), st.integers(1, 2**31 - 1))
+def test_a_quotient_is_rounded_up_exactly(dividend, divisor):
+    for own in (dividend, dividend // divisor * divisor):
+        assert counts.divided_up(np.int32(own), np.int32(divisor)) == -(-own // divisor)

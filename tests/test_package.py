@@ -13,8 +13,9 @@ import smras_jax as sm
 
 # Each layer may import only those before it.
 LAYERS = [
-    "reference", "limits", "checks", "errors", "pytrees", "counts", "control", "compiling",
-    "threads", "randomness", "spaces", "statistics", "outputs", "goal", "config", "problem",
+    "reference", "limits", "checks", "errors", "pytrees", "counts", "platforms", "control",
+    "compiling", "threads", "randomness",
+    "spaces", "statistics", "outputs", "goal", "config", "problem",
     "problems", "search", "simulation", "objectives", "surrogate", "answer", "tuning", "loop",
     "storage", "results", "execution", "api", "paper", "interop", "plot", "__main__", "__init__",
 ]  # fmt: skip

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from smras_jax import checks, counts
@@ -45,13 +44,15 @@ def drive(
 ) -> Result:
     if options.callback is not None:
         checks.function("callback", options.callback, "entry -> True to stop")
-    devices, scope = sharding.chosen_devices(options.devices), Scope()
-    keeper = Keeper(options.checkpoint, writes=devices[0].process_index == jax.process_index())
+    devices = sharding.chosen_devices(options.devices, is_python=problem._backend != "jax")
+    keeper = Keeper(options.checkpoint, devices)
     config = descriptions.as_begun(config, keeper.saved("config"))
-    if problem._backend != "jax":
-        scope = Scope.for_python(problem.space, lambda: keeper.saved("precision"))
+    if problem._backend == "jax":
+        scope = Scope(devices)
+    else:
+        scope = Scope.for_python(devices, problem.space, keeper.saved("precision"))
         problem = dataclasses.replace(problem, constraints=scope.outside(problem.constraints))
-    with scope.inside(), jax.default_device(sharding.home_device(devices)):
+    with scope.inside():
         setup = with_earlier(preparing.prepare_problem(key, problem, config), options.earlier)
         setup, bar = setup._replace(scenarios=scenarios), Bar(options.progress, config.budget)
         watchers = engines.Watchers(keeper.journal, functools.partial(_show, bar), scope.outside)

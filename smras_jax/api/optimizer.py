@@ -77,11 +77,11 @@ class Optimizer:
             checks.function("constraints", constraints, "x -> numbers, all <= 0 where allowed")
         flags = Goal.of(objective, subject_to, maximize), constraints is not None, True
         space = as_space(space)
-        self._scope = Scope.for_python(space, lambda: self._saved_precision)
+        devices = sharding.chosen_devices(None, is_python=True)
+        self._scope = Scope.for_python(devices, space, self._saved_precision)
         self._constraints = self._scope.outside(constraints)
         with self._scope.inside():
             setup = with_earlier(preparing.prepare(key, space, config, *flags), earlier)
-            devices = sharding.chosen_devices(None)[:1]
             self._session = Session(setup, len(setup.seeds), devices, start)
             cautions.for_python(self._session, self._constraints)
         self._round: PythonRound | None = None

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
-import jax
 import numpy as np
 
 from smras_jax import checks
@@ -12,10 +11,11 @@ from smras_jax.api.run import run
 from smras_jax.config import Config
 from smras_jax.errors import Interrupted, SimulationError
 from smras_jax.execution import measuring, preparing
-from smras_jax.execution.scopes import scoped
+from smras_jax.execution.scopes import Scope, scoped
 from smras_jax.problem import Problem, require_problem
 from smras_jax.results.result import Result
 from smras_jax.results.study import Pair, Study
+from smras_jax.simulation import sharding
 
 FRACTIONS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
 
@@ -81,9 +81,15 @@ def _checked_pairs(seeds: np.ndarray, problems: Any, configs: Any) -> dict[Pair,
             if isinstance(config, Mapping) and name not in config:
                 raise ValueError(f"configs[{label!r}] has no Config for {name!r}. Add one.")
             plans[name, label] = config[name] if isinstance(config, Mapping) else config
-            setup = preparing.prepare_problem(seeds, problem, plans[name, label])
-            preparing.first_runs(setup, 1, jax.default_backend())
+            with _scope_of(problem).inside():
+                preparing.first_runs(
+                    preparing.prepare_problem(seeds, problem, plans[name, label]), 1
+                )
     return plans
+
+
+def _scope_of(problem: Problem) -> Scope:
+    return Scope(sharding.chosen_devices(None, is_python=problem._backend != "jax"))
 
 
 class _Judge:
@@ -92,7 +98,8 @@ class _Judge:
     def __init__(self, problem: Problem, seeds: np.ndarray, count: int, executor: Any) -> None:
         self.problem, self.seeds, self.count = problem, seeds, count
         self.observer = measuring.Observer(problem, seeds, count, executor)
-        self.start = np.asarray(problem.space.mode(problem.space.initial()), np.float64)
+        with _scope_of(problem).inside():
+            self.start = np.asarray(problem.space.mode(problem.space.initial()), np.float64)
 
     def at(self, points: np.ndarray, obeys_limits: bool = True) -> np.ndarray:
         """NaN where a limit is plainly broken, or its breach would pass for a gain."""

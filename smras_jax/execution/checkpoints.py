@@ -1,7 +1,9 @@
 """Saving a run as it goes, and resuming it."""
 
+import functools
 import time
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from smras_jax.execution.session import Session
 from smras_jax.loop.state import Stage
 from smras_jax.outputs import ONE_SCALAR
 from smras_jax.problem import Problem
+from smras_jax.simulation import sharding
 from smras_jax.storage import (
     archive,
     descriptions,
@@ -60,19 +63,24 @@ def require_same(
 
 
 class Keeper:
-    """Keeps the checkpoint of one run. With no path it does nothing."""
+    """Keeps the checkpoint of one run. With no path it does nothing.
 
-    def __init__(self, path: Any, writes: bool) -> None:
+    Only the host of the first device touches the disk. It tells the others what it found there.
+    """
+
+    def __init__(self, path: Any, devices: Sequence[Any]) -> None:
         self.path = None if path is None else archive.as_path("checkpoint", path)
-        self._writes = writes and path is not None
-        self.journal = Journal(self.path) if self.path and writes else None
+        self._by_first_host = functools.partial(sharding.by_first_host, devices)
+        self._writes = path is not None and devices[0].process_index == jax.process_index()
+        self.journal = Journal(self.path) if self.path and self._writes else None
         self._args: dict[str, Any] = {}
         self._saving_seconds = 0.0
         self._opened = time.perf_counter()
         self._is_current = False
         self._file = None
-        if self.path is not None and self.path.exists():
-            self._file = archive.read(self.path, "checkpoint")
+        if (own := self.path) is not None:
+            content = self._by_first_host(lambda: own.read_bytes() if own.exists() else None)
+            self._file = None if content is None else archive.parse(content, own, "checkpoint")
 
     def saved(self, name: str) -> Any:
         """That part of the saved run's identity, or None if there is no such run. Before `open`."""
@@ -88,7 +96,8 @@ class Keeper:
         in_full, unread = fingerprints.of_everything(args)
         self._args = {"args": fingerprints.of_numbers(args), ARGS_IN_FULL: in_full}
         if self._file is None:
-            self._write(session)  # so that a path that cannot be written fails now
+            # A path that cannot be written fails now.
+            self._by_first_host(functools.partial(self._write, session))
             if self.journal is not None:
                 self.journal.remove()  # it is of some other run
             return
@@ -145,7 +154,7 @@ class Keeper:
             )
 
     def _write(self, session: Session) -> None:
-        if self.path is None or not self._writes or self._is_current:
+        if self.path is None or not self._writes or self._is_current or not session.is_whole:
             return
         began = time.perf_counter()
         header, arrays = snapshots.pack(session.snapshot())

@@ -1,6 +1,5 @@
 """A JAX simulator inside the loop: many rounds to a call, and groups of seeds side by side."""
 
-import contextlib
 import functools
 import math
 import time
@@ -10,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import threads
+from smras_jax import platforms, threads
+from smras_jax.answer import evidence
 from smras_jax.execution.groups import Group
 from smras_jax.execution.session import Session
 from smras_jax.loop import rounds
@@ -18,24 +18,25 @@ from smras_jax.loop.rounds import MOST_ROUNDS, Log
 from smras_jax.loop.state import Stage
 from smras_jax.simulation import sharding
 from smras_jax.simulation.device import Simulator
-from smras_jax.tuning.rules import FEW_SEEDS
 
-# On a CPU. With more seeds their samples leave the cache; with fewer, each of the search's many
-# small kernels costs more to start than to run.
-LARGEST_GROUP = 32
 # How often the host wakes to report, save or stop; and the least time that a group gets.
 WAKE_SECONDS, LEAST_SECONDS = 1.0, 0.25
 # Of a core, to size the first call. Later ones follow the clock.
 OPERATIONS_A_SECOND = 2**32
+# A group that is parked on the host moves for this many times as long as it takes to fetch.
+MOVING_FOR_A_FETCH = 20
 
 
-def group_size(seeds: int, devices: Sequence[Any]) -> int:
-    """On a CPU it depends on the seeds alone, so cores, devices and hosts change no rounding."""
-    if devices[0].platform != "cpu":
-        return math.ceil(seeds / len(devices))
-    if seeds <= FEW_SEEDS:
-        return seeds
-    return math.ceil(seeds / (2 * math.ceil(seeds / (2 * LARGEST_GROUP))))
+def parked_groups(count: int, devices: Sequence[Any]) -> set[int]:
+    """Of so many: those of other hosts; and all, if memory has made more than one for a device."""
+    if platforms.current().largest_group is None and count > len(devices):
+        return set(range(count))
+    return set(range(count)) - set(_own_groups(count, devices))
+
+
+def _own_groups(count: int, devices: Sequence[Any]) -> list[int]:
+    here = jax.process_index()
+    return [index for index in range(count) if devices[index % len(devices)].process_index == here]
 
 
 class Chunks:
@@ -45,17 +46,15 @@ class Chunks:
         """`work` is the operations of one seed's simulations in a round."""
         self._session, self._work = session, work * len(session.setup.seeds)
         self._spans_hosts = sharding.spans_hosts(devices)
-        owners = [devices[index % len(devices)] for index in range(len(session.groups))]
-        self._own = [
-            i for i, device in enumerate(owners) if device.process_index == jax.process_index()
-        ]
+        self._own = _own_groups(len(session.groups), devices)
         used = {session.groups[index].device for index in self._own}
         placed = {device: jax.device_put(simulator, device) for device in used}
         self._simulators = {
             index: placed[session.groups[index].device].for_seeds(session.seeds_of_groups[index])
             for index in self._own
         }
-        self._workers = max(simulator.cpu_threads if session.platform == "cpu" else len(used), 1)
+        self._platform = platforms.current()
+        self._workers = simulator.cpu_threads if self._platform.uses_threads else max(len(used), 1)
         dimension = session.setup.space.dimension
         searching = session.size * dimension**2 * (dimension + session.setup.rules.size)
         self._round_seconds = (work * session.size + searching) / OPERATIONS_A_SECOND
@@ -72,10 +71,29 @@ class Chunks:
             seconds = min(seconds, (most - session.seconds) / turns / 2)
         if self._own and not self._is_compiled:
             self._compile(self._own[0], until)
-        before = list(session.groups)
-        threads.map_over(functools.partial(self._move, until, seconds), self._own, self._workers)
+        before, move = list(session.groups), functools.partial(self._visit, until, seconds)
+        # No device gets a second group while it has one. Ctrl-C must not strike between a call
+        # that overwrites a group and the storing of its result.
+        wave = max(len(self._own), 1) if self._platform.uses_threads else self._workers
+        for first in range(0, len(self._own), wave):
+            indices = self._own[first : first + wave]
+            threads.map_over(move, indices, self._workers, is_shielded=self._platform.donates)
         if self._spans_hosts:
             self._share(before)
+
+    def _visit(self, until: int, seconds: float, index: int) -> None:
+        session, groups, began = self._session, self._session.groups, time.perf_counter()
+        if index not in session.parked:
+            return self._move(until, seconds, index)
+        if np.all(groups[index].glance.stage == Stage.DONE):
+            return None
+        groups[index] = jax.block_until_ready(groups[index].on_device())
+        if not session.setup.config.max_seconds:
+            seconds = max(seconds, MOVING_FOR_A_FETCH * (time.perf_counter() - began))
+        try:
+            return self._move(until, seconds, index)
+        finally:
+            groups[index] = groups[index].on_host()
 
     def _move(self, until: int, seconds: float, index: int) -> None:
         session, deadline = self._session, time.perf_counter() + seconds
@@ -88,9 +106,13 @@ class Chunks:
             if (orders := session.orders_for(group, until)) is None:
                 return
             most = np.int32(np.clip(seconds / self._round_seconds, 1, MOST_ROUNDS))
-            advance, arguments = self._call(index, orders, most)
-            runs, news = advance(*arguments)
-            glance, log, count = jax.device_get(news)
+            advance, arguments = self._call(index, group, orders, most)
+            try:
+                runs, news = advance(*arguments)
+                glance, log, count = jax.device_get(news)
+            except Exception:
+                self._replace_lost_evidence(index)
+                raise
             log = Log(*(part[:count].copy() for part in log))
             session.groups[index] = group._replace(
                 runs=runs, glance=glance, logs=(*group.logs, log)
@@ -101,11 +123,19 @@ class Chunks:
             if time.perf_counter() >= deadline:
                 return
 
-    def _call(self, index: int, orders: Any, most: np.int32) -> tuple:
-        group, simulator = self._session.groups[index], self._simulators[index]
-        rules = self._session.rules_for(group)
+    def _replace_lost_evidence(self, index: int) -> None:
+        group = self._session.groups[index]
+        if isinstance(ring := group.runs.evidence, jax.Array) and ring.is_deleted():
+            empty = np.zeros(ring.shape, ring.dtype)
+            empty[..., evidence.SCORES, :] = -np.inf
+            self._session.is_whole = False
+            self._session.groups[index] = group._replace(runs=group.runs._replace(evidence=empty))
+
+    def _call(self, index: int, group: Group, orders: Any, most: np.int32) -> tuple:
+        simulator, rules = self._simulators[index], self._session.rules_for(group)
         advance = self._session.programs_for(rules, simulator, self._work).advance
-        return advance, (group.runs, rules, simulator, orders, most)
+        rest = group.runs._replace(evidence=None)
+        return advance, (group.runs.evidence, rest, rules, simulator, orders, most)
 
     def _compile(self, index: int, until: int) -> None:
         """Tracing holds the interpreter, so the closing is traced while the loop compiles."""
@@ -113,11 +143,11 @@ class Chunks:
         stages = np.where(group.glance.stage == Stage.CONSULT, Stage.SEARCH, group.glance.stage)
         ready = group._replace(glance=group.glance._replace(stage=stages))
         if (orders := self._session.orders_for(ready, until)) is not None:
-            advance, arguments = self._call(index, orders, np.int32(1))
-            with contextlib.suppress(Exception):  # the call will meet it again, and can mend it
-                lowered = advance.lower(*arguments)
-                self._session.compile_closing_meanwhile(group)
-                lowered.compile()
+            group = group.on_device() if index in self._session.parked else group
+            advance, arguments = self._call(index, group, orders, np.int32(1))
+            lowered = advance.lower(*arguments)
+            self._session.compile_closing_meanwhile(group)
+            lowered.compile()
 
     def _share(self, before: list[Group]) -> None:
         """Give every host the groups that the others have moved."""
@@ -133,10 +163,7 @@ class Chunks:
                 runs = jax.tree.unflatten(structure, leaves[: len(like)])
                 parts = leaves[len(like) :]
                 logs = (*group.logs, *map(Log, parts[::2], parts[1::2]))
-                placed = jax.device_put(runs, group.device)
-                groups[index] = group._replace(
-                    runs=placed, glance=rounds.glance_at(runs), logs=logs
-                )
+                groups[index] = group._replace(runs=runs, glance=rounds.glance_at(runs), logs=logs)
 
 
 @jax.jit

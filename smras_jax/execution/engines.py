@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from smras_jax import outputs
-from smras_jax.execution import cautions, chunks, steps
+from smras_jax import outputs, platforms
+from smras_jax.execution import cautions, chunks, footprint, steps
 from smras_jax.execution.preparing import Setup, require_concrete
 from smras_jax.execution.python_round import PythonRound
 from smras_jax.execution.session import Session
@@ -46,7 +46,7 @@ def open_session(
     start: Result | None,
     watchers: Watchers,
 ) -> tuple[Session, Engine]:
-    seeds, home, platform = len(setup.seeds), sharding.home_device(devices), devices[0].platform
+    seeds, home = len(setup.seeds), sharding.home_device(devices)
     if setup.on_host:
         calls = host.PythonCalls(problem, executor, setup.scenarios and setup.scenarios.args)
         session = Session(setup, seeds, [home], start)
@@ -54,22 +54,22 @@ def open_session(
         return session, functools.partial(_in_python, session, problem, calls, watchers)
 
     host.refuse_executor(executor)
-    size = chunks.group_size(seeds, devices)
     simulator = Simulator.traced(problem, setup.config.confidence, setup.scenarios)
     require_concrete((simulator.inputs, simulator.constraint_inputs))
     outputs.require_same(setup.shapes or simulator.shapes, simulator.shapes, SOURCE)
     setup = setup.with_shapes(simulator.shapes)
-    load = load_of(setup.config, setup.rules, size)
-    simulator = simulator.tiled_for(load, platform, 1)
+    load = load_of(setup.config, setup.rules, seeds)
     work = load.observations * simulator.operations
-    if work >= HEAVY_ROUND and (platform == "cpu" or seeds < len(devices)):
+    if work >= HEAVY_ROUND and (platforms.current().uses_threads or seeds < len(devices)):
+        rows = SharedRows(simulator, load, setup.rules.size, devices)
         session = Session(setup, seeds, [home], start)
         cautions.for_jax(session, simulator)
-        rows = SharedRows(simulator, load._replace(seeds=seeds), devices)
         return session, functools.partial(_with_shared_rows, session, simulator, rows)
+    size = footprint.group_size(setup.rules, simulator, load, devices)
+    simulator = simulator.tiled_for(load._replace(seeds=size))
     # Another host's groups are only copies here.
     here = [device if device.process_index == home.process_index else home for device in devices]
-    session = Session(setup, size, here, start)
+    session = Session(setup, size, here, start, chunks.parked_groups(-(-seeds // size), devices))
     cautions.for_jax(session, simulator)
     return session, chunks.Chunks(session, simulator, work, devices).advance
 

@@ -31,6 +31,12 @@ class Group(NamedTuple):
         """Whether a surrogate guides every search."""
         return bool(np.all(self.runs.is_guided))
 
+    def on_device(self) -> "Group":
+        return self._replace(runs=jax.device_put(self.runs, self.device, may_alias=False))
+
+    def on_host(self) -> "Group":
+        return self._replace(runs=jax.device_get(self.runs))
+
     def after(self, runs: Run, news: tuple[Glance, Log]) -> "Group":
         """After one round. Its scores are logged in the user's units."""
         glance, log = jax.device_get(news)

@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import objectives
+from smras_jax import objectives, platforms
 from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.goal import Terms, terms_of
 from smras_jax.problem import Problem
 from smras_jax.randomness.streams import EVALUATING
 from smras_jax.results.estimate import Estimate
-from smras_jax.simulation import host, sharding
+from smras_jax.simulation import host
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import MOST_BATCHES, Load, Readings, Request, Summary, batch_sizes
 from smras_jax.simulation.shared_rows import SharedRows
@@ -36,7 +36,7 @@ class Observer:
             simulator, longest = Simulator.traced(problem), BUFFER_FOR_A_REPLICATION * count
             load = Load(len(seeds), count, common=True, points=1, longest=longest)
             self.terms = simulator.terms
-            self._rows = SharedRows(simulator, load, sharding.chosen_devices(None))
+            self._rows = SharedRows(simulator, load, MOST_BATCHES, platforms.default_devices())
         else:
             self._calls = host.PythonCalls(problem, executor)
 

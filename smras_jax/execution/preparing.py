@@ -5,24 +5,19 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from smras_jax import checks, limits
+from smras_jax import checks, platforms
 from smras_jax.config import Config
-from smras_jax.execution import programs
+from smras_jax.execution import footprint, programs
 from smras_jax.goal import Goal, terms_of
 from smras_jax.loop.state import Run
 from smras_jax.outputs import Shapes
 from smras_jax.problem import Problem
 from smras_jax.randomness.streams import seed_words
 from smras_jax.results.result import Result
-from smras_jax.simulation.request import MOST_BATCHES
 from smras_jax.simulation.scenarios import Scenarios
 from smras_jax.spaces import Space
 from smras_jax.tuning import schedules, shares
-from smras_jax.tuning.rules import LARGEST_TUNED_SIZE, Rules
-
-# Roughly what a seed holds: numbers beside the coordinates of each sampled point, and of each of a
-# surrogate's rows; and copies of theta.
-BESIDE_A_POINT, BESIDE_A_ROW, THETA_COPIES = 6, 4, 8
+from smras_jax.tuning.rules import Rules
 
 
 class Setup(NamedTuple):
@@ -47,14 +42,15 @@ class Setup(NamedTuple):
     def with_shapes(self, shapes: Shapes) -> Self:
         terms, seeds = terms_of(self.goal, shapes, self.config.confidence), len(self.seeds)
         rules = Rules(self.config, self.space, self.rules.is_constrained, seeds, terms)
-        _check_memory(rules, seeds)
+        footprint.require_room(rules, seeds)
         return self._replace(rules=rules, shapes=shapes)
 
 
 def host_seeds(key: Any) -> tuple[np.ndarray, bool]:
     """Two words for each seed, and whether `key` is a batch."""
     words = seed_words(key)
-    require_concrete((words, jax.lax.iota(np.int32, 0)))  # under `jit`, any new array is traced
+    with jax.default_device(platforms.host_device()):
+        require_concrete((words, jax.lax.iota(np.int32, 0)))  # under `jit`, any new array is traced
     return np.atleast_2d(np.asarray(words)), words.ndim == 2
 
 
@@ -76,7 +72,7 @@ def prepare(
         config, space, is_constrained, len(seeds), terms_of(goal, None, config.confidence)
     )
     shares.require_enough(config, rules.terms)
-    _check_memory(rules, len(seeds))
+    footprint.require_room(rules, len(seeds))
     if config.performance is not None:
         _check_performance(config.performance)
     return Setup(config, rules, goal, seeds, is_batch, on_host, None)
@@ -88,12 +84,12 @@ def prepare_problem(key: Any, problem: Problem, config: Config) -> Setup:
     return prepare(key, problem.space, config, *flags)
 
 
-def first_runs(setup: Setup, count: int, platform: str) -> Run:
+def first_runs(setup: Setup, count: int) -> Run:
     """So many runs before iteration 0, if they can make one. They still lack their seeds."""
     table = schedules.tabulate(setup.config, 0, length=1)
     with np.errstate(over="ignore"):
         rules = jax.device_put(setup.rules)
-    runs, facts = programs.begin(platform)(np.zeros((count, 2), np.uint32), rules, table)
+    runs, facts = programs.begin(platforms.current())(np.zeros((count, 2), np.uint32), rules, table)
     is_finite, size, affordable, kept = jax.device_get(facts).tolist()
     if not is_finite:
         raise ValueError(
@@ -109,23 +105,6 @@ def first_runs(setup: Setup, count: int, platform: str) -> Run:
             "lower sample_size, replications or final_observations."
         )
     return runs
-
-
-def _check_memory(rules: Rules, seeds: int) -> None:
-    theta = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(rules.space.initial)))
-    each = max(rules.size, LARGEST_TUNED_SIZE) * (rules.space.dimension + BESIDE_A_POINT)
-    each += THETA_COPIES * theta
-    each += 2 * rules.rows * (rules.space.dimension + BESIDE_A_ROW)
-    if rules.terms is not None:
-        each += (
-            rules.terms.width * MOST_BATCHES + len(rules.terms.bounds) * rules.slots * rules.kept
-        )
-    if seeds * each > limits.SEARCH_NUMBERS:
-        raise ValueError(
-            f"key holds {seeds:,} seeds, and each needs {each:,} numbers for this space and "
-            f"sample_size; the limit is {limits.SEARCH_NUMBERS:,} in all. Run at most "
-            f"{limits.SEARCH_NUMBERS // each:,} seeds at a time, or lower sample_size."
-        )
 
 
 def _check_performance(performance: Any) -> None:

@@ -9,20 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import compiling, counts, threads
+from smras_jax import compiling, counts, platforms, threads
 from smras_jax.compiling import Effort
-from smras_jax.control import as_batch, as_single, each_seed
-from smras_jax.execution import units
+from smras_jax.control import each_seed, in_batches
+from smras_jax.execution import footprint, units
 from smras_jax.loop import choosing, planning, rounds, state, updating
 from smras_jax.loop.state import Run
+from smras_jax.platforms import Platform
 from smras_jax.simulation.device import Simulator
 from smras_jax.tuning import schedules
 from smras_jax.tuning.rules import FEW_SEEDS, Rules
 
 # Numbers in a round's samples below which the search runs in less time than optimising it takes.
 SMALL_SEARCH = 2048
-# Seeds whose models an accelerator fits at once. A CPU takes one at a time, which fits its cache.
-MODELS_AT_ONCE = 32
 
 _PREPARED: weakref.WeakSet = weakref.WeakSet()
 
@@ -42,21 +41,21 @@ class Programs(NamedTuple):
 
 
 def programs_for(
-    platform: str, rules: Rules, seeds: int, simulator: Simulator | None = None, work: float = 0
+    rules: Rules, seeds: int, simulator: Simulator | None = None, work: float = 0
 ) -> Programs:
     """Only `advance` needs the `simulator`, and the `work` of a round's simulations."""
-    numbers = rules.size * seeds * (rules.space.dimension + 1)
+    platform, numbers = platforms.current(), rules.size * seeds * (rules.space.dimension + 1)
     effort = Effort.NONE if seeds <= FEW_SEEDS and numbers <= SMALL_SEARCH else Effort.LIGHT
     shapes, advance = (jax.tree.structure(rules), seeds), None
     if simulator is not None:
-        with_simulator = max(effort, compiling.effort_for(work))
+        with_simulator = max(effort, compiling.effort_for(work, simulator.program.scatters))
         advance = _advance(platform, with_simulator, (shapes, jax.tree.structure(simulator)))
     return Programs(advance, *_steps(platform, effort, shapes))
 
 
 @functools.cache
-def begin(platform: str) -> Callable:
-    return compiling.Compiled(_begin, platform, Effort.NONE)
+def begin(platform: Platform) -> Callable:
+    return compiling.jitted(_begin, platform, Effort.NONE)
 
 
 def compile_closing_meanwhile(
@@ -65,41 +64,50 @@ def compile_closing_meanwhile(
     """On a helper thread, so that it is ready when the search ends."""
     if shortlist not in _PREPARED:
         _PREPARED.add(shortlist)
-        threads.submit(functools.partial(_compile_closing, shortlist, enter, runs, rules))
+        like = _like(runs, runs.stage.sharding)  # the search may have overwritten them by then
+        threads.submit(functools.partial(_compile_closing, shortlist, enter, like, rules))
 
 
-def _compile_closing(shortlist: Callable, enter: Callable, runs: Run, rules: Rules) -> None:
-    listed, points = shortlist(runs, rules)
+def _compile_closing(shortlist: Any, enter: Any, runs: Run, rules: Rules) -> None:
+    listed, points = _like(shortlist.lower(runs, rules).compile().out_info, runs.stage.sharding)
     violations = np.zeros(points.is_listed.shape, points.points.dtype)
-    enter(runs, rules, listed, violations if rules.is_constrained else None)
+    enter.lower(runs, rules, listed, violations if rules.is_constrained else None).compile()
+
+
+def _like(tree: Any, place: Any) -> Any:
+    def shape_of(part: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            part.shape, part.dtype, sharding=place, weak_type=part.weak_type
+        )
+
+    return jax.tree.map(shape_of, tree)
 
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
-def _advance(platform: str, effort: Effort, shapes: Hashable) -> Callable:
-    def advance(*arguments: Any) -> tuple:
-        runs, log, count = rounds.advance(*arguments)
+def _advance(platform: Platform, effort: Effort, shapes: Hashable) -> Callable:
+    def advance(evidence: jax.Array, runs: Run, *arguments: Any) -> tuple:
+        """The evidence is most of a run. The rest is never donated, and so outlives a failure."""
+        runs, log, count = rounds.advance(runs._replace(evidence=evidence), *arguments)
         return runs, (rounds.glance_at(runs), log, count)
 
-    return compiling.Compiled(advance, platform, effort)
+    return compiling.jitted(advance, platform, effort, donated=(0,) * platform.donates)
 
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
-def _steps(platform: str, effort: Effort, shapes: Hashable) -> list[Callable]:
+def _steps(platform: Platform, effort: Effort, shapes: Hashable) -> list[Callable]:
     def shortlist(runs: Run, rules: Rules) -> tuple:
         def one(run: Run) -> tuple:
             listed = choosing.shortlist(run, rules)
             return listed, choosing.points_of(listed)
 
-        if len(runs.stage) == 1:
-            return as_batch(one(as_single(runs)))
-        return jax.lax.map(one, runs, batch_size=None if platform == "cpu" else MODELS_AT_ONCE)
+        return in_batches(functools.partial(each_seed, one), runs, footprint.models_at_once(rules))
 
     steps = rounds.ask_all, _needs_anchor, _update, shortlist
     return [
-        *(compiling.Compiled(step, platform, effort) for step in steps),
-        compiling.Compiled(_guided_shortlist, platform, Effort.NONE),
-        compiling.Compiled(_enter, platform, Effort.NONE),
-        compiling.Compiled(_consult, platform, Effort.LIGHT),
+        *(compiling.jitted(step, platform, effort) for step in steps),
+        compiling.jitted(_guided_shortlist, platform, Effort.NONE),
+        compiling.jitted(_enter, platform, Effort.NONE),
+        compiling.jitted(_consult, platform, Effort.LIGHT),
     ]
 
 

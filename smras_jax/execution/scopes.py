@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from smras_jax import platforms
+from smras_jax.simulation import sharding
 from smras_jax.spaces import Space
 
 P = ParamSpec("P")
@@ -17,24 +19,30 @@ DEBUGGING = jax.debug_nans, jax.debug_infs
 
 
 class Scope:
-    """The search is in float64 if it `is_wide`, whatever the user's precision."""
+    """New arrays lie on the `devices`, and code is traced for them.
 
-    def __init__(self, is_wide: bool = False) -> None:
-        self._is_wide = is_wide
-        self._outer: list[tuple[Any, bool]] = []
+    The search is in float64 if it `is_wide`, whatever the user's precision.
+    """
+
+    def __init__(self, devices: Sequence[Any] | None = None, is_wide: bool = False) -> None:
+        self._own: list[tuple[Any, Any]] = [(flag, False) for flag in DEBUGGING]
+        self._own += [(jax.enable_x64, True)] * is_wide
+        if devices is not None:
+            self._own.append((jax.default_device, sharding.home_device(devices)))
+            self._own.append((platforms.using, sharding.platform_of(devices)))
+        self._outer: list[tuple[Any, Any]] = []
 
     @classmethod
-    def for_python(cls, space: Space, saved_precision: Callable[[], str | None]) -> "Scope":
+    def for_python(cls, devices: Sequence[Any], space: Space, saved_precision: Any) -> "Scope":
         """A run that was begun in float32 goes on so."""
-        return cls(space._needs_float64 and saved_precision() != "float32")
+        return cls(devices, space._needs_float64 and saved_precision != "float32")
 
     @contextlib.contextmanager
     def inside(self) -> Iterator[None]:
         before = self._outer
-        self._outer = before or [(flag, flag.value) for flag in (*DEBUGGING, jax.enable_x64)]
-        own = [(flag, False) for flag in DEBUGGING] + [(jax.enable_x64, True)] * self._is_wide
+        self._outer = before or [(flag, flag.value) for flag, _ in self._own]
         try:
-            with _flags(own), jax.disable_jit(False), _without_mesh():
+            with _flags(self._own), jax.disable_jit(False), _without_mesh():
                 yield
         finally:
             self._outer = before
@@ -54,14 +62,15 @@ def scoped(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def inside(*arguments: Any, **keywords: Any) -> Any:
-        with Scope().inside():
+        # The platform is only named, so a Python simulator keeps the user's default device.
+        with Scope().inside(), platforms.using(platforms.of(platforms.default_devices())):
             return function(*arguments, **keywords)
 
     return inside
 
 
 @contextlib.contextmanager
-def _flags(settings: list[tuple[Any, bool]]) -> Iterator[None]:
+def _flags(settings: list[tuple[Any, Any]]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for flag, value in settings:
             if flag.value != value:

@@ -3,7 +3,7 @@
 import operator
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from smras_jax.results.history import Row, empty_columns
 from smras_jax.results.result import Facts, Outcome, Result
 from smras_jax.results.status import Status
 from smras_jax.results.sweep import Sweep
+from smras_jax.simulation import memory
 from smras_jax.storage.snapshots import Snapshot, Units
 from smras_jax.tuning import schedules
 from smras_jax.tuning.rules import Rules
@@ -33,12 +34,21 @@ NO_LIMIT = limits.ITERATIONS + 1
 
 
 class Session:
-    """Its groups have `size` seeds each, the last one padded, and lie on the `devices` in turn."""
+    """Its groups have `size` seeds each, the last one padded, and lie on the `devices` in turn.
+
+    Those that are `parked` lie on the host, except while they move.
+    """
 
     def __init__(
-        self, setup: Setup, size: int, devices: Sequence[Any], start: Result | None
+        self,
+        setup: Setup,
+        size: int,
+        devices: Sequence[Any],
+        start: Result | None,
+        parked: Container[int] = (),
     ) -> None:
-        self.setup, self.size, self.platform = setup, size, devices[0].platform
+        self.setup, self.size, self.parked = setup, size, parked
+        self.is_whole = True  # unless a call has failed, and taken its evidence with it
         self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
         self.ignores_rng = False  # whether no call of a Python simulator has drawn from it
         self.notes: tuple[str, ...] = ()  # advice that holds for all the seeds
@@ -58,12 +68,13 @@ class Session:
         if setup.earlier is not None:
             own, given, rows, units = earlier.beginning(setup, own, given, units)
         parts = self._split((own, given, rows))
-        blank = preparing.first_runs(setup, size, self.platform)
+        blank = preparing.first_runs(setup, size)
         self._devices = [devices[index % len(devices)] for index in range(len(parts))]
-        blanks = {device: jax.device_put(blank, device) for device in set(self._devices)}
-        first = []
-        for device, part in zip(self._devices, parts, strict=True):
-            (own, given, rows), runs = jax.device_put(part, device), blanks[device]
+        blanks, first = {}, []
+        for index, part in enumerate(parts):
+            if (place := (self._devices[index], index in parked)) not in blanks:
+                blanks[place] = self._placed(blank, index)
+            (own, given, rows), runs = self._placed(part, index), blanks[place]
             state, baseline = runs.search._replace(**own), runs.start._replace(**given)
             if runs.guide is not None and rows is not None:
                 runs = runs._replace(guide=runs.guide._replace(rows=rows))
@@ -97,8 +108,7 @@ class Session:
     @property
     def seeds_of_groups(self) -> np.ndarray:
         """(groups, size). Padding repeats the last seed."""
-        places = np.arange(self._count + -self._count % self.size)
-        return np.minimum(places, self._count - 1).reshape(-1, self.size)
+        return memory.seeds_of_groups(self._count, self.size)
 
     def set_aside(self, errors: dict[int, str]) -> None:
         """These scenarios pass for done from now on, but a checkpoint has them where they were."""
@@ -124,7 +134,7 @@ class Session:
         return self._rules[size, group.device]
 
     def programs_for(self, rules: Rules, *simulation: Any) -> programs.Programs:
-        return programs.programs_for(self.platform, rules, self.size, *simulation)
+        return programs.programs_for(rules, self.size, *simulation)
 
     def orders_for(self, group: Group, until: int) -> Orders | None:
         """None if the group can make no round before iteration `until`."""
@@ -189,9 +199,7 @@ class Session:
         self.setup, runs = self.setup.with_shapes(shapes), group.runs if runs is None else runs
         if before is None or before.shapes == shapes:
             return runs
-        blank = jax.device_put(
-            preparing.first_runs(self.setup, self.size, self.platform), group.device
-        )
+        blank = jax.device_put(preparing.first_runs(self.setup, self.size), group.device)
 
         def with_room(own: Run) -> Run:
             if blank.guide is None:  # the limits have proved too many for a surrogate
@@ -230,7 +238,7 @@ class Session:
     def restore(self, snapshot: Snapshot) -> None:
         self._earlier, self._outcome = snapshot.columns, snapshot.outcome
         self._started, self.halt = time.perf_counter() - snapshot.seconds, Stop(snapshot.halt)
-        runs = list(map(jax.device_put, self._split(snapshot.runs), self._devices))
+        runs = [self._placed(own, index) for index, own in enumerate(self._split(snapshot.runs))]
         self._place(runs, rounds.glance_at(snapshot.runs), snapshot.units)
 
     def result(self) -> Result:
@@ -259,10 +267,19 @@ class Session:
     def _favourites(self, group: Group) -> np.ndarray:
         rules = self.rules_for(group, self.setup.rules.size)
         shortlist = self.programs_for(rules).shortlist_for(group.is_guided)
-        favourites = jax.device_get(shortlist(group.runs, rules)[0].favourites)
+        try:
+            favourites = jax.device_get(shortlist(group.runs, rules)[0].favourites)
+        except Exception:  # the very failure that has ended the run must not lose its result too
+            return np.asarray(rules.space.snap(group.runs.latest.mean))
         # With constraints, only a point that was observed is known to be allowed.
         place = -1 if rules.is_constrained else favourites.is_listed.argmax(axis=1)
         return favourites.points[np.arange(self.size), place]
+
+    def _placed(self, tree: Any, index: int) -> Any:
+        """Where that group lies."""
+        if index in self.parked:
+            return jax.device_get(tree)
+        return jax.device_put(tree, self._devices[index])
 
     def _place(self, runs: list[Run], glance: Glance, units: Units) -> None:
         self.groups: list[Group] = []
@@ -270,7 +287,7 @@ class Session:
         for index, (device, own, seen, own_units) in enumerate(parts):
             is_padding = index * self.size + np.arange(self.size) >= self._count
             stage = np.where(is_padding, Stage.DONE.code, seen.stage)
-            own = own._replace(stage=jax.device_put(stage, device))
+            own = own._replace(stage=self._placed(stage, index))
             self.groups.append(Group(device, own, seen._replace(stage=stage), (), own_units))
 
     def _split(self, tree: Any) -> list:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import counts, search
+from smras_jax import counts, platforms, search
 from smras_jax.answer import slopes
 from smras_jax.answer.finalists import Entries, Shortlist
 from smras_jax.control import select
@@ -14,7 +14,6 @@ from smras_jax.loop.planning import Round, kept_back, left_for_search
 from smras_jax.loop.state import Limited, Run, Stage
 from smras_jax.randomness import streams
 from smras_jax.simulation.request import Summary
-from smras_jax.spaces.triangular import one_at_a_time
 from smras_jax.surrogate import guide as surrogate
 from smras_jax.surrogate import rare_losses, rows
 from smras_jax.surrogate.findings import Findings
@@ -97,7 +96,10 @@ def consult(run: Run, rules: Rules, violations: jax.Array | None, turn: jax.Arra
     )
     is_fresh = (state.iteration == 0) & (turn == 0)
     guide = run.guide._replace(centre=jnp.where(is_fresh, run.start.point, run.guide.centre))
-    guide = one_at_a_time(functools.partial(_consulted_if, rules.common))(is_due, guide, question)
+    consulted = functools.partial(_consulted_if, rules.common)
+    if platforms.current().loops_are_cheap:  # then a seed that is not due costs nothing
+        consulted = jax.custom_batching.sequential_vmap(consulted)
+    guide = consulted(is_due, guide, question)
 
     after = run._replace(guide=guide)
     after = select(turn == turns(rules) - 1, _concluded(after, rules, left), after)

@@ -148,7 +148,9 @@ def after_round(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         is_done = before.is_testing & ~is_refused & is_last
         return select(is_done, screen, screening.ranked(screen, ground, terms.reach)), is_done
 
-    screen, is_done = when(run.is_at(Stage.SCREEN), screened, (before, jnp.zeros((), bool)))
+    unchanged = before, jnp.zeros((), bool)
+    with jax.named_scope("screen"):
+        screen, is_done = when(run.is_at(Stage.SCREEN), screened, unchanged, has_loops=True)
     closing = run.closing._replace(replications=asked.request.replications)
     contest = run.contest._replace(points=before.moved.point)
     done = run._replace(stage=Stage.ESTIMATE.code, closing=closing, contest=contest)

@@ -47,7 +47,7 @@ class Task(NamedTuple):
         table = schedules.tabulate(config, 0, length)
         if table.end < length:
             schedules.tabulate(config, int(table.end), 1)  # raises, if that is why it ended
-        simulator = simulator.tiled_for(load_of(config, rules, 1), jax.default_backend(), 1)
+        simulator = simulator.tiled_for(load_of(config, rules, 1))
         orders = planning.Orders(table, np.int32(limits.ITERATIONS + 1), np.int32(0))
         return cls(rules, simulator, orders, 1.0 if problem.maximize else -1.0)
 

@@ -14,17 +14,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
-from smras_jax import compiling
-from smras_jax.randomness.pairs import stored_together
+from smras_jax import platforms
+from smras_jax.randomness import rewrites
+from smras_jax.randomness.pairs import stored, stored_together
 from smras_jax.randomness.streams import as_key
 from smras_jax.randomness.threefry import threefry
 
 ZERO = np.uint32(0)
 LONGEST_LOOP = 256
-# Numbers. Copies of fewer, one for each lane, still fit the cache.
-LARGE_OPERAND = 256
 # These only move elements about, so they act on each word as they would on the keys.
 PICKING = {"dynamic_slice", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}
 JOINING = {"broadcast_in_dim", "concatenate", "dynamic_update_slice", "select_n", "stack"}
@@ -62,8 +61,10 @@ def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
         name, outputs = equation.primitive.name, None
         if name not in PICKING:
             inputs = list(map(_enciphered, inputs))
-        if any(isinstance(value, Words | Children) for value in inputs) or _hides_copies(equation):
+        has_keys = any(isinstance(value, Words | Children) for value in inputs)
+        if has_keys or rewrites.applies_within(equation):
             rule = _each_word if name in PICKING | JOINING else RULES.get(name)
+            rule = rule if has_keys else rule or rewrites.rule_for(equation)
             outputs = rule and rule(equation, inputs)
         if outputs is None:
             outputs = [_as_words(value) for value in _bind(equation, map(as_keys, inputs))]
@@ -74,9 +75,8 @@ def evaluate(jaxpr: Any, constants: Sequence, arguments: Sequence) -> list:
 def call(function: Callable, *arguments: Any) -> jax.Array:
     """`function(*arguments)`, which is one array, with its random numbers drawn in this way."""
     closed = jax.make_jaxpr(function)(*arguments)
-    if not compiling.IS_PLAIN.get():
-        with contextlib.suppress(Exception):
-            return _call(closed, *map(_as_words, jax.tree.leaves(arguments)))[0]
+    with contextlib.suppress(Exception):
+        return _call(closed, *map(_as_words, jax.tree.leaves(arguments)))[0]
     return function(*arguments)
 
 
@@ -151,12 +151,13 @@ def _bits(equation: Any, inputs: list) -> list | None:
             return high.astype(dtype) << np.uint64(32) | low.astype(dtype)
         return (high ^ low).astype(dtype)
 
-    if jax.default_backend() == "cpu" and key.high.ndim == 0 and 1 < numbers.size <= LONGEST_LOOP:
+    is_short = key.high.ndim == 0 and 1 < numbers.size <= LONGEST_LOOP
+    if is_short and platforms.current().loops_are_cheap:
         # Under `vmap` a loop puts the replications last in memory, where they vectorise.
         key = Words(*stored_together(*key))
         return [jax.lax.map(draw, numbers.ravel()).reshape(numbers.shape)]
     # Fused into one kernel, many ciphers are too long for LLVM to vectorise or compile quickly.
-    return [jax.lax.optimization_barrier(draw(numbers))]
+    return [stored(draw(numbers))]
 
 
 def _fold_in(equation: Any, inputs: list) -> list:
@@ -178,7 +179,8 @@ def _scan(equation: Any, inputs: list) -> list:
         outputs = _call(body, *inputs[:fixed], *carry, *scanned)
         return outputs[:carried], outputs[carried:]
 
-    options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
+    options = {name: parameters[name] for name in ("length", "reverse")}
+    options["unroll"] = rewrites.unrolling(equation)
     carry, stacked = jax.lax.scan(
         step, inputs[fixed : fixed + carried], inputs[fixed + carried :], **options
     )
@@ -198,21 +200,12 @@ def _while(equation: Any, inputs: list) -> list:
 
 def _cond(equation: Any, inputs: list) -> list | None:
     """Under `vmap` every branch runs anyway, but JAX first copies each operand for each lane."""
-    if not _hides_copies(equation) or equation.effects:
+    is_rewritten = rewrites.applies_within(equation)
+    if not is_rewritten or equation.effects or equation.params.get("branches_platforms"):
         return None
     index, *operands = inputs
     branches = [_call(branch, *operands) for branch in equation.params["branches"]]
     return jax.tree.map(functools.partial(jax.lax.select_n, index), *branches)
-
-
-def _hides_copies(equation: Any) -> bool:
-    """Whether it is, or holds, a `cond` with a large operand."""
-    if equation.primitive.name == "cond":
-        sizes = (math.prod(getattr(atom.aval, "shape", ())) for atom in equation.invars)
-        if max(sizes) > LARGE_OPERAND and not equation.params.get("branches_platforms"):
-            return True
-    inner = jaxprs_in_params(equation.params)
-    return any(_hides_copies(own) for jaxpr in inner for own in jaxpr.eqns)
 
 
 RULES: dict[str, Callable[[Any, list], list | None]] = {

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.randomness.pairs import stored_together
+from smras_jax.randomness.pairs import stored, stored_together
 from smras_jax.randomness.streams import seed_words
 from smras_jax.randomness.threefry import rotated, threefry
 
@@ -34,7 +34,7 @@ def fold_exponentials(step: Callable, carry: Any, key: jax.Array, stream: int, c
     def once(_: jax.Array, both: tuple) -> tuple:
         carry, state = both
         word, state = xoroshiro(*state)
-        draw = jax.lax.optimization_barrier(minus_log_share(_odd(word)))
+        draw = stored(minus_log_share(_odd(word)))
         return step(carry, draw.astype(float)), state
 
     return jax.lax.fori_loop(np.uint32(0), np.uint32(count), once, (carry, state))[0]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax import platforms
 from smras_jax.search.state import Observed, Proposal
 
 # XLA sorts so slowly that, up to this size, comparing all pairs is quicker.
@@ -38,7 +39,10 @@ def rank(values: jax.Array, counted: jax.Array) -> Ranks:
         better, not_worse = _by_pairs(jax.lax.optimization_barrier(losses))
     else:
         ordered = jnp.sort(losses)
-        better, not_worse = (jnp.searchsorted(ordered, losses, side) for side in ("left", "right"))
+        method = "scan" if platforms.current().loops_are_cheap else "scan_unrolled"
+        better, not_worse = (
+            jnp.searchsorted(ordered, losses, side, method=method) for side in ("left", "right")
+        )
     return Ranks(better, jnp.minimum(not_worse, counted.sum(dtype=np.int32)))
 
 

@@ -10,11 +10,10 @@ from typing import Any
 import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from smras_jax import compiling
 from smras_jax.randomness import fast_keys
+from smras_jax.randomness.rewrites import CIPHER_OPERATIONS
 from smras_jax.randomness.streams import as_array
 
-CIPHER_OPERATIONS = 80
 # A guess, for a loop of no fixed length: a sampler takes a few turns, and a queue thousands.
 USUAL_TURNS = 256
 # On a CPU these share a batch out among XLA's threads and wait, so several calls at once can hang.
@@ -51,7 +50,7 @@ class Program:
         ways = [self._plainly, jax.custom_batching.sequential_vmap(self._plainly)]
         if self.dtypes & UNBATCHABLE_KEYS:
             del ways[0]
-        elif not compiling.IS_PLAIN.get():
+        else:
             ways.insert(0, functools.partial(fast_keys.evaluate, self.jaxpr))
         for way in ways[:-1]:
             with contextlib.suppress(Exception):
@@ -81,7 +80,15 @@ class Program:
         """The most numbers in any array of which each lane may need a copy."""
         own = [var for var, varies in zip(self.jaxpr.invars, self._varies, strict=False) if varies]
         own += [var for equation in equations(self.jaxpr) for var in equation.outvars]
-        return max((math.prod(getattr(var.aval, "shape", ())) for var in own), default=1)
+        return max(map(_numbers_in, own), default=1)
+
+    @functools.cached_property
+    def state(self) -> int:
+        """The numbers in the largest array that a step of its loops makes, if it has loops."""
+        loops = (own for own in equations(self.jaxpr) if own.primitive.name in ("scan", "while"))
+        bodies = (jaxpr for loop in loops for jaxpr in jaxprs_in_params(loop.params))
+        made = (var for body in bodies for own in equations(body) for var in own.outvars)
+        return max(map(_numbers_in, made), default=self.largest_array)
 
     @functools.cached_property
     def operations(self) -> float:
@@ -101,6 +108,11 @@ class Program:
     @property
     def is_threaded(self) -> bool:
         return bool(self.primitives & THREADED)
+
+    @property
+    def scatters(self) -> bool:
+        """Whether it writes at an index, which may differ from lane to lane."""
+        return any(name.startswith(("scatter", "dynamic_update")) for name in self.primitives)
 
 
 def digest(value: Any) -> Hashable:
@@ -147,11 +159,15 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def _numbers_in(atom: Any) -> int:
+    return max(math.prod(getattr(atom.aval, "shape", ())), 1)
+
+
 def _operations(jaxpr: Any) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
-        size = max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=1)
+        size = max(map(_numbers_in, atoms), default=1)
         total += size * (CIPHER_OPERATIONS if name.startswith("random_") else 1)
         turns = USUAL_TURNS if name == "while" else equation.params.get("length", 1)
         total += sum(

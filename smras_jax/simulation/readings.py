@@ -12,8 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from smras_jax import platforms
+from smras_jax.control import each_seed
 from smras_jax.counts import ROUNDING
 from smras_jax.goal import CONFIDENCE, Term, Terms, reach_of
+from smras_jax.randomness.rewrites import sorted_by_bits
 from smras_jax.simulation.request import HALVES, HEADROOM, Readings, Request, Summary, cells_for
 from smras_jax.statistics import CVaR, Quantile, Ratio
 
@@ -75,6 +78,18 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
     return section if terms.tail == 1 else _in_batches(section, request, length)
 
 
+def read_each(
+    terms: Terms, bounds: Any, request: Request, own: Request, means: Any, failures: Any
+) -> Section:
+    """`read` for a batch of seeds in JAX. The cells are those of `own`, a part of the request."""
+
+    def one(bounds: Any, *seed: Any) -> Section:
+        return read(terms.with_bounds(bounds), *seed)
+
+    request = request._replace(replications=own.replications)
+    return each_seed(one, bounds, request, own.batches, means, failures)
+
+
 def of_batches(terms: Terms, means: np.ndarray, finite: np.ndarray) -> np.ndarray:
     """The loss and the margins of each batch, from the `means` (points, columns, batches).
 
@@ -93,6 +108,14 @@ def of_batches(terms: Terms, means: np.ndarray, finite: np.ndarray) -> np.ndarra
             rows.append(_terms(term, columns, cells, bounds, terms.reach)[0])
             first += len(bounds)
     return np.concatenate(rows).reshape(-1, points, length).swapaxes(0, 1)[..., :count]
+
+
+def no_section(terms: Terms, seeds: int, capacity: int) -> Section:
+    """Of a batch of seeds in JAX, before anything is observed."""
+    statistics, xp = 1 + len(terms.bounds), jax.numpy
+    zeros = xp.zeros((seeds, statistics + terms.width, cells_for(capacity)))
+    quantiles = xp.full((seeds, statistics, 2, 3), np.nan, float)
+    return Section(zeros, zeros.astype(np.int32), zeros, quantiles, xp.full(seeds, np.inf, float))
 
 
 def merged(earlier: Section, later: Section, count: Any, is_whole: Any) -> Section:
@@ -215,7 +238,7 @@ def _ordered(values: Any, cells: _Cells) -> Any:
     points = xp.broadcast_to(cells.point[None], values.shape)
     if xp is np:
         return np.take_along_axis(values, np.lexsort((values, points)), axis=1)
-    return jax.lax.sort((points, values), num_keys=2, is_stable=False)[1]
+    return sorted_by_bits((points, values), keys=2, axis=1, is_stable=False)[1]
 
 
 def _at_rank(ordered: Any, rank: Any, cells: _Cells) -> Any:
@@ -241,6 +264,12 @@ def _folded(values: Any, first: Any, length: Any) -> Any:
     if isinstance(values, np.ndarray):
         while first < length:
             values, first = values + np.roll(values, -first, axis=-1), 2 * first
+        return values
+
+    if not platforms.current().loops_are_cheap:
+        for reach in 1 << np.arange((values.shape[-1] - 1).bit_length(), dtype=np.int32):
+            later = jax.numpy.roll(values, -int(reach), axis=-1)
+            values = jax.numpy.where((first <= reach) & (reach < length), values + later, values)
         return values
 
     def double(carry: tuple) -> tuple:

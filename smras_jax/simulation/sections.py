@@ -11,11 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.counts import bit_length
+from smras_jax import platforms
+from smras_jax.control import in_batches
+from smras_jax.counts import doublings
 from smras_jax.goal import Terms
 from smras_jax.simulation import readings
 from smras_jax.simulation.readings import Section
 from smras_jax.simulation.request import Request
+from smras_jax.simulation.rows import Rows, in_cells
+from smras_jax.simulation.tiling import Tile, cells_of_a_seed, lay_out
 
 # The buffer holds at least the first number of observations, and enough for the second in a tail.
 USUAL_BUFFER, TAIL_IN_BUFFER = 2**16, 2**11
@@ -37,8 +41,8 @@ def buffer_for(terms: Terms | None, longest_request: int) -> int:
 
 def length_of(request: Request, cells: int) -> jax.Array:
     """The most replications in a section of each seed: a power of two."""
-    room = np.int32(cells) >> _doublings(request.size)
-    return jnp.maximum(jnp.minimum(room, 1 << _doublings(request.replications)), request.batches)
+    room = np.int32(cells) >> doublings(request.size)
+    return jnp.maximum(jnp.minimum(room, 1 << doublings(request.replications)), request.batches)
 
 
 def count_of(request: Request, cells: int) -> jax.Array:
@@ -55,24 +59,28 @@ def section(request: Request, cells: int, index: jax.Array) -> Request:
 
 
 def read(
-    terms: Terms, bounds: Any, request: Request, length: jax.Array, means: Any, failures: Any
+    terms: Terms, bounds: Any, request: Request, own: Request, rows: Rows, tile: Tile, ready: Any
 ) -> Section:
-    """`readings.read` of each seed, on as much of its buffer as is in use."""
-    cells = means.shape[-1]
+    """What the `rows` of `own`, a section of the request, show; nothing unless they are `ready`.
+
+    Only as much of the buffer is sorted as is in use: by each seed on a CPU, or else by any.
+    """
+    cells, layout = cells_of_a_seed(tile, request.wanted.shape[1]), lay_out(own, tile)
     sizes = [cells // share for share in SORTED_SHARES if cells // share >= FEWEST_SORTED] + [cells]
 
-    def first_cells(size: int, own: tuple) -> Section:
-        request, length, means, failures, bounds = own
-        columns = means[:, :size], failures[:, :size]
-        return readings.read(terms.with_bounds(bounds), request, length, *columns)
+    def first_cells(size: int, seeds: tuple) -> Section:
+        bounds, request, own, layout = seeds
+        means, failures, _ = in_cells(rows, tile, own, layout, size)
+        return readings.read_each(terms, bounds, request, own, means, failures)
 
-    def one(own: tuple) -> Section:
-        choice = jnp.sum(own[0].size * own[1] > np.array(sizes[:-1], np.int32), dtype=np.int32)
-        return jax.lax.switch(choice, [functools.partial(first_cells, n) for n in sizes], own)
+    def some_seeds(seeds: tuple) -> Section:
+        ways: list = [functools.partial(first_cells, size) for size in sizes]
+        used = jnp.where(seeds[2].replications > 0, seeds[2].size * seeds[2].batches, 0).max()
+        choice = jnp.sum(used > np.array(sizes[:-1], np.int32), dtype=np.int32)
+        if ready is not True:
+            blank = readings.no_section(terms, *seeds[1].wanted.shape)
+            ways, choice = [*ways, lambda _: blank], jnp.where(ready, choice, len(ways))
+        return jax.lax.switch(choice, ways, seeds)
 
-    return jax.lax.map(one, (request, length, means, failures, bounds))
-
-
-def _doublings(numbers: jax.Array) -> jax.Array:
-    """That take one up to each of the `numbers`, or past it."""
-    return bit_length(jnp.maximum(numbers - 1, 0))
+    at_once = 1 if platforms.current().loops_are_cheap else len(request.size)
+    return in_batches(some_seeds, (bounds, request, own, layout._replace(rows=None)), at_once)

@@ -1,21 +1,28 @@
 """Several devices, on one host or many."""
 
+import dataclasses
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from smras_jax import platforms
+
 AXIS = "rows"
+# What the first host can tell the others.
+GIVEN, FAILED = range(2)
 
 
-def chosen_devices(devices: Any) -> tuple:
-    """A user's `devices`. Unset, that is every local accelerator, or else the CPU."""
+def chosen_devices(devices: Any, is_python: bool) -> tuple:
+    """A user's `devices`. Unset, that is every local accelerator, or else the CPU.
+
+    Beside a Python simulator the search is small, and leaves an accelerator's memory to it.
+    """
     if devices is None:
-        local = jax.local_devices()
-        return tuple(local[:1] if local[0].platform == "cpu" else local)
+        return (platforms.host_device(),) if is_python else platforms.default_devices()
     listed = tuple(np.ravel(np.array(devices, object)))
     if (
         not all(isinstance(device, jax.Device) for device in listed)
@@ -37,6 +44,16 @@ def home_device(devices: Sequence[Any]) -> Any:
 
 def spans_hosts(devices: Sequence[Any]) -> bool:
     return len({device.process_index for device in devices}) > 1
+
+
+def platform_of(devices: Sequence[Any]) -> platforms.Platform:
+    """Hosts must make the same groups, so all go by the least memory of any."""
+    platform = platforms.of(devices)
+    if not spans_hosts(devices):
+        return platform
+    own = np.array([platform.memory, platform.host_memory], np.float32)
+    memory, host_memory = _gathered(own).min(axis=0).tolist()
+    return dataclasses.replace(platform, memory=memory, host_memory=host_memory)
 
 
 def mesh_of(devices: Sequence[Any]) -> Mesh | None:
@@ -61,6 +78,24 @@ def local_copy(tree: Any) -> Any:
 def on_any_host(devices: Sequence[Any], flag: bool) -> bool:
     """Hosts must stop together, though their clocks and callbacks may disagree."""
     return bool(np.any(_gathered(np.array(flag)))) if spans_hosts(devices) else flag
+
+
+def by_first_host(devices: Sequence[Any], action: Callable[[], bytes | None]) -> bytes | None:
+    """What `action` gives on the host of the first device. If it fails there, all hosts raise."""
+    if not spans_hosts(devices):
+        return action()
+    if devices[0].process_index != jax.process_index():
+        found = {number: own.tobytes() for number, (own,) in from_all_hosts({}).items()}
+        if FAILED in found:
+            raise OSError(f"The first host has failed: {found[FAILED].decode()}")
+        return found.get(GIVEN)
+    try:
+        given = action()
+    except Exception as error:
+        from_all_hosts({FAILED: [np.frombuffer(repr(error).encode(), np.uint8)]})
+        raise
+    from_all_hosts({} if given is None else {GIVEN: [np.frombuffer(given, np.uint8)]})
+    return given
 
 
 def from_all_hosts(lists: dict[int, list[np.ndarray]]) -> dict[int, list[np.ndarray]]:

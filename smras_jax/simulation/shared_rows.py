@@ -4,6 +4,7 @@ The rows are merged after they are gathered, so the summary does not depend on t
 """
 
 import functools
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -12,36 +13,60 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from smras_jax import compiling, threads
+from smras_jax import compiling, platforms, threads
 from smras_jax.compiling import Effort
-from smras_jax.simulation import sharding
+from smras_jax.simulation import memory, sharding
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import Load, Request, Summary
+from smras_jax.simulation.rows import Rows
 
 # Below this many operations, waking a thread costs more than it saves.
 WORK_FOR_A_THREAD = 2**22
 
 
 class SharedRows:
-    def __init__(self, simulator: Simulator, load: Load, devices: Sequence[Any]) -> None:
-        self._mesh, platform = sharding.mesh_of(devices), devices[0].platform
-        self._threads = simulator.cpu_threads if self._mesh is None and platform == "cpu" else 1
+    """Seeds whose buffers would not fit the memory together are observed in groups."""
+
+    def __init__(
+        self, simulator: Simulator, load: Load, capacity: int, devices: Sequence[Any]
+    ) -> None:
+        self._mesh, platform = sharding.mesh_of(devices), platforms.current()
+        self._threads = simulator.cpu_threads if self._mesh is None else 1
         self._operations = simulator.operations
-        self._simulator = simulator.tiled_for(load, platform, len(devices))
-        effort = compiling.effort_for(load.seeds * load.observations * self._operations)
-        shapes = jax.tree.structure(self._simulator), load.seeds
-        self._simulate, self._gather = _compiled(platform, self._mesh, effort, shapes)
+
+        def tiled_for(seeds: int) -> Simulator:
+            return simulator.tiled_for(load._replace(seeds=seeds), len(devices))
+
+        def needs(seeds: int) -> float:
+            return memory.of_observing(tiled_for(seeds), seeds, capacity, self._threads)
+
+        self._size = memory.group_size(load.seeds, needs, platform.memory)
+        self._simulator = tiled_for(self._size)
+        work = load.seeds * load.observations * self._operations
+        effort = compiling.effort_for(work, simulator.program.scatters)
+        shapes = jax.tree.structure(self._simulator), self._size
+        self._check, self._simulate, self._gather = _compiled(platform, self._mesh, effort, shapes)
 
     def __call__(self, request: Request) -> Summary:
-        simulator, total = self._simulator, None
+        if (seeds := len(request.size)) == self._size:
+            return self._observe(self._simulator, request)
+        request, parts = jax.device_get(request), []
+        for own in memory.seeds_of_groups(seeds, self._size):
+            part = jax.tree.map(operator.itemgetter(own), request)
+            parts.append(jax.device_get(self._observe(self._simulator.for_seeds(own), part)))
+        return jax.tree.map(lambda *groups: np.concatenate(groups)[:seeds], *parts)
+
+    def _observe(self, simulator: Simulator, request: Request) -> Summary:
+        total, violations = None, None
+        if simulator.constraints is not None:
+            request, violations = self._check(simulator, request)
         count = int(simulator.sections(request)) if simulator.tile.singles else 1
         for index in np.arange(count, dtype=np.int32):
-            shares = self._shares(simulator.section(request, index))
+            shares = self._shares(simulator, simulator.section(request, index))
             total = self._gather(simulator, request, index, total, shares)
-        return simulator.as_summary(*total)  # type: ignore[misc]
+        return simulator.as_summary(total, violations)
 
-    def _shares(self, request: Request) -> list:
-        simulator = self._simulator
+    def _shares(self, simulator: Simulator, request: Request) -> list:
         if self._mesh is not None:
             shared = sharding.replicate((simulator, request), self._mesh)
             return [sharding.local_copy(self._simulate(*shared))]
@@ -50,7 +75,7 @@ class SharedRows:
         work = sizes.astype(float) @ replications * self._operations
         workers = np.int32(np.clip(work // WORK_FOR_A_THREAD, 1, self._threads))
 
-        def simulate(worker: np.int32) -> tuple:
+        def simulate(worker: np.int32) -> Rows:
             return jax.block_until_ready(self._simulate(simulator, request, worker, workers))
 
         return threads.map_over(simulate, list(np.arange(workers, dtype=np.int32)), int(workers))
@@ -58,26 +83,24 @@ class SharedRows:
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
 def _compiled(
-    platform: str, mesh: Mesh | None, effort: Effort, shapes: Hashable
-) -> tuple[Callable, Callable]:
+    platform: platforms.Platform, mesh: Mesh | None, effort: Effort, shapes: Hashable
+) -> list[Callable]:
     simulate: Callable = Simulator.simulate_share
     if mesh is not None:
         whole = PartitionSpec()
         simulate = jax.shard_map(
             _own_share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False
         )
-    gather = compiling.Compiled(_gather, platform, effort)
-    return compiling.Compiled(simulate, platform, effort), gather
+    steps = Simulator.checked, simulate, _gather
+    return [compiling.jitted(step, platform, effort) for step in steps]
 
 
-def _own_share(simulator: Simulator, request: Request) -> tuple:
+def _own_share(simulator: Simulator, request: Request) -> Rows:
     worker, workers = jax.lax.axis_index(sharding.AXIS), jax.lax.axis_size(sharding.AXIS)
-    rows, violations = simulator.simulate_share(request, worker, np.int32(workers))
-    return jax.lax.psum(rows, sharding.AXIS), violations
+    return jax.lax.psum(simulator.simulate_share(request, worker, np.int32(workers)), sharding.AXIS)
 
 
 def _gather(simulator: Simulator, request: Request, index: Any, earlier: Any, shares: list) -> Any:
     """Each row is zero in all shares but one, so adding them is exact."""
-    rows, violations = zip(*shares, strict=True)
-    joined = jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *rows)
-    return simulator.with_section(request, index, earlier, joined, violations[0])
+    joined = jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *shares)
+    return simulator.with_section(request, index, earlier, joined)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax import compiling, outputs
+from smras_jax import compiling, outputs, platforms
 from smras_jax.goal import terms_of
 from smras_jax.problem import Problem
 from smras_jax.randomness import streams
@@ -104,9 +104,9 @@ class Singles:
         return rows if self.terms is None else self.terms.failing_together(rows)
 
     def _in_jax(self, seeds: np.ndarray, point: np.ndarray, replication: np.ndarray) -> np.ndarray:
-        simulator, platform = self._simulator, jax.default_backend()
+        simulator, platform = self._simulator, platforms.current()
         largest = max(simulator.program.largest_array, self._points.shape[1])
-        lanes = tiling.lanes_for_singles(platform, largest, simulator.operations)
+        lanes = tiling.lanes_for_singles(largest, simulator.operations)
         simulate = _compiled(platform, (jax.tree.structure(simulator), lanes))
         tiles = np.minimum(np.arange(len(point) + -len(point) % lanes), len(point) - 1)
         parts = [
@@ -120,8 +120,8 @@ class Singles:
 
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
-def _compiled(platform: str, shapes: Hashable) -> Callable:
-    return compiling.Compiled(_simulate, platform, compiling.Effort.LIGHT)
+def _compiled(platform: platforms.Platform, shapes: Hashable) -> Callable:
+    return compiling.jitted(_simulate, platform, compiling.Effort.LIGHT)
 
 
 def _simulate(simulator: Simulator, stream: Any, seeds: Any, replication: Any, points: Any) -> Any:

@@ -4,12 +4,15 @@ A row is `width` neighbouring candidates and an arithmetic series of their repli
 gives one row to each of its lanes.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax import platforms
+from smras_jax.counts import divided_up
+from smras_jax.simulation.program import Program
 from smras_jax.simulation.request import MOST_BATCHES, Load, Request, cells_for
 
 # Beyond this many replications, a row's sum would lose digits in float32.
@@ -20,19 +23,25 @@ MOST_ROWS = 2**24
 TILES_OF_ROWS = 8
 # Cells for the single observations of a point, however large its sample.
 LEAST_SINGLES = 32
-# Operations that take about a millisecond: on a CPU, and on an accelerator.
-SINGLES_WORK = 2**23, 2**30
-# These pairs are for a CPU and an accelerator too. The most numbers that a tile's arrays may hold,
-# and the work for which rows of one replication are best.
-TILE_NUMBERS, ROW_COST = (2**21, 2**26), (2**13, 2**19)
-# The lanes of a tile come from a few sizes, so that few kernels are compiled.
+# The work for which rows of one replication are best on a CPU.
+ROW_COST = 2**13
+# The lanes of a CPU's tile come from a few sizes, so that few kernels are compiled.
 SMALL_TILES, CPU_TILES, LARGEST_CPU_TILE = (16, 128), (512, 1024), 4096
-ACCELERATOR_TILES = 2**12, 2**15, 2**18
 # The largest tile stays in a CPU's cache only if no array of a lane is longer than this.
 SHORT_ARRAY = 16
+# With a longer state, a step's work hides its cost from this many lanes on. So idle lanes are all
+# that a larger tile adds, unless it is filled often and an array of the state still fits the cache.
+VECTORISED_LANES, CACHED_NUMBERS = 64, 2**16
 # How often the usual round must fill a tile. A step of a loop costs as much as a hundred lanes, so
 # a small one may as well be half empty. A large one on a CPU would leave cores and lanes idle.
 LEAST_FILLS, LEAST_LARGE_FILLS = 0.5, 4
+# Rounds differ in size, so a GPU's tile has room for this many usual ones, while that is free.
+ROUNDS_IN_A_TILE = 4
+# Lanes are free until they fill a GPU's threads and its bandwidth, which takes arrays of so many
+# numbers; or until a turn takes this share of a millisecond, which hides its wait and launches.
+FILLING_NUMBERS, TURN_SHARE = 2**20, 1 / 4
+# A GPU merges rows by reading a fixed number for each cell. A sample uses one cell in so many.
+CELLS_FOR_A_USED_ONE = 16
 # Candidates that share each draw under common random numbers: in a small sample, and in one of at
 # least so many points.
 NARROW, WIDE, WIDE_SAMPLE = 8, 16, 64
@@ -47,7 +56,6 @@ class Tile(NamedTuple):
     width: int  # candidates that share a lane's key, so that its random numbers are drawn once
     common: bool
     rows: int  # that each seed may take
-    row_cost: int  # the work for which rows of one replication are best
     singles: int = 0  # cells of a seed for single observations, if a statistic needs them
 
 
@@ -57,54 +65,80 @@ class Layout(NamedTuple):
     first_row: jax.Array
     batches: jax.Array  # those that are not empty
     pieces: jax.Array  # rows in a batch
-    rows: jax.Array  # of all seeds together
+    rows: Any  # of all seeds together
 
 
-def choose_tile(
-    platform: str, load: Load, workers: int, largest_array: int, singles: int = 0
-) -> Tile:
-    """One tile for a whole run, so that the simulator compiles once.
-
-    A CPU wants a tile that stays in its cache, and an accelerator one that fills its cores.
-    """
-    room, is_cpu = _room(platform, largest_array), platform == "cpu"
+def choose_tile(load: Load, workers: int, program: Program, singles: int = 0) -> Tile:
+    """One tile for a whole run, so that the simulator compiles once."""
+    room = _room(program.largest_array)
     width = WIDE if load.points >= WIDE_SAMPLE else NARROW
     if not load.common or load.points == 1 or singles or room < LEAST_SHARED_LANES * width:
         width = 1
-    choices = _cpu_tiles(width, largest_array) if is_cpu else ACCELERATOR_TILES
-    usual_work = load.seeds * load.observations // (1 if is_cpu else workers)
+    usual_work = load.seeds * load.observations
+    if platforms.current().loops_are_cheap:
+        lanes = min(_cpu_lanes(usual_work, width, program), _rounded_down(room // width))
+        wanted = max(TILES_OF_ROWS * lanes // load.seeds, MOST_BATCHES)
+    else:
+        most_work = ROUNDS_IN_A_TILE * usual_work
+        work = min(_rounded_up(most_work // workers), _free_lanes(program), room)
+        lanes = _rounded_down(work // width)
+        wanted = min(TILES_OF_ROWS * lanes * workers, most_work // width) // load.seeds
+    wanted = min(max(wanted, load.observations // LONGEST_ROW), MOST_ROWS // (load.seeds * width))
+    return Tile(lanes, width, load.common, _rounded_up(wanted), singles)
+
+
+def lanes_for_singles(largest_array: int, operations: float) -> int:
+    """For a call of one observation a lane: enough to hide its start, since the last is padded."""
+    wanted = np.clip(platforms.current().call_work // operations, *SINGLES_LANES)
+    return _rounded_down(min(wanted, _room(largest_array)))
+
+
+def _cpu_lanes(usual_work: int, width: int, program: Program) -> int:
+    """A CPU wants a tile that stays in its cache."""
+    if program.state > SHORT_ARRAY:
+        worthwhile = min(usual_work / LEAST_LARGE_FILLS, CACHED_NUMBERS / program.state)
+        least = np.clip(_rounded_up(usual_work), SMALL_TILES[0], VECTORISED_LANES)
+        return _rounded_down(np.clip(worthwhile, least, CPU_TILES[-1]) // width)
+    choices: tuple[int, ...] = *SMALL_TILES, *CPU_TILES
+    if width > 1:
+        choices = *SMALL_TILES, LARGEST_CPU_TILE // width
+    elif program.largest_array <= SHORT_ARRAY:
+        choices += (LARGEST_CPU_TILE,)
 
     def is_filled(size: int) -> bool:
-        fills = LEAST_LARGE_FILLS if is_cpu and size not in SMALL_TILES else LEAST_FILLS
+        fills = LEAST_FILLS if size in SMALL_TILES else LEAST_LARGE_FILLS
         return fills * size * width <= usual_work
 
-    largest = max(filter(is_filled, choices), default=choices[0])
-    lanes = min(largest, 1 << (room // width).bit_length() - 1)
-
-    rows = MOST_BATCHES
-    wanted = max(TILES_OF_ROWS * lanes // load.seeds, load.observations // LONGEST_ROW)
-    while rows < min(wanted, MOST_ROWS // (load.seeds * width)):
-        rows *= 2
-    return Tile(lanes, width, load.common, rows, ROW_COST[not is_cpu], singles)
+    return max(filter(is_filled, choices), default=choices[0])
 
 
-def lanes_for_singles(platform: str, largest_array: int, operations: float) -> int:
-    """For a call of one observation a lane: enough to hide its start, since the last is padded."""
-    wanted = np.clip(SINGLES_WORK[platform != "cpu"] // operations, *SINGLES_LANES)
-    return 1 << int(min(wanted, _room(platform, largest_array))).bit_length() - 1
+def _free_lanes(program: Program) -> float:
+    """On a GPU, so many take hardly longer than one."""
+    turn_work = TURN_SHARE * platforms.current().call_work
+    return max(FILLING_NUMBERS / program.state, turn_work / program.operations)
 
 
-def _cpu_tiles(width: int, largest_array: int) -> tuple[int, ...]:
-    if width > 1:
-        return *SMALL_TILES, LARGEST_CPU_TILE // width
-    if largest_array > SHORT_ARRAY:
-        return *SMALL_TILES, *CPU_TILES
-    return *SMALL_TILES, *CPU_TILES, LARGEST_CPU_TILE
-
-
-def _room(platform: str, largest_array: int) -> int:
+def _room(largest_array: int) -> int:
     """The most lanes."""
-    return max(TILE_NUMBERS[platform != "cpu"] // max(largest_array, 1), 1)
+    return max(platforms.current().tile_numbers // max(largest_array, 1), 1)
+
+
+def _rounded_down(number: float) -> int:
+    """To a power of two."""
+    return 1 << max(int(number), 1).bit_length() - 1
+
+
+def _rounded_up(number: int) -> int:
+    return 1 << max(number - 1, 0).bit_length()
+
+
+def pieces_of_a_batch(tile: Tile, capacity: int) -> int | None:
+    """The most rows of one batch. A CPU merges any number."""
+    if tile.singles:
+        return 1
+    if platforms.current().loops_are_cheap:
+        return None
+    return _rounded_down(CELLS_FOR_A_USED_ONE * tile.rows * tile.width // cells_for(capacity))
 
 
 def rows_of_a_seed(tile: Tile, capacity: int) -> int:
@@ -123,13 +157,16 @@ def lay_out(request: Request, tile: Tile) -> Layout:
     groups = jax.lax.div(request.size + (tile.width - 1), np.int32(tile.width))
     groups = jnp.where(replications > 0, groups, 0)
     batches = jnp.clip(replications, 1, request.batches)
-    # Starting rows costs in proportion to 1 / length, and the idle lanes of the last tile in
-    # proportion to the length, so the best length grows as the root of the work.
-    work = groups.astype(float) * replications.astype(float)
-    length = jnp.floor(jnp.clip(jnp.sqrt(seeds / tile.row_cost * work), 1, LONGEST_ROW))
-    pieces = jnp.ceil(replications.astype(float) / (batches.astype(float) * length))
     room = jax.lax.div(np.int32(rows_of_a_seed(tile, capacity)), jnp.maximum(groups * batches, 1))
-    pieces = jnp.clip(pieces.astype(np.int32), 1, room)
+    pieces = divided_up(replications, batches)
+    if (most := pieces_of_a_batch(tile, capacity)) is not None:
+        room = jnp.minimum(room, most)
+    else:
+        # Starting rows costs in proportion to 1 / length, and the idle lanes of the last tile in
+        # proportion to the length, so the best length grows as the root of the work.
+        work = groups.astype(float) * replications.astype(float)
+        pieces = divided_up(pieces, jnp.clip(jnp.sqrt(seeds / ROW_COST * work), 1, LONGEST_ROW))
+    pieces = jnp.clip(pieces, 1, room)
     rows = groups * batches * pieces
     ends = jnp.cumsum(rows, dtype=np.int32)
     return Layout(ends - rows, batches, pieces, ends[-1])

@@ -13,13 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax import platforms
+
 # Rows up to which a loop is as quick: in every iteration, and once in a run.
 LONGEST_LOOP, LONGEST_RARE_LOOP = 32, 256
+# So few rows need no loop, and no library, on any device.
+LONGEST_UNROLLED = 2
 
 
 def one_at_a_time(function: Callable) -> Callable:
     """A LAPACK `function` that `vmap` turns into a loop on a CPU."""
-    is_cpu = jax.default_backend() == "cpu"
+    is_cpu = platforms.current().backend == "cpu"
     return jax.custom_batching.sequential_vmap(function) if is_cpu else function
 
 
@@ -66,7 +70,7 @@ def whiten(factor: jax.Array, gaps: jax.Array) -> jax.Array:
 
 
 def _loops(size: int, longest: int) -> bool:
-    return size <= longest and jax.default_backend() == "cpu"
+    return size <= (longest if platforms.current().loops_are_cheap else LONGEST_UNROLLED)
 
 
 @jax.custom_batching.custom_vmap
@@ -80,7 +84,7 @@ def _solved_in_a_batch(size: int, is_batched: Any, factor: jax.Array, gaps: jax.
     if not is_batched[0]:
         return _solved(factor, gaps), True
     gaps = gaps if is_batched[1] else jax.lax.broadcast(gaps, (size,))
-    if jax.default_backend() != "cpu":
+    if platforms.current().backend != "cpu":
         return jax.vmap(_solved.fun)(factor, gaps), True
     return jax.lax.map(lambda pair: _solved(*pair), (factor, gaps)), True
 
@@ -99,7 +103,7 @@ def _eliminated(table: jax.Array) -> jax.Array:
 
 
 def _each_row(count: int, step: Callable, table: jax.Array) -> jax.Array:
-    if count > 2:
+    if count > LONGEST_UNROLLED:
         return jax.lax.fori_loop(np.int32(0), np.int32(count), step, table)
     for index in range(count):
         table = step(index, table)

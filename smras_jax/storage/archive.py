@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import io
 import json
 import os
 import time
@@ -61,7 +62,11 @@ def _replace(source: Path, target: Path) -> None:
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with path.open("rb") as file:
+    return parse(path.read_bytes(), path, kind)
+
+
+def parse(content: bytes, path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with io.BytesIO(content) as file:
         try:
             with zipfile.ZipFile(file) as bundle:
                 if bundle.testzip() is not None:

@@ -43,31 +43,32 @@ def pace(guide: Guide, rules: Rules, left: jax.Array) -> tuple[jax.Array, jax.Ar
     capacity, used = rules.rows, guide.rows.filled.astype(float)
     budget = counts.as_float(rules.budget)
     rows = jnp.minimum(budget, capacity)
-    fewest = jnp.maximum(jnp.ceil(rules.least_round / LONGEST_QUEUE), 1)
+    fewest = counts.divided_up(rules.least_round, LONGEST_QUEUE).clip(1).astype(float)
     fewest = jnp.maximum(fewest, LEAST_FOR_RATIO if rules.is_biased else 1)
     first = _first_size(rules.space.dimension, budget / fewest, rows)
     size = jnp.maximum(jnp.ceil(SIZE_PER_ROOT * jnp.sqrt(rows)), first - used)
 
     room = jnp.maximum(capacity - used, 1)
-    replications = _replications(guide, rules, left / room, size, is_last=room <= size)
+    replications = _replications(guide, rules, left, room, size)
     replications = jnp.maximum(replications, fewest)
-    size = jnp.maximum(size, jnp.ceil(rules.least_round / replications))
+    size = jnp.maximum(size, counts.divided_up(rules.least_round, replications).astype(float))
     size = jnp.minimum(size, jnp.minimum(room, LONGEST_QUEUE))
     return size.astype(np.int32), replications.astype(np.int32)
 
 
 def _replications(
-    guide: Guide, rules: Rules, even: jax.Array, size: jax.Array, is_last: jax.Array
+    guide: Guide, rules: Rules, left: jax.Array, room: jax.Array, size: jax.Array
 ) -> jax.Array:
-    """M for so many points. At an M of `even`, the rows and the observations would end together.
+    """M for so many points. At an even M, the `room` for rows and what is `left` end together.
 
     It rises about linearly from one, since early points are far apart and need less precision. But
     where workers would be idle, it starts at its full value.
     """
-    filled = guide.rows.filled.astype(float) / rules.rows
+    even, filled = left / room, guide.rows.filled.astype(float) / rules.rows
     rising = jnp.round(1 + (even - 1) * 2 * filled / (1 + filled))
-    usual = jnp.where(rules.least_round > size, jnp.ceil(even), rising)
-    return jnp.where(guide.is_exact, 1, jnp.where(is_last, jnp.floor(even), usual))
+    usual = jnp.where(rules.least_round > size, counts.divided_up(left, room).astype(float), rising)
+    last = jax.lax.div(left.astype(np.int32), room.astype(np.int32)).astype(float)
+    return jnp.where(guide.is_exact, 1, jnp.where(room <= size, last, usual))
 
 
 def _first_size(dimension: int, paid_for: jax.Array, rows: jax.Array) -> jax.Array:

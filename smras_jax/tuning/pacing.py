@@ -100,11 +100,10 @@ def pace(
             needed = _needed(rules, aim, state, points)
             points *= jnp.where(aim.is_local & (replications <= 2), needed, 1)
         size = whole(points) & ~1  # mirrored pairs
-        fewest = jnp.ceil(for_workers / replications.astype(float)) + 1
+        fewest = counts.divided_up(for_workers, replications).astype(float) + 1
         size = jnp.maximum(size, whole(jnp.minimum(fewest, rules.largest_size)) & ~1)
     if rules.tunes_replications:
-        fewest = jnp.ceil(for_workers / size.astype(float))
-        replications = jnp.maximum(replications, fewest.astype(np.int32))
+        replications = jnp.maximum(replications, counts.divided_up(for_workers, size))
 
     affordable = counts.quotient(left, size + int(rules.settings.threshold_rises))
     is_worthwhile = affordable.astype(float) >= LEAST_LAST_SHARE * replications.astype(float)
@@ -169,7 +168,7 @@ def _gradual(rules: Rules, noise: Noise, spent: jax.Array, size: jax.Array) -> j
     if rules.is_biased:
         first = max(FIRST_REPLICATIONS, FIRST_IN_TAIL / rules.tail)
         wanted = jnp.maximum(wanted, jnp.minimum(first, last / 2))
-    return 2 * jnp.ceil(wanted / 2)
+    return 2 * jnp.ceil(wanted / 2 * (1 - counts.ROUNDING))
 
 
 def _replications(rules: Rules, noise: Noise, aim: Aim, state: State) -> jax.Array:

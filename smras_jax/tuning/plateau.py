@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import counts
+from smras_jax import counts, platforms
 from smras_jax.answer import contest, trail
 from smras_jax.answer.contest import ENTRANTS, LEAST_EACH, Contest
 from smras_jax.control import select
@@ -143,4 +143,5 @@ def _visited(path: trail.Trail, coordinate: jax.Array, shares: jax.Array) -> jax
 
     half = ((lows + widths).max() - lows.min()) / 2
     first = jnp.full_like(shares, lows.min() + half), half / 2
-    return jax.lax.fori_loop(0, BISECTIONS, bisect, first)[0]
+    is_unrolled = not platforms.current().loops_are_cheap
+    return jax.lax.fori_loop(0, BISECTIONS, bisect, first, unroll=is_unrolled)[0]

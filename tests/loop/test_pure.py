@@ -1,5 +1,7 @@
 """The public pure steps, and what an accelerator needs of them."""
 
+import dataclasses
+
 import chex
 import jax
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from helpers import PLANE, SEEDS, bowl, independent, python_bowl
 
 import smras_jax as sm
-from smras_jax import compiling, loop
+from smras_jax import compiling, loop, platforms
 from smras_jax.execution import engines, preparing
 from smras_jax.loop import choosing, rounds
 from smras_jax.simulation.program import equations
@@ -45,6 +47,12 @@ def test_what_needs_the_host_is_refused(problem, fields, message):
         loop.Task.of(problem, sm.Config(1000, **fields))
 
 
+@pytest.fixture
+def on_a_gpu():
+    with platforms.using(dataclasses.replace(platforms.GPU, memory=2**36)):
+        yield
+
+
 DISCRETE = {"b": sm.Integer(3), "c": sm.Choice([1, 2]), "d": sm.Allocation(4, 2)}
 MIXED = DISCRETE | {"a": PLANE, "e": sm.Permutation(3), "f": sm.spaces.Poisson(3.0)}
 
@@ -57,7 +65,8 @@ MIXED = DISCRETE | {"a": PLANE, "e": sm.Permutation(3), "f": sm.spaces.Poisson(3
         (sm.Permutation(4), sm.Config(999)),
     ],
 )
-def test_everything_lowers_for_accelerators_with_sums_in_a_fixed_order(space, config, monkeypatch):
+@pytest.mark.usefixtures("on_a_gpu")
+def test_everything_lowers_for_accelerators_with_sums_in_a_fixed_order(space, config):
     def simulate(key, x):
         return jax.random.poisson(key, jax.tree.leaves(x)[0] ** 2).sum()
 
@@ -77,7 +86,6 @@ def test_everything_lowers_for_accelerators_with_sums_in_a_fixed_order(space, co
         runs, *log = rounds.advance(runs, rules, simulator, orders, np.int32(9))
         return jax.tree.leaves((runs, log, jax.vmap(close)(runs)))
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     leaves = jax.tree.leaves(group.runs)
     for equation in equations(whole.trace(leaves).jaxpr.jaxpr):
         name, kind = equation.primitive.name, equation.outvars[0].aval.dtype

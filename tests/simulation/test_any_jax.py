@@ -1,6 +1,7 @@
 """Whatever plain JAX runs, the engine runs with the same numbers, or says why not."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -126,7 +127,7 @@ ODD_ONES = {
 
 
 @pytest.mark.parametrize("simulate", ODD_ONES.values(), ids=ODD_ONES)
-def test_odd_simulators(simulate):
+def test_odd_simulators(simulate, platform):
     assert by_the_engine(simulate) == pytest.approx(directly(simulate), rel=1e-5)
 
 
@@ -164,7 +165,7 @@ def test_what_cannot_run_names_its_cause():
 def test_a_table_inside_a_cond_is_not_copied_for_each_lane():
     simulate = branched(scanned(resampled(len(TABLE)), 50), lambda key, x: x)
     simulator = Simulator.traced(sm.Problem(simulate, LINE))
-    simulator = simulator.tiled_for(Load(1, 10**5, False, 128), "cpu", 1)
+    simulator = simulator.tiled_for(Load(1, 10**5, False, 128))
     numbers = np.int32([[128], [100], [2]])
     points = np.ones((1, 128, 1), np.float32), np.ones((1, 128), bool)
     request = Request(np.uint32([[0, 0]]), np.uint32([0]), *points, *numbers)
@@ -185,11 +186,43 @@ def test_an_optimisation_that_fails_is_left_out(fault, monkeypatch):
     shared_rows._compiled.cache_clear()
 
 
-def test_a_program_that_xla_refuses_runs_as_plain_jax():
-    def double(x):
-        return 2 * x if compiling.IS_PLAIN.get() else jax.ffi.ffi_call("missing", x)(x)
+FLOATS = st.sampled_from(
+    [0.0, -0.0, 1.0, -1.0, 2.5, -2.5, 1e-30, 3e38, np.inf, -np.inf, np.nan, -np.nan]
+)
 
-    assert compiling.Compiled(double, "cpu", compiling.Effort.NONE)(np.float32(2)) == 4
+
+def orders(values):
+    places = jnp.argmin(values, axis=0), jnp.argmax(values, axis=1), jnp.argmax(values > 0)
+    places += jnp.argsort(values, axis=1), jnp.argsort(values, axis=0, descending=True)
+    halves = jnp.sort(values.astype(np.float16)), jnp.lexsort(values.clip(-1, 1))
+    return jnp.concatenate(
+        [part.ravel().astype(float) for part in (*places, *halves, jnp.sort(values, axis=0))]
+    )
+
+
+REWRITTEN = jax.jit(functools.partial(fast_keys.call, orders))
+
+
+@settings(max_examples=200)
+@given(st.lists(FLOATS, min_size=12, max_size=12))
+def test_sorts_and_places_of_extremes_are_jaxs_own_with_ties_and_nan(values):
+    values = np.float32(values).reshape(3, 4)
+    np.testing.assert_array_equal(REWRITTEN(values), jax.jit(orders)(values))
+
+
+def test_those_are_rewritten_inside_loops_and_branches_too():
+    def simulate(values):
+        def step(values, _):
+            return lax.cond(
+                values[0] > 0, lambda: values.at[values.argmin()].add(1), lambda: -values
+            ), None
+
+        return lax.scan(step, values, length=3)[0]
+
+    values = np.float32([3, 1, 2])
+    rewritten = functools.partial(fast_keys.call, simulate)
+    assert "argmin" not in str(jax.make_jaxpr(rewritten)(values))
+    np.testing.assert_array_equal(rewritten(values), [3, 3, 3])
 
 
 def test_the_users_settings_and_keys_change_nothing():

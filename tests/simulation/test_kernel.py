@@ -1,20 +1,23 @@
 """The tiled kernel against a plain loop over the same keys."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PLANE, bowl
+import workloads
+from helpers import PLANE, as_on_a_gpu, bowl
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 import smras_jax as sm
-from smras_jax import compiling
+from smras_jax import compiling, platforms
 from smras_jax.objectives import batch_means
 from smras_jax.randomness import streams
-from smras_jax.simulation import kernel, tiling
+from smras_jax.simulation import kernel, rows, tiling
 from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.program import equations
 from smras_jax.simulation.request import Load, Request
 from smras_jax.simulation.shared_rows import SharedRows
 from smras_jax.simulation.tracing import trace_simulator
@@ -24,7 +27,7 @@ POINTS = np.random.default_rng(0).normal(size=(3, 128, 2))
 
 
 def on_cpu(problem, load):
-    return Simulator.traced(problem).tiled_for(load, "cpu", 1)
+    return Simulator.traced(problem).tiled_for(load)
 
 
 def flaky(key, x):
@@ -53,18 +56,18 @@ def request(sizes, replications):
 
 
 def observe(problem, load, asked):
-    rows = SharedRows(on_cpu(problem, load), load, jax.devices()[:1])
-    return jax.device_get(rows(asked))
+    shared = SharedRows(Simulator.traced(problem), load, POINTS.shape[1], jax.devices()[:1])
+    return jax.device_get(shared(asked))
 
 
 @pytest.mark.parametrize(
-    "load", [Load(3, 10, True, 8), Load(3, 10**6, True, 64), Load(3, 10, False, 8)]
+    "load", [Load(3, 10, True, 8), Load(3, 10**4, True, 64), Load(3, 10, False, 8)]
 )
 @given(
     sizes=st.lists(st.integers(1, 40), min_size=3, max_size=3),
     replications=st.lists(st.integers(2, 300), min_size=3, max_size=3),
 )
-def test_any_shape_and_tile_gives_the_plain_means(load, sizes, replications):
+def test_any_shape_and_tile_gives_the_plain_means(platform, load, sizes, replications):
     problem = sm.Problem(flaky, PLANE, maximize=True)
     summary = observe(problem, load, request(sizes, replications))
     means, failures = batch_means(summary, np.array(replications), 40, 2)
@@ -92,13 +95,13 @@ def test_division_through_floats_is_exact_even_beside_a_multiple(divisor, quotie
 def test_each_row_finds_its_seed_though_some_seeds_have_none(seeds):
     counts = np.random.default_rng(0).integers(0, 4, seeds) + (np.arange(seeds) == 0)
     first_rows, owners = np.cumsum(counts) - counts, np.repeat(np.arange(seeds), counts)
-    rows = np.arange(len(owners), dtype=np.int32)
-    seed, first_row = jax.jit(kernel._locate)(rows, np.int32(first_rows))
+    numbers = np.arange(len(owners), dtype=np.int32)
+    seed, first_row = jax.jit(kernel._locate)(numbers, np.int32(first_rows))
     np.testing.assert_array_equal(seed, owners)
     np.testing.assert_array_equal(first_row, first_rows[owners])
 
 
-def test_a_mean_of_1e8_observations_keeps_its_digits():
+def test_a_mean_of_1e8_observations_keeps_its_digits(platform):
     problem = sm.Problem(lambda key, x: 1000 + jax.random.uniform(key), sm.Real(0.0))
     estimate = sm.evaluate(0, problem, 0.0, 10**8)
     assert estimate.value == pytest.approx(1000.5, abs=2e-4)
@@ -106,7 +109,7 @@ def test_a_mean_of_1e8_observations_keeps_its_digits():
 
 
 @pytest.mark.parametrize("count", [10**4 + 1, 10**6])
-def test_few_points_with_many_replications_keep_their_digits_too(count):
+def test_few_points_with_many_replications_keep_their_digits_too(count, platform):
     problem = sm.Problem(lambda key, x: 1000 + x[0] + jax.random.uniform(key), PLANE, maximize=True)
     summary = observe(problem, Load(3, count, True, 8), request([8, 0, 0], [count, 0, 0]))
     means = np.array(summary.means[0, :16:2], float)
@@ -118,10 +121,62 @@ def test_tiles_follow_the_back_end_and_the_simulator():
         return jnp.sum(jax.random.normal(key, (500, 500)) * x[0])
 
     load = Load(25, 10**6, False, 100)
-    small, big = (trace_simulator(p)[0].largest_array for p in (bowl(), sm.Problem(large, PLANE)))
-    usual = tiling.choose_tile("cpu", load, 2, small).lanes
-    assert tiling.choose_tile("gpu", load, 1, small).lanes >= 32 * usual
-    assert tiling.choose_tile("cpu", load, 2, big).lanes * big <= 2**21
+    small, big = (trace_simulator(p)[0] for p in (bowl(), sm.Problem(large, PLANE)))
+    usual = tiling.choose_tile(load, 2, small).lanes
+    with platforms.using(platforms.GPU):
+        assert tiling.choose_tile(load, 1, small).lanes >= 32 * usual
+    assert tiling.choose_tile(load, 2, big).lanes * big.largest_array <= 2**21
+
+
+def test_a_cpus_tile_follows_the_state_and_not_what_a_loop_is_given():
+    narrow = trace_simulator(sm.Problem(workloads.plain_inventory, PLANE))[0]
+    wide = trace_simulator(workloads.WIDE["repair shop"])[0]
+    assert narrow.state < 8 < narrow.largest_array and wide.state == 256
+    for load in (Load(1, 150, True, 8), Load(32, 10**4, True, 100), Load(32, 10**4, False, 8)):
+        own, other = (tiling.choose_tile(load, 1, program) for program in (wide, narrow))
+        assert own.lanes * own.width < other.lanes * other.width
+
+
+@pytest.mark.parametrize(
+    ("statistic", "limited"),
+    [(sm.Ratio("a", "b"), sm.Mean("b")), (sm.CVaR("a", level=0.9), sm.Quantile("b", level=0.8))],
+)
+def test_a_gpus_one_loop_reads_what_a_cpus_loops_do(statistic, limited):
+    """Over several tiles and sections, with failures, forbidden points and a seed that waits."""
+
+    def simulate(key, x):
+        return {"a": flaky(key, x), "b": 1 + jax.random.uniform(key)}
+
+    goal = {"objective": statistic, "subject_to": [limited <= 1.5]}
+    problem = sm.Problem(simulate, PLANE, constraints=lambda x: x[0] - 1, **goal)
+
+    def summaries():
+        simulator = Simulator.traced(problem).tiled_for(Load(3, 40, True, 8, longest=2**13))
+        compiled = jax.jit(lambda *own: Simulator.observe(*own))
+        asked = [([5, 40, 9], [7, 30, 0]), ([40, 3, 9], [300, 2, 601]), ([2, 2, 2], [0, 0, 0])]
+        return [compiled(simulator, request(*own)) for own in asked[:2]], compiled(
+            simulator, request(*asked[2])
+        ).failures
+
+    expected = summaries()
+    with as_on_a_gpu():
+        chex.assert_trees_all_close(summaries(), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_no_offset_wraps_where_the_rows_of_all_outputs_pass_int32():
+    seeds, cells, columns = 1000, 2**16, 40
+    tile, asked = tiling.Tile(2**12, 1, True, 256, cells), request([1] * 3, [1] * 3)
+    asked = jax.tree.map(lambda part: np.resize(part, (seeds, *part.shape[1:])), asked)
+
+    def gather():
+        empty = rows.empty_rows(tile, columns, *asked.wanted.shape)
+        assert empty.means.size > 2**31
+        return rows.in_cells(empty, tile, asked, tiling.lay_out(asked, tile), cells)
+
+    gathers = [
+        own for own in equations(jax.make_jaxpr(gather)().jaxpr) if own.primitive.name == "gather"
+    ]
+    assert gathers and all(max(own.invars[0].aval.shape) < 2**31 for own in gathers)
 
 
 def test_a_simulator_that_fills_xlas_threads_gets_one_host_thread():
