@@ -32,8 +32,9 @@ def of(terms: Terms, summary: Summary, replications: jax.Array, event: jax.Array
     low, high = jnp.where(jnp.isfinite(interval), ends, interval).T
 
     # The observations may have missed a rare event. Even if the run never saw one, an output of
-    # zero or one may be a yes or a no.
-    is_yes_or_no = is_zero_or_one(mean + terms.bounds) & (mean < 0)
+    # zero or one may be a yes or a no. But if the bound is that very number, the search led it there.
+    value = mean + terms.bounds
+    is_yes_or_no = is_zero_or_one(value) & (jnp.round(value) < terms.bounds)
     event = jnp.maximum(event, is_yes_or_no.astype(float))
     extra = reach**2 * unseen(event, deviations, sizes) / count
     found = jnp.stack([mean + low - extra, mean, mean + high + extra], axis=1)
