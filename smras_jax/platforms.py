@@ -21,7 +21,7 @@ MEMORY_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit
 
 @dataclasses.dataclass(frozen=True)
 class Platform:
-    backend: str  # the kind of device that runs the code, whichever choices follow
+    backend: str  # the kind of device that there really is, for the options of its compiler
     # A GPU's host launches each kernel of each turn of a loop, and waits for the device at every
     # branch and every turn whose end is not fixed. There it is quicker to compute in vain.
     loops_are_cheap: bool

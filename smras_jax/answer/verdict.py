@@ -32,7 +32,7 @@ def of(terms: Terms, summary: Summary, replications: jax.Array, event: jax.Array
     low, high = jnp.where(jnp.isfinite(interval), ends, interval).T
 
     # The observations may have missed a rare event. Even if the run never saw one, an output of
-    # zero or one may be a yes or a no. But if the bound is that very number, the search led it there.
+    # zero or one may be a yes or a no, unless the search has led it to a bound of that very number.
     value = mean + terms.bounds
     is_yes_or_no = is_zero_or_one(value) & (jnp.round(value) < terms.bounds)
     event = jnp.maximum(event, is_yes_or_no.astype(float))

@@ -3,9 +3,10 @@
 from concurrent.futures import Executor
 from typing import Any
 
+import jax
 import numpy as np
 
-from smras_jax import checks, outputs
+from smras_jax import checks, platforms, outputs
 from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
@@ -63,7 +64,8 @@ def sensitivity(
         raise ValueError("key or x is a batch, and this is of one point. Pass one, as results[0].")
     space = problem.space
     centre = space.encode(x.x if isinstance(x, Result) else x)
-    variable, setting, points = _settings(space, centre, reach, steps)
+    with jax.default_device(platforms.host_device()):  # a Python simulator may need the GPU
+        variable, setting, points = _settings(space, centre, reach, steps)
     is_centre = np.all(points == centre, axis=1)
     place = np.where(is_centre, 0, np.cumsum(~is_centre))
 

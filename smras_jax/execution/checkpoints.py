@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from smras_jax import counts
+from smras_jax.execution import footprint
 from smras_jax.execution.preparing import Setup
 from smras_jax.execution.session import Session
 from smras_jax.loop.state import Stage
@@ -91,6 +92,9 @@ class Keeper:
         if self.path is None:
             return
         config, rules = session.setup.config, session.setup.rules
+        footprint.require_room(
+            rules, len(session.setup.seeds), session.setup.on_host, is_saved=True
+        )
         swept = session.setup.scenarios
         args = problem.args if swept is None else (swept.args, swept.columns.get("level"))
         in_full, unread = fingerprints.of_everything(args)

@@ -60,7 +60,8 @@ def open_session(
     setup = setup.with_shapes(simulator.shapes)
     load = load_of(setup.config, setup.rules, seeds)
     work = load.observations * simulator.operations
-    if work >= HEAVY_ROUND and (platforms.current().uses_threads or seeds < len(devices)):
+    has_idle_workers = platforms.current().uses_threads or seeds < len(devices)
+    if work >= HEAVY_ROUND and has_idle_workers and footprint.fit_together(setup.rules, seeds):
         rows = SharedRows(simulator, load, setup.rules.size, devices)
         session = Session(setup, seeds, [home], start)
         cautions.for_jax(session, simulator)

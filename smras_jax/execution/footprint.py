@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from smras_jax import platforms
+from smras_jax import counts, platforms
 from smras_jax.answer import evidence, monomials
 from smras_jax.loop.rounds import MOST_ROUNDS
 from smras_jax.simulation import memory
@@ -24,10 +24,16 @@ STATE_COPIES, SAMPLE_COPIES, FIT_COPIES, HISTORY_COPIES = 2, 12, 8, 6
 MODELS_SHARE = 1 / 8
 
 
-def require_room(rules: Rules, seeds: int) -> None:
-    """The host must hold all the seeds, while it saves them, and their histories."""
-    history = HISTORY_COPIES * rules.planned * _entry(rules)
-    each = memory.in_bytes(STATE_COPIES * _state(rules) + history)
+def require_room(rules: Rules, seeds: int, on_host: bool, is_saved: bool = False) -> None:
+    """The host must hold all the seeds and their histories, and a copy while it saves them."""
+    iterations = min(
+        rules.planned, counts.to_numpy(rules.budget) / rules.least_size, int(rules.max_iterations)
+    )
+    each = memory.in_bytes(
+        (1 + is_saved) * _state(rules) + HISTORY_COPIES * iterations * _entry(rules)
+    )
+    if on_host:  # its seeds are one group
+        each += _of_a_search(rules)
     usable = memory.USABLE_SHARE * platforms.current().host_memory
     if seeds * each > usable:
         raise ValueError(
@@ -59,11 +65,20 @@ def group_size(rules: Rules, simulator: Simulator, load: Load, devices: Sequence
 
 def of_a_group(rules: Rules, simulator: Simulator, seeds: int) -> float:
     """In bytes, while it makes rounds."""
+    return seeds * _of_a_search(rules) + memory.of_observing(simulator, seeds, rules.size)
+
+
+def fit_together(rules: Rules, seeds: int) -> bool:
+    """Whether so many searches can be one group, and leave half of the memory for observing."""
+    return seeds * _of_a_search(rules) < platforms.current().memory / 2
+
+
+def _of_a_search(rules: Rules) -> float:
     each = STATE_COPIES * _state(rules) + MOST_ROUNDS * _entry(rules)
     each += SAMPLE_COPIES * (rules.size * (rules.space.dimension + BESIDE_A_POINT) + _theta(rules))
     if not platforms.current().loops_are_cheap:  # all the seeds' surrogates are fitted together
         each += FIT_COPIES * rules.rows * (rules.rows + pool.SIZE) * rules.space.dimension
-    return memory.in_bytes(seeds * each) + memory.of_observing(simulator, seeds, rules.size)
+    return memory.in_bytes(each)
 
 
 def models_at_once(rules: Rules) -> int:

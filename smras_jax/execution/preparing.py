@@ -42,7 +42,7 @@ class Setup(NamedTuple):
     def with_shapes(self, shapes: Shapes) -> Self:
         terms, seeds = terms_of(self.goal, shapes, self.config.confidence), len(self.seeds)
         rules = Rules(self.config, self.space, self.rules.is_constrained, seeds, terms)
-        footprint.require_room(rules, seeds)
+        footprint.require_room(rules, seeds, self.on_host)
         return self._replace(rules=rules, shapes=shapes)
 
 
@@ -72,7 +72,7 @@ def prepare(
         config, space, is_constrained, len(seeds), terms_of(goal, None, config.confidence)
     )
     shares.require_enough(config, rules.terms)
-    footprint.require_room(rules, len(seeds))
+    footprint.require_room(rules, len(seeds), on_host)
     if config.performance is not None:
         _check_performance(config.performance)
     return Setup(config, rules, goal, seeds, is_batch, on_host, None)

@@ -6,6 +6,7 @@ one at a time: JAX shares a batch out among XLA's threads and waits, and if thos
 in this way, the program hangs.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,14 @@ LONGEST_UNROLLED = 2
 
 def one_at_a_time(function: Callable) -> Callable:
     """A LAPACK `function` that `vmap` turns into a loop on a CPU."""
-    is_cpu = platforms.current().backend == "cpu"
-    return jax.custom_batching.sequential_vmap(function) if is_cpu else function
+    return functools.partial(_if_on_a_cpu, jax.custom_batching.sequential_vmap(function), function)
+
+
+def _if_on_a_cpu(safely: Callable, plainly: Callable, *arguments: Any) -> Any:
+    """A CPU hangs whichever choices it takes, so under a GPU's the compiler decides."""
+    if platforms.current().uses_threads:
+        return safely(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=safely, default=plainly)
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -84,9 +91,11 @@ def _solved_in_a_batch(size: int, is_batched: Any, factor: jax.Array, gaps: jax.
     if not is_batched[0]:
         return _solved(factor, gaps), True
     gaps = gaps if is_batched[1] else jax.lax.broadcast(gaps, (size,))
-    if platforms.current().backend != "cpu":
-        return jax.vmap(_solved.fun)(factor, gaps), True
-    return jax.lax.map(lambda pair: _solved(*pair), (factor, gaps)), True
+
+    def in_turn(*both: jax.Array) -> jax.Array:
+        return jax.lax.map(lambda pair: _solved(*pair), both)
+
+    return _if_on_a_cpu(in_turn, jax.vmap(_solved.fun), factor, gaps), True
 
 
 def _eliminated(table: jax.Array) -> jax.Array:

@@ -23,6 +23,7 @@ def test_compilations_grow_with_the_logarithm_of_n(compilations):
 def test_a_first_run_compiles_the_loop_and_the_closing_once(compilations):
     sm.run(range(3), bowl(), independent(900))
     assert compilations.count("jit(advance)") == compilations.count("jit(shortlist)") == 1
+    assert compilations.count("jit(_enter)") == 1
 
 
 def test_a_second_run_and_another_case_compile_nothing(compilations):

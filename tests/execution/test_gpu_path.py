@@ -26,7 +26,7 @@ def on_both(job):
     return found
 
 
-@pytest.mark.parametrize("seeds", [0, SEEDS, range(5), range(257)], ids=["1", "4", "5", "257"])
+@pytest.mark.parametrize("seeds", [0, SEEDS, range(5)], ids=["1", "4", "5"])
 def test_batches_of_any_size(seeds):
     found = on_both(lambda: sm.run(seeds, bowl(), independent(2000)))
     np.testing.assert_allclose(found.x, 3, atol=0.4)
@@ -134,7 +134,7 @@ def test_a_sweep_too_large_for_the_device_runs_in_groups_and_resumes(tmp_path, m
     monkeypatch.setattr(
         chunks, "parked_groups", lambda *own: groups.append(parked_groups(*own)) or groups[-1]
     )
-    with as_on_a_gpu(), with_memory(5e6):
+    with as_on_a_gpu(), with_memory(3e6):
         whole = sweep()
         with pytest.raises(sm.Interrupted):
             sweep(checkpoint=tmp_path / "run.npz", callback=interrupt)

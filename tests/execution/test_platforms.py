@@ -77,6 +77,9 @@ TAIL = sm.Problem(many_outputs, PLANE, objective=sm.CVaR("cost", level=0.9))
 def test_what_cannot_run_is_refused_before_anything_is_allocated(compilations):
     with with_memory(2**34, host=2**34), pytest.raises(ValueError, match="seeds at a time"):
         sm.run(range(100_000), bowl(sm.Real(np.zeros(10)), centre=0.0), sm.Config(20_000))
+    python = sm.Problem.from_python(pytest.fail, PLANE)
+    with with_memory(2**34, host=2**34), pytest.raises(ValueError, match="seeds at a time"):
+        sm.run(range(10_000), python, sm.Config(10**6, sample_size=10**5))
     for job in (
         lambda: sm.run(0, TAIL, sm.Config(10**6)),
         lambda: sm.evaluate(0, TAIL, [0, 0], 10**6),
