@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import checks, platforms, outputs
+from smras_jax import checks, outputs, platforms
 from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
