@@ -99,6 +99,9 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
     scores = convert(runs.evidence[:, :, evidence.SCORES], no_shift if common else change.shift)
     if runs.limited is not None:
         runs = runs._replace(limited=jax.vmap(limiting.rescaled)(runs.limited, change.factor))
+    if runs.shared is not None:
+        log_variance = runs.shared.log_variance + 2 * jnp.log(change.factor)
+        runs = runs._replace(shared=runs.shared._replace(log_variance=log_variance))
     if runs.guide is not None:
         rows, memory = runs.guide.rows, runs.guide.memory
         rows = rows._replace(

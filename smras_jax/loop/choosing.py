@@ -44,7 +44,9 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
         listed = _unrefined(run, rules, seen)
     elif not space._averaged.any():
         earlier = restarts.best_first(run.restarts)
-        listed = finalists.among_discrete(space, mode, earlier, seen, rules.common)
+        listed = finalists.among_discrete(
+            space, settled(run, rules)[0], earlier, seen, rules.common
+        )
     else:
         listed = _averaged(run, rules, seen)
     listed = listed._replace(start=_start(run))

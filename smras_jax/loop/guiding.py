@@ -68,6 +68,7 @@ def after_iteration(
         watch=before.watch,
         restarts=before.restarts,
         scaling=before.scaling,
+        shared=before.shared,
         limited=before.limited,
         guide=guide,
     )

@@ -16,6 +16,7 @@ from smras_jax.control import select, when
 from smras_jax.loop.state import Run, Stage
 from smras_jax.pytrees import Array
 from smras_jax.randomness.streams import Purpose, label
+from smras_jax.search.settings import Remedies
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Request
 from smras_jax.tuning import (
     guidance,
@@ -24,6 +25,7 @@ from smras_jax.tuning import (
     restarts,
     scaling,
     schedules,
+    shared_noise,
     shares,
     stopping,
 )
@@ -129,8 +131,23 @@ def settings_for(run: Run, rules: Rules, plan: Plan) -> search.Settings:
         # One outlier spoils the mean of two observations, but only one of their two ranks.
         settings.halves_vote = ~is_careful & (plan.replications == 2)
         if rules.space.continuous.any():
-            settings.restraint = jnp.where(is_careful, 1, scaling.restraint(run.scaling))
+            restraint = jnp.where(is_careful, 1, scaling.restraint(run.scaling))
+            settings.remedies = Remedies(restraint)
+    if run.shared is not None:
+        budget, disorder = counts.as_float(rules.budget), _disorder(run)
+        cost = run.search.sample_size.astype(float) * plan.replications.astype(float)
+        spent = counts.as_float(run.ledger.spent)
+        settings.remedies = shared_noise.remedies(
+            disorder, run.shared.tilt, spent / budget, cost / budget
+        )
     return settings
+
+
+def _disorder(run: Run) -> jax.Array:
+    """None of it counts in a careful search, which has its own rules, or before a search begins."""
+    if run.shared is None:
+        return jnp.zeros(())
+    return jnp.where(run.restarts.is_careful | run.restarts.is_due, 0, run.shared.disorder)
 
 
 def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -147,6 +164,7 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
         searches.is_careful,
         pacing.is_local(rules, run.latest.spread, run.watch.first_spread) & ~searches.is_due,
         spent / (spent + counts.as_float(left).clip(1)),
+        _disorder(run),
     )
     by_ranks = pacing.pace(rules, run.noise, aim, state, scheduled, left)
     if run.guide is None:
@@ -189,11 +207,12 @@ def restarted_if(condition: jax.Array, run: Run, rules: Rules) -> Run:
 def settled(run: Run, rules: Rules) -> tuple[jax.Array, jax.Array]:
     """The best guess of the present search, and the iteration of it from which that is averaged."""
     space, mode = rules.space, run.latest.mean
-    if not space._averaged.any():
+    is_averaged = space._averaged | space._sloped
+    if not is_averaged.any():
         return mode, run.trail.length
     is_careful = run.restarts.is_careful & ~run.restarts.is_due
     average, first = trail.settled(run.trail, mode, run.watch.first_spread, is_careful)
-    average = space._onto_near_faces(run.search.smoothed, jnp.where(space._averaged, average, mode))
+    average = space._onto_near_faces(run.search.smoothed, jnp.where(is_averaged, average, mode))
     return space.snap(average), first
 
 

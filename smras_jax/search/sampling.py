@@ -9,7 +9,7 @@ import numpy as np
 
 from smras_jax.randomness import fast_keys, streams
 from smras_jax.search.settings import Settings
-from smras_jax.search.state import Proposal, State
+from smras_jax.search.state import Observed, Proposal, State
 from smras_jax.spaces import Space
 
 # Where repeats are free, a sample may take this many draws for each distinct point. Finding the
@@ -41,6 +41,9 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
         else:
             points = sample(theta, keys)
             partners, own = points[::2], jnp.roll(points, -1, axis=0)[::2]
+        if (is_orthogonal := settings.remedies.is_orthogonal) is not None:
+            turned = space._orthogonal(theta, partners)
+            partners = jnp.where(is_orthogonal, turned, partners)
         return _in_pairs(partners, jax.vmap(space.mirror, (None, 0, 0))(theta, partners, own), size)
 
     # Mapped over the two sources, the sampler is compiled, and its random numbers drawn, once.
@@ -57,6 +60,17 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
 
 def _in_pairs(first: jax.Array, second: jax.Array, size: int) -> jax.Array:
     return jnp.stack([first, second], axis=1).reshape(-1, *first.shape[1:])[:size]
+
+
+def paired_noise(proposal: Proposal, observed: Observed) -> jax.Array:
+    """The gap between each point's halves, less the mean gap. It is zero for a pair that is not
+    wholly observed, and for one from theta_0.
+    """
+    assert observed.halves is not None
+    gaps = (observed.halves[:, 0] - observed.halves[:, 1]).reshape(-1, 2)
+    is_used = (proposal.wanted & ~proposal.explores).reshape(-1, 2) & jnp.isfinite(gaps)
+    is_used = jnp.broadcast_to(is_used.all(axis=1, keepdims=True), gaps.shape)
+    return jnp.where(is_used, gaps - jnp.mean(gaps, where=is_used), 0).ravel()
 
 
 def most_draws(sample_size: Any) -> Any:

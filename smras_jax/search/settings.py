@@ -1,7 +1,7 @@
 """A `Config` as the pure functions see it."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,16 @@ BASE_SIZE, SIZE_PER_LOG = 4, 3
 FEWEST_ITERATIONS = 5
 
 
+class Remedies(NamedTuple):
+    """How one iteration allows for the noise, if its smoothing tunes itself."""
+
+    restraint: Any = 1.0  # from 0 to 1: how far a low reliability holds back the narrowing
+    # These are for shared noise. While they are None, they cost nothing to compile.
+    cooling: Any = None  # see `Feedback`
+    pull: Any = None
+    is_orthogonal: Any = None  # the directions of the mirrored pairs
+
+
 class Settings(Pytree):
     """The parameters of `config` at one iteration, with the unset ones filled in.
 
@@ -30,12 +40,12 @@ class Settings(Pytree):
         self.about_previous_mean = config.covariance == "previous_mean"
         self.skips_repeats = config.refine and not (space.continuous.any() or self.threshold_rises)
         self.performance = config.performance
-        # The loop sets these at each iteration, if it tunes M under independent noise.
-        is_tuned = config.replications is None and config.smoothing is None
-        is_tuned &= self.weighs_by_rank and not self.threshold_rises
-        self.follows_noise = is_tuned and not config.common_random_numbers
+        self.is_tuned = config.replications is None and config.smoothing is None
+        self.is_tuned &= self.weighs_by_rank and not self.threshold_rises
+        self.follows_noise = self.is_tuned and not config.common_random_numbers
+        # The loop sets these two at each iteration.
         self.halves_vote: Any = np.array(False)  # each ranks the sample, in place of their mean
-        self.restraint: Any = 1.0  # from 0 to 1: how far noise holds back the narrowing
+        self.remedies = Remedies()
 
         self.sample_size = float(config.sample_size or least_sample_size(config, space))
         self.sample_growth = config.sample_growth or SAMPLE_GROWTH
@@ -54,9 +64,13 @@ def default_mixing(iteration: Any) -> Any:
     return FIRST_MIXING / (iteration + 1)
 
 
+def usual_sample_size(dimension: int) -> float:
+    return BASE_SIZE + SIZE_PER_LOG * math.log(dimension)
+
+
 def least_sample_size(config: Config, space: Space) -> int:
     """The smallest N that the update learns from, or what a tiny budget allows. It is even."""
-    size = BASE_SIZE + SIZE_PER_LOG * math.log(space.dimension)
+    size = usual_sample_size(space.dimension)
     if not space.continuous.all():
         size *= 2  # no mirrored pairs, and repeats
     if config.smoothing is not None:

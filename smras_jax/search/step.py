@@ -7,7 +7,7 @@ import numpy as np
 
 from smras_jax.control import select
 from smras_jax.search import ranking, weights
-from smras_jax.search.sampling import log_mixture_density
+from smras_jax.search.sampling import log_mixture_density, paired_noise
 from smras_jax.search.settings import Settings
 from smras_jax.search.state import Observed, Proposal, Record, State
 from smras_jax.search.threshold import advance_threshold, round_up
@@ -67,6 +67,12 @@ def update_with_ranks(
     points = jnp.where(proposal.counted[:, None], proposal.points, proposal.points[:1])
     if settings.smoothing is None:
         feedback = _feedback(state, settings, proposal._replace(points=points), votes, shares)
+        if settings.remedies.cooling is not None:
+            feedback = feedback._replace(
+                noise=paired_noise(proposal, observed),
+                cooling=jnp.where(is_blind, 0, settings.remedies.cooling),
+                pull=settings.remedies.pull,
+            )
         adapted = space.adapt(state.smoothed, feedback)
         theta = smoothed = select(qualified | is_blind, adapted, state.smoothed)
     else:
@@ -164,15 +170,16 @@ def _feedback(
     floor = jnp.maximum(jnp.minimum(1 / root, HIGHEST_FLOOR), in_hand)
     ramp = jnp.minimum(RAMP_FLOORS * floor, LONGEST_RAMP)
     shortage = 1 - jnp.clip((state.reliability - floor) / ramp, 0, 1)
-    widening = settings.restraint * WIDENING * jnp.maximum(floor - state.reliability, 0)
+    restraint = settings.remedies.restraint
+    widening = restraint * WIDENING * jnp.maximum(floor - state.reliability, 0)
     noisiness = jnp.clip((CLEAR - state.reliability) / (CLEAR - NOISY), 0, 1)
     return Feedback(
         points=proposal.points,
         weights=jnp.where(is_blind, rejected, shares),
         rejected=rejected,
         sample_size=count.astype(float),
-        reliability=jnp.where(is_blind, 0, 1 - settings.restraint * (1 - state.reliability)),
-        narrowing=jnp.where(is_blind, 0, 1 - settings.restraint * shortage),
+        reliability=jnp.where(is_blind, 0, 1 - restraint * (1 - state.reliability)),
+        narrowing=jnp.where(is_blind, 0, 1 - restraint * shortage),
         stretch=jnp.where(is_blind, turn, widening),
         repulsion=MOST_REPULSION * noisiness if settings.follows_noise else 0.0,
     )

@@ -9,6 +9,12 @@ def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def row_norms(matrix: jax.Array) -> jax.Array:
+    """Scaled first, since the squares of very large or small units leave float32's range."""
+    largest = jnp.maximum(jnp.abs(matrix).max(axis=1), jnp.finfo(matrix.dtype).tiny)
+    return largest * jnp.linalg.norm(matrix / largest[:, None], axis=1)
+
+
 def frequencies(values: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     """For each column of `values`, the weight of each whole number below `count`.
 

@@ -32,6 +32,10 @@ class Feedback(NamedTuple):
     narrowing: jax.Array  # from 0 to 1: how freely the noise lets the distribution narrow
     stretch: jax.Array  # log of a factor by which to widen it, when the sample told nothing
     repulsion: jax.Array | float = 0.0  # how much the rejected push, where the elite pull by one
+    # Only under shared noise:
+    noise: jax.Array | None = None  # of each point, in any unit
+    cooling: jax.Array | float = 0.0  # log of a factor by which to narrow where that noise acts
+    pull: jax.Array | float = 0.0  # in deviations, of loose coordinates towards the start
 
     @property
     def effective_size(self) -> jax.Array:
@@ -115,6 +119,10 @@ class Space(Pytree, abc.ABC):
     def mirror(self, theta: Any, partner: jax.Array, own: jax.Array) -> jax.Array:
         """An antithetic twin of `partner` with the same distribution, or else the `own` draw."""
         return own
+
+    def _orthogonal(self, theta: Any, points: jax.Array) -> jax.Array:
+        """Independent draws, turned about the mode so that they differ as much as they can."""
+        return points
 
     @property
     def _has_twins(self) -> bool:

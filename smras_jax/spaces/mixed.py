@@ -51,6 +51,9 @@ class Mixed(Space):
         parts = _split(partner, self.blocks), _split(own, self.blocks)
         return jnp.concatenate(self._each("mirror", theta, *parts))
 
+    def _orthogonal(self, theta: tuple, points: jax.Array) -> jax.Array:
+        return jnp.hstack(self._each("_orthogonal", theta, _split(points, self.blocks)))
+
     @property
     def _has_twins(self) -> bool:
         return all(block._has_twins for block in self.blocks)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.spaces import normal_rates
-from smras_jax.spaces.arithmetic import matmul
+from smras_jax.spaces import normal_rates, normal_remedies
+from smras_jax.spaces.arithmetic import matmul, row_norms
 from smras_jax.spaces.base import Feedback, Space
 from smras_jax.spaces.triangular import one_at_a_time, whiten
 
@@ -63,6 +63,9 @@ class Normal(Space):
     def mirror(self, theta: Moments, partner: jax.Array, own: jax.Array) -> jax.Array:
         return theta.mean - (partner - theta.mean)
 
+    def _orthogonal(self, theta: Moments, points: jax.Array) -> jax.Array:
+        return normal_remedies.orthogonal(theta.mean, theta.factor, points)
+
     @property
     def _has_twins(self) -> bool:
         return type(self).mirror is Normal.mirror
@@ -89,6 +92,11 @@ class Normal(Space):
     def adapt(self, theta: Moments, feedback: Feedback) -> Moments:
         points = self._near_the_box(theta.factor, feedback.points)
         mean, factor, paths = normal_rates.advance(*theta, feedback._replace(points=points))
+        if feedback.noise is not None:
+            shares = normal_remedies.noise_shares(theta.mean, theta.factor, feedback)
+            factor *= jnp.exp(-feedback.cooling * shares)[:, None]
+            away = normal_remedies.towards_start(self.start - mean, factor, self.scale)
+            mean += feedback.pull * away
         return self._resolvable(
             Moments(mean, self._with_margins(factor, feedback.sample_size), paths)
         )
@@ -103,7 +111,7 @@ class Normal(Space):
         A coordinate whose every draw rounds to one value gets no feedback, and would stay there
         however wrong it became as the others moved.
         """
-        deviation = _row_norms(factor)
+        deviation = row_norms(factor)
         # No use in a spread beyond the box, least of all where its bounds are equal.
         width = jnp.where(self.upper > self.lower, self.upper - self.lower, self.scale)
         wanted = jnp.minimum(deviation, width)
@@ -126,7 +134,7 @@ class Normal(Space):
     def _resolvable(self, theta: Moments) -> Moments:
         """Lift the diagonal to what floats can resolve: the covariance stays positive definite."""
         precision = jnp.finfo(theta.mean.dtype)
-        size = jnp.abs(theta.mean) + _row_norms(theta.factor) + precision.eps**2 * self.scale
+        size = jnp.abs(theta.mean) + row_norms(theta.factor) + precision.eps**2 * self.scale
         diagonal = jnp.maximum(jnp.diag(theta.factor), precision.eps * size + precision.tiny)
         return theta._replace(factor=jnp.tril(theta.factor, -1) + jnp.diag(diagonal))
 
@@ -134,10 +142,10 @@ class Normal(Space):
         return theta.mean
 
     def spread(self, theta: Moments) -> jax.Array:
-        return jnp.where(self.upper > self.lower, _row_norms(theta.factor), 0)
+        return jnp.where(self.upper > self.lower, row_norms(theta.factor), 0)
 
     def correlation(self, theta: Moments, count: int) -> jax.Array:
-        rows = theta.factor[:count] / _row_norms(theta.factor[:count])[:, None]
+        rows = theta.factor[:count] / row_norms(theta.factor[:count])[:, None]
         return matmul(rows, rows.T)
 
     def snap(self, points: Any) -> Any:
@@ -191,7 +199,7 @@ def moves_towards_box(
     that lies inside. They come back along the covariance: clipping would move them across a
     narrow valley, which passes for a slope too.
     """
-    deviation = _row_norms(factor)
+    deviation = row_norms(factor)
     overhang = jnp.asarray(overhang, float) * deviation
     clipped = jnp.clip(points, (lower - overhang)[None], (upper + overhang)[None])
     excess = (points - clipped) / deviation[None]
@@ -200,9 +208,3 @@ def moves_towards_box(
     # Where correlated coordinates all stray, the move for one serves the others.
     own, joint = (jnp.sum(part**2, axis=1, keepdims=True) for part in (excess, white))
     return -largest * jnp.where(joint > own, own / joint, 1) * matmul(white, factor.T)
-
-
-def _row_norms(matrix: jax.Array) -> jax.Array:
-    """Scaled first, since the squares of very large or small units leave float32's range."""
-    largest = jnp.maximum(jnp.abs(matrix).max(axis=1), jnp.finfo(matrix.dtype).tiny)
-    return largest * jnp.linalg.norm(matrix / largest[:, None], axis=1)

@@ -26,7 +26,7 @@ CANDIDATE = (
 # For each folder of the file: the path to a part of a `Run`, and the fields of it that are stored.
 # A part that a run does not have is left out.
 RUN = {
-    "run": ("", "stage stop mirroring"),
+    "run": ("", "stage stop"),
     "latest": (
         "latest",
         "iteration observations failures threshold best elite_fraction sample_size replications "
@@ -42,6 +42,7 @@ RUN = {
     ),
     "events": ("events", "widths gains losses size lone"),
     "scaling": ("scaling", "weight last_spread mean_spread mean_noise squares products"),
+    "shared_noise": ("shared", "disorder tilt log_variance"),
     "start": ("start", "point is_given allowance gain"),
     "scans": ("scans", "done step"),
     "trail": ("trail", "length stretches"),

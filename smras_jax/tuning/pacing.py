@@ -1,7 +1,8 @@
 """N and M for the next iteration: the user's, or those that the measured noise asks for.
 
 Each iteration gets an equal share of the budget. Within it, M is steered so that two halves of the
-replications agree moderately on the sample's order, and N takes the rest.
+replications agree moderately on the sample's order, and N takes the rest. But N stays small where
+the noise is shared, since more points cannot average that out.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from smras_jax import counts, limits
 from smras_jax.pytrees import Array
 from smras_jax.search import State
+from smras_jax.tuning import shared_noise
 from smras_jax.tuning.rules import LARGEST_TUNED_SIZE, Rules
 from smras_jax.tuning.shares import whole
 
@@ -71,6 +73,7 @@ class Aim(NamedTuple):
     is_careful: Array  # then N is the least, and M takes all the rest
     is_local: Array
     progress: Array = 0.0  # the share of the observations for searching that is spent
+    disorder: Array = 0.0  # see `shared_noise`
 
 
 def init() -> Noise:
@@ -99,6 +102,8 @@ def pace(
         if rules.settings.follows_noise and not rules.is_gradual:
             needed = _needed(rules, aim, state, points)
             points *= jnp.where(aim.is_local & (replications <= 2), needed, 1)
+        if shared_noise.applies(rules):
+            points *= (shared_noise.sample_size(rules) / points) ** aim.disorder
         size = whole(points) & ~1  # mirrored pairs
         fewest = counts.divided_up(for_workers, replications).astype(float) + 1
         size = jnp.maximum(size, whole(jnp.minimum(fewest, rules.largest_size)) & ~1)

@@ -1,0 +1,62 @@
+"""What a normal does about shared noise. `tuning.shared_noise` says when, and how much."""
+
+import jax
+import jax.numpy as jnp
+
+from smras_jax.pytrees import Array
+from smras_jax.spaces.arithmetic import matmul, row_norms
+from smras_jax.spaces.base import Feedback
+from smras_jax.spaces.triangular import cholesky_and_inverse, whiten
+
+# The first so many draws are made orthogonal, in groups of at most so many. Beyond those, a sample
+# covers the directions well enough by chance.
+ORTHOGONAL_DRAWS, LARGEST_GROUP = 32, 16
+# Added to the diagonal of the cosines among a group, which chance can make singular.
+COSINE_RIDGE = 1e-4
+
+
+def orthogonal(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
+    """Gram-Schmidt on the directions. Each draw keeps its length, and so its distribution."""
+    dimension = len(mean)
+    size = min(dimension, LARGEST_GROUP, len(points))
+    if size == 1:
+        return points
+    count = min(len(points), ORTHOGONAL_DRAWS) // size * size
+    white = whiten(factor, points[:count] - mean[None])
+    lengths = jnp.linalg.norm(white, axis=1, keepdims=True)
+
+    def turned(group: jax.Array) -> jax.Array:
+        cosines = matmul(group, group.T) + COSINE_RIDGE * jnp.eye(size)
+        return matmul(cholesky_and_inverse(cosines)[1], group)
+
+    white = jax.vmap(turned)((white / lengths).reshape(-1, size, dimension)).reshape(count, -1)
+    white *= lengths / jnp.linalg.norm(white, axis=1, keepdims=True)
+    first = mean[None] + matmul(white, factor.T)
+    return jnp.vstack([jnp.where(jnp.isfinite(first), first, points[:count]), points[count:]])
+
+
+def noise_shares(mean: jax.Array, factor: jax.Array, feedback: Feedback) -> jax.Array:
+    """From 0 to 1: how steeply the noise tilts across each coordinate's spread, against the mean.
+
+    On a plateau it does not tilt at all, and that coordinate must stay wide to find the edge.
+    """
+    assert feedback.noise is not None
+    white = whiten(factor, feedback.points - mean[None])
+    squares = jnp.sum(white**2, axis=1)
+    # Along orthogonal directions, these difference quotients add up to the gradient.
+    gradient = matmul(jnp.where(squares > 0, feedback.noise / squares, 0), white)
+    slopes = jnp.abs(matmul(whiten(factor, jnp.diag(row_norms(factor))), gradient))
+    # A sample that was observed only once shows no noise, and then all count in full.
+    return jnp.fmin(slopes / slopes.mean(), 1)
+
+
+def towards_start(gap: jax.Array, factor: jax.Array, scale: Array) -> jax.Array:
+    """The natural gradient of theta_0's log density, up to a length of one deviation.
+
+    A coordinate that has strayed onto a plateau is pushed further out by every draw that meets the
+    edge, and nothing in the sample brings it back. It is known by its width: the others have
+    narrowed.
+    """
+    widths = row_norms(factor) / scale
+    white = matmul(gap / scale * (1 - widths.min() / widths), factor / scale[:, None])
+    return matmul(factor, white / jnp.maximum(row_norms(white[None])[0], 1))
