@@ -14,6 +14,7 @@ from smras_jax.simulation.request import MOST_BATCHES, Readings
 from smras_jax.surrogate import guide
 from smras_jax.surrogate.guide import Guide
 from smras_jax.tuning import (
+    cooling,
     ledger,
     multipliers,
     pacing,
@@ -110,6 +111,7 @@ class Run(NamedTuple):
     closing: Closing
     limited: Limited | None = None
     guide: Guide | None = None
+    mirroring: Array | None = None  # see `cooling`
     shared: shared_noise.SharedNoise | None = None
 
     @property
@@ -167,5 +169,6 @@ def init(key: Any, rules: Rules) -> Run:
         closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing, readings),
         limited=limited,
         guide=guide.init(rules.space, given.point, rules.rows, count) if rules.rows else None,
+        mirroring=cooling.init() if cooling.applies(rules) else None,
         shared=shared_noise.init() if shared_noise.applies(rules) else None,
     )

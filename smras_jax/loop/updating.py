@@ -21,6 +21,7 @@ from smras_jax.search.step import update_with_ranks
 from smras_jax.search.threshold import STEP_3C
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Readings, Summary, cells_for
 from smras_jax.tuning import (
+    cooling,
     ledger,
     multipliers,
     pacing,
@@ -109,6 +110,12 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     (sample, plain, failures, limited), was_careful = scored, run.restarts.is_careful
     settings = settings_for(run, rules, plan)
     state, record, ranks = update_with_ranks(run.search, space, settings, proposal, sample)
+    if (mirroring := run.mirroring) is not None:
+        spent = counts.as_float(run.ledger.spent)
+        cost = request.size.astype(float) * replications.astype(float)
+        mirroring = cooling.update(mirroring, proposal, plain)
+        theta = cooling.cooled(rules, run.search.smoothed, state, (spent, spent + cost), mirroring)
+        state = state._replace(smoothed=theta)
     if rules.refine:
         state, record = _restrained(run, rules, state, record)
 
@@ -130,7 +137,7 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     if summary.readings is not None:
         is_sampled = is_charged & proposal.counted
         latest = latest._replace(outputs=objectives.output_means(summary, replications, is_sampled))
-    after = after._replace(search=state, latest=latest, limited=limited)
+    after = after._replace(search=state, latest=latest, limited=limited, mirroring=mirroring)
     if run.shared is not None:
         facts = replications, run.latest.spread, state.reliability
         after = after._replace(shared=shared_noise.update(run.shared, proposal, plain, *facts))

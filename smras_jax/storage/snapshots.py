@@ -26,7 +26,7 @@ CANDIDATE = (
 # For each folder of the file: the path to a part of a `Run`, and the fields of it that are stored.
 # A part that a run does not have is left out.
 RUN = {
-    "run": ("", "stage stop"),
+    "run": ("", "stage stop mirroring"),
     "latest": (
         "latest",
         "iteration observations failures threshold best elite_fraction sample_size replications "

@@ -45,8 +45,10 @@ class SharedNoise(NamedTuple):
 
 
 def applies(rules: Rules) -> bool:
-    """A tilt needs ordered coordinates. Under limits, the screen needs wide samples for slopes."""
-    is_tuned = rules.refine and rules.settings.is_tuned and not rules.has_limits
+    """A tilt needs ordered coordinates. Under limits, the screen needs wide samples for slopes,
+    and a tail or a ratio needs the firmer rule of `cooling`.
+    """
+    is_tuned = rules.refine and rules.settings.is_tuned and not rules.is_gradual
     return is_tuned and rules.common and bool(rules.space._sloped.any())
 
 
