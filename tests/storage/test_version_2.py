@@ -55,7 +55,7 @@ def test_an_optimizer_asks_again_what_it_had_asked(stage):
 def test_every_part_of_a_run_has_a_stored_name():
     parts = set()
     # Between them, these runs have all the optional parts.
-    for goal in ({"subject_to": [sm.Mean() <= 1]}, {"objective": sm.Quantile(level=0.5)}):
+    for goal in ({}, {"subject_to": [sm.Mean() <= 1]}, {"objective": sm.Quantile(level=0.5)}):
         config = dataclasses.replace(CONFIG, common_random_numbers=True)
         runs = sm.Optimizer(0, PLANE, config, **goal)._session.snapshot().runs
         paths, _ = jax.tree.flatten_with_path(runs._replace(search=None, evidence=None))
