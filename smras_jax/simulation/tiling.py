@@ -4,6 +4,7 @@ A row is `width` neighbouring candidates and an arithmetic series of their repli
 gives one row to each of its lanes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -29,9 +30,11 @@ ROW_COST = 2**13
 SMALL_TILES, CPU_TILES, LARGEST_CPU_TILE = (16, 128), (512, 1024), 4096
 # The largest tile stays in a CPU's cache only if no array of a lane is longer than this.
 SHORT_ARRAY = 16
-# With a longer state, a step's work hides its cost from this many lanes on. So idle lanes are all
-# that a larger tile adds, unless it is filled often and an array of the state still fits the cache.
+# With a longer state, a tile has at least so many lanes, and more while an array of it fits the
+# cache. Each kernel of a step may be handed to another core, which more lanes pay for together.
 VECTORISED_LANES, CACHED_NUMBERS = 64, 2**16
+# Such a tile is cut to the usual round, in so many sizes for each doubling.
+SIZES_AN_OCTAVE = 4
 # How often the usual round must fill a tile. A step of a loop costs as much as a hundred lanes, so
 # a small one may as well be half empty. A large one on a CPU would leave cores and lanes idle.
 LEAST_FILLS, LEAST_LARGE_FILLS = 0.5, 4
@@ -42,9 +45,9 @@ ROUNDS_IN_A_TILE = 4
 FILLING_NUMBERS, TURN_SHARE = 2**20, 1 / 4
 # A GPU merges rows by reading a fixed number for each cell. A sample uses one cell in so many.
 CELLS_FOR_A_USED_ONE = 16
-# Candidates that share each draw under common random numbers: in a small sample, and in one of at
-# least so many points.
-NARROW, WIDE, WIDE_SAMPLE = 8, 16, 64
+# Candidates that share each draw under common random numbers: in a small sample, where a wider last
+# group would be half padding, and in one of at least so many points.
+NARROW, WIDE, WIDE_SAMPLE = 4, 16, 64
 # Candidates share draws only if a tile has room for this many lanes of them.
 LEAST_SHARED_LANES = 4
 # The fewest and the most lanes in a call of single observations.
@@ -96,9 +99,10 @@ def lanes_for_singles(largest_array: int, operations: float) -> int:
 def _cpu_lanes(usual_work: int, width: int, program: Program) -> int:
     """A CPU wants a tile that stays in its cache."""
     if program.state > SHORT_ARRAY:
-        worthwhile = min(usual_work / LEAST_LARGE_FILLS, CACHED_NUMBERS / program.state)
-        least = np.clip(_rounded_up(usual_work), SMALL_TILES[0], VECTORISED_LANES)
-        return _rounded_down(np.clip(worthwhile, least, CPU_TILES[-1]) // width)
+        most = np.clip(CACHED_NUMBERS // program.state, VECTORISED_LANES, CPU_TILES[-1])
+        each = max(math.ceil(usual_work / math.ceil(usual_work / most)), SMALL_TILES[0])
+        step = max(_rounded_down(each) // SIZES_AN_OCTAVE, SMALL_TILES[0])
+        return math.ceil(each / step) * step // width
     choices: tuple[int, ...] = *SMALL_TILES, *CPU_TILES
     if width > 1:
         choices = *SMALL_TILES, LARGEST_CPU_TILE // width

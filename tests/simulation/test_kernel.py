@@ -132,9 +132,12 @@ def test_a_cpus_tile_follows_the_state_and_not_what_a_loop_is_given():
     narrow = trace_simulator(sm.Problem(workloads.plain_inventory, PLANE))[0]
     wide = trace_simulator(workloads.WIDE["repair shop"])[0]
     assert narrow.state < 8 < narrow.largest_array and wide.state == 256
-    for load in (Load(1, 150, True, 8), Load(32, 10**4, True, 100), Load(32, 10**4, False, 8)):
+    for load in (Load(32, 10**4, True, 100), Load(32, 10**4, False, 8)):
         own, other = (tiling.choose_tile(load, 1, program) for program in (wide, narrow))
         assert own.lanes * own.width < other.lanes * other.width
+    for observations in (70, 150, 300, 1000):
+        tile = tiling.choose_tile(Load(1, observations, True, 8), 1, wide)
+        assert -observations % (tile.lanes * tile.width) <= observations / 4
 
 
 @pytest.mark.parametrize(
