@@ -53,7 +53,8 @@ def drive(
         scope = Scope.for_python(devices, problem.space, keeper.saved("precision"))
         problem = dataclasses.replace(problem, constraints=scope.outside(problem.constraints))
     with scope.inside():
-        setup = with_earlier(preparing.prepare_problem(key, problem, config), options.earlier)
+        setup = preparing.prepare_problem(key, problem, config, keeper.had_surrogate)
+        setup = with_earlier(setup, options.earlier)
         setup, bar = setup._replace(scenarios=scenarios), Bar(options.progress, config.budget)
         watchers = engines.Watchers(keeper.journal, functools.partial(_show, bar), scope.outside)
         session, engine = engines.open_session(

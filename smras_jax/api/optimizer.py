@@ -23,7 +23,7 @@ from smras_jax.simulation import sharding, worker
 from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.spaces.mixed import as_space
 from smras_jax.statistics import Limit, Statistic
-from smras_jax.storage import archive, descriptions, snapshots, stored_spaces, version_1
+from smras_jax.storage import archive, descriptions, snapshots, stored_spaces, surrogates, version_1
 from smras_jax.tuning.stopping import Stop
 
 LONGEST_LIST = 2**16
@@ -59,6 +59,7 @@ class Optimizer:
     """
 
     _saved_precision: str | None = None
+    _had_surrogate: bool | None = None
 
     def __init__(
         self,
@@ -81,7 +82,8 @@ class Optimizer:
         self._scope = Scope.for_python(devices, space, self._saved_precision)
         self._constraints = self._scope.outside(constraints)
         with self._scope.inside():
-            setup = with_earlier(preparing.prepare(key, space, config, *flags), earlier)
+            setup = preparing.prepare(key, space, config, *flags, self._had_surrogate)
+            setup = with_earlier(setup, earlier)
             self._session = Session(setup, len(setup.seeds), devices, start)
             cautions.for_python(self._session, self._constraints)
         self._round: PythonRound | None = None
@@ -175,7 +177,7 @@ class Optimizer:
         """
         path = archive.as_path("path", path)
         header, arrays = archive.read(path, "optimizer")
-        saved = header["identity"]
+        saved, arrays = header["identity"], surrogates.migrated(arrays)
         if config is None:
             if any(isinstance(field, list) for field in saved["config"].values()):
                 raise ValueError(f"{path} has a config with a function. Pass it again as config=.")
@@ -184,7 +186,7 @@ class Optimizer:
         space = stored_spaces.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)
         self, goal = cls.__new__(cls), descriptions.rebuild_goal(saved)._asdict()
-        self._saved_precision = saved["precision"]
+        self._saved_precision, self._had_surrogate = saved["precision"], surrogates.is_among(arrays)
         cls.__init__(self, key, space, config, constraints=constraints, **goal)
         self._restore(path, header, arrays)
         return self

@@ -23,6 +23,7 @@ from smras_jax.storage import (
     fingerprints,
     snapshots,
     stored_spaces,
+    surrogates,
     version_1,
 )
 from smras_jax.storage.journal import Journal
@@ -81,7 +82,14 @@ class Keeper:
         self._file = None
         if (own := self.path) is not None:
             content = self._by_first_host(lambda: own.read_bytes() if own.exists() else None)
-            self._file = None if content is None else archive.parse(content, own, "checkpoint")
+            if content is not None:
+                header, arrays = archive.parse(content, own, "checkpoint")
+                self._file = header, surrogates.migrated(arrays)
+
+    @property
+    def had_surrogate(self) -> bool | None:
+        """None if there is no saved run. Before `open`."""
+        return None if self._file is None else surrogates.is_among(self._file[1])
 
     def saved(self, name: str) -> Any:
         """That part of the saved run's identity, or None if there is no such run. Before `open`."""
@@ -179,6 +187,7 @@ def _reopened(saved: Snapshot, extra_budget: int) -> Snapshot:
         lambda old, new: np.where(is_refunded[:, None], old, new), runs.closing.before, runs.ledger
     )
     ledger = ledger._replace(left=counts.from_numpy(counts.to_numpy(ledger.left) + extra_budget))
-    stage, stop = np.where(goes_on, Stage.SEARCH.code, runs.stage), np.where(goes_on, 0, runs.stop)
+    searching = np.where(runs.is_settled, Stage.ELSEWHERE.code, Stage.SEARCH.code)
+    stage, stop = np.where(goes_on, searching, runs.stage), np.where(goes_on, 0, runs.stop)
     runs = runs._replace(stage=stage, stop=stop, ledger=ledger)
     return saved._replace(runs=runs, halt=0, outcome=None if goes_on.any() else saved.outcome)

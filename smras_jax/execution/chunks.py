@@ -98,7 +98,6 @@ class Chunks:
     def _move(self, until: int, seconds: float, index: int) -> None:
         session, deadline = self._session, time.perf_counter() + seconds
         check = functools.partial(violations, self._simulators[index])
-        session.groups[index] = session.consulted(session.groups[index], check)
         while True:
             group, began = session.groups[index], time.perf_counter()
             if group.is_choosing:
@@ -119,7 +118,6 @@ class Chunks:
             )
             if not np.isin(group.glance.stage, (Stage.SELECT, Stage.SCREEN)).any():
                 self._round_seconds = (time.perf_counter() - began) / int(count)
-            session.groups[index] = session.consulted(session.groups[index], check)
             if time.perf_counter() >= deadline:
                 return
 
@@ -140,9 +138,7 @@ class Chunks:
     def _compile(self, index: int, until: int) -> None:
         """Tracing holds the interpreter, so the closing is traced while the loop compiles."""
         self._is_compiled, group = True, self._session.groups[index]
-        stages = np.where(group.glance.stage == Stage.CONSULT, Stage.SEARCH, group.glance.stage)
-        ready = group._replace(glance=group.glance._replace(stage=stages))
-        if (orders := self._session.orders_for(ready, until)) is not None:
+        if (orders := self._session.orders_for(group, until)) is not None:
             group = group.on_device() if index in self._session.parked else group
             advance, arguments = self._call(index, group, orders, np.int32(1))
             lowered = advance.lower(*arguments)

@@ -11,7 +11,7 @@ from smras_jax.execution.preparing import Setup
 from smras_jax.goal import Terms, terms_of
 from smras_jax.simulation import worker
 from smras_jax.statistics import Mean
-from smras_jax.storage.snapshots import Units
+from smras_jax.surrogate.pacing import MOST_ROWS
 from smras_jax.surrogate.rows import Rows
 
 # The first distribution lies halfway between theta_0 and the fit to this share of the best points.
@@ -49,18 +49,16 @@ def with_earlier(setup: Setup, pairs: Any) -> Setup:
     return setup._replace(earlier=found).with_shapes(shapes)
 
 
-def beginning(setup: Setup, state: dict, start: dict, units: Units) -> tuple:
-    """For each seed: fields of the search and of its start, the surrogate's rows, and the units.
+def beginning(setup: Setup, state: dict, start: dict) -> tuple[dict, dict]:
+    """For each seed: fields of the search and of its start.
 
     Fields that an earlier result has set stay as they are.
     """
     earlier, seeds = setup.earlier, len(setup.seeds)
-    level = -earlier.values[0, 0] if setup.on_host and setup.rules.rows else 0.0
     theta, best = _first_theta(earlier, setup), earlier.points[0].astype(jnp.result_type(float))
-    rows = _first_rows(earlier, setup, level) if setup.rules.rows else None
-    own = {"theta": theta, "smoothed": theta}, {"point": best, "is_given": np.True_}, rows
+    own = {"theta": theta, "smoothed": theta}, {"point": best, "is_given": np.True_}
     own = jax.tree.map(lambda part: np.broadcast_to(part, (seeds, *part.shape)), own)
-    return own[0] | state, own[1] | start, own[2], units._replace(level=units.level + level)
+    return own[0] | state, own[1] | start
 
 
 def _first_theta(earlier: Earlier, setup: Setup) -> Any:
@@ -70,26 +68,19 @@ def _first_theta(earlier: Earlier, setup: Setup) -> Any:
     return jax.device_get(space.smooth(fitted, space.initial(), jnp.asarray(SMOOTHING, float)))
 
 
-def _first_rows(earlier: Earlier, setup: Setup, level: float) -> Rows:
-    """With losses measured from minus this score. The rows that the run itself needs stay empty.
-
-    If some points must be left out, the best are kept, and every so many of the others.
+def first_rows(setup: Setup) -> Rows:
+    """Of a surrogate. If some points must be left out, the best are kept, and every so many of the
+    others.
     """
-    room = max(setup.rules.rows - setup.config.budget, setup.rules.rows // 2)
-    count = len(earlier.points)
-    kept = np.arange(count)
-    if count > room:
-        others = np.linspace(room // 2, count - 1, room - room // 2).round().astype(int)
+    if setup.earlier is None:
+        return Rows.none(setup.space.dimension)
+    points, values, counts = setup.earlier
+    room, kept = max(MOST_ROWS - setup.config.budget, MOST_ROWS // 2), np.arange(len(points))
+    if len(points) > room:
+        others = np.linspace(room // 2, len(points) - 1, room - room // 2).round().astype(int)
         kept = np.append(kept[: room // 2], others)
-    values, spare = earlier.values[:, kept], (0, setup.rules.rows - len(kept))
-    values[0] += level
-    dtype = jnp.result_type(float)
-    return Rows(
-        np.pad(earlier.points[kept], (spare, (0, 0))).astype(dtype),
-        np.pad(values, ((0, 0), spare)).astype(dtype),
-        np.pad(earlier.counts[kept], spare),
-        np.pad(-1 - np.arange(len(kept), dtype=np.int32), spare),
-    )
+    streams = -1 - np.arange(len(points))
+    return Rows(points, values.T, values.T + np.nan, counts, 0 * counts, streams).where(kept)
 
 
 def _encoded(setup: Setup, x: Any, index: int) -> np.ndarray:

@@ -61,7 +61,9 @@ def open_session(
     load = load_of(setup.config, setup.rules, seeds)
     work = load.observations * simulator.operations
     has_idle_workers = platforms.current().uses_threads or seeds < len(devices)
-    if work >= HEAVY_ROUND and has_idle_workers and footprint.fit_together(setup.rules, seeds):
+    is_heavy = work >= HEAVY_ROUND and has_idle_workers
+    # A surrogate needs the host after every round.
+    if setup.rules.comes_second or (is_heavy and footprint.fit_together(setup.rules, seeds)):
         rows = SharedRows(simulator, load, setup.rules.size, devices)
         session = Session(setup, seeds, [home], start)
         cautions.for_jax(session, simulator)

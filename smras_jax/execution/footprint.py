@@ -12,7 +12,7 @@ from smras_jax.loop.rounds import MOST_ROUNDS
 from smras_jax.simulation import memory
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import MOST_BATCHES, Load
-from smras_jax.surrogate import pool
+from smras_jax.surrogate.pacing import MOST_ROWS
 from smras_jax.tuning.rules import FEW_SEEDS, Rules
 
 # Roughly what a seed holds: numbers beside the coordinates of each point and of each entry of the
@@ -20,6 +20,8 @@ from smras_jax.tuning.rules import FEW_SEEDS, Rules
 BESIDE_A_POINT, BESIDE_AN_ENTRY, KEPT_POINTS = 6, 32, 512
 # How many arrays of each size are alive at once. A test holds these against XLA's own count.
 STATE_COPIES, SAMPLE_COPIES, FIT_COPIES, HISTORY_COPIES = 2, 12, 8, 6
+# A surrogate's rows are in float64, and have as many numbers again beside them.
+SURROGATE_COPIES = 4
 # Of a device's memory, for the models that choose the answers.
 MODELS_SHARE = 1 / 8
 
@@ -32,7 +34,7 @@ def require_room(rules: Rules, seeds: int, on_host: bool, is_saved: bool = False
     each = memory.in_bytes(
         (1 + is_saved) * _state(rules) + HISTORY_COPIES * iterations * _entry(rules)
     )
-    if on_host:  # its seeds are one group
+    if on_host or rules.comes_second:  # its seeds are one group
         each += _of_a_search(rules)
     usable = memory.USABLE_SHARE * platforms.current().host_memory
     if seeds * each > usable:
@@ -76,8 +78,6 @@ def fit_together(rules: Rules, seeds: int) -> bool:
 def _of_a_search(rules: Rules) -> float:
     each = STATE_COPIES * _state(rules) + MOST_ROUNDS * _entry(rules)
     each += SAMPLE_COPIES * (rules.size * (rules.space.dimension + BESIDE_A_POINT) + _theta(rules))
-    if not platforms.current().loops_are_cheap:  # all the seeds' surrogates are fitted together
-        each += FIT_COPIES * rules.rows * (rules.rows + pool.SIZE) * rules.space.dimension
     return memory.in_bytes(each)
 
 
@@ -94,7 +94,9 @@ def models_at_once(rules: Rules) -> int:
 def _state(rules: Rules) -> int:
     """The numbers in a seed's `Run`."""
     limits, outputs = (len(rules.terms.bounds), rules.terms.width) if rules.terms else (0, 0)
-    points = rules.slots * rules.kept + KEPT_POINTS + 2 * rules.rows
+    points = (
+        rules.slots * rules.kept + KEPT_POINTS + SURROGATE_COPIES * MOST_ROWS * rules.comes_second
+    )
     numbers = points * (rules.space.dimension + limits + BESIDE_A_POINT // 2)
     return numbers + 2 * _theta(rules) + 2 * MOST_BATCHES * (outputs + 1)
 

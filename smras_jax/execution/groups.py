@@ -9,6 +9,7 @@ from smras_jax.loop import rounds
 from smras_jax.loop.rounds import Glance, Log
 from smras_jax.loop.state import Run, Stage
 from smras_jax.storage.snapshots import Units
+from smras_jax.surrogate.solver import Surrogate
 
 
 class Group(NamedTuple):
@@ -19,6 +20,7 @@ class Group(NamedTuple):
     glance: Glance  # in NumPy
     logs: tuple[Log, ...]  # in NumPy
     units: Units
+    surrogates: tuple[Surrogate, ...]  # one for each seed, if the run began with them
 
     @property
     def is_choosing(self) -> bool:
@@ -27,9 +29,9 @@ class Group(NamedTuple):
         return bool(np.any(stage == Stage.CHOOSE) and not rounds.is_searching(self.glance).any())
 
     @property
-    def is_guided(self) -> bool:
-        """Whether a surrogate guides every search."""
-        return bool(np.all(self.runs.is_guided))
+    def is_settled(self) -> bool:
+        """Whether another solver's answer is the only finalist of every seed."""
+        return bool(np.all(self.runs.is_settled))
 
     def on_device(self) -> "Group":
         return self._replace(runs=jax.device_put(self.runs, self.device, may_alias=False))

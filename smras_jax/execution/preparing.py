@@ -7,7 +7,7 @@ import numpy as np
 
 from smras_jax import checks, platforms
 from smras_jax.config import Config
-from smras_jax.execution import footprint, programs
+from smras_jax.execution import footprint, programs, solvers
 from smras_jax.goal import Goal, terms_of
 from smras_jax.loop.state import Run
 from smras_jax.outputs import Shapes
@@ -16,6 +16,7 @@ from smras_jax.randomness.streams import seed_words
 from smras_jax.results.result import Result
 from smras_jax.simulation.scenarios import Scenarios
 from smras_jax.spaces import Space
+from smras_jax.surrogate.pacing import LARGEST_SIZE
 from smras_jax.tuning import schedules, shares
 from smras_jax.tuning.rules import Rules
 
@@ -41,7 +42,8 @@ class Setup(NamedTuple):
 
     def with_shapes(self, shapes: Shapes) -> Self:
         terms, seeds = terms_of(self.goal, shapes, self.config.confidence), len(self.seeds)
-        rules = Rules(self.config, self.space, self.rules.is_constrained, seeds, terms)
+        room = LARGEST_SIZE * self.rules.comes_second
+        rules = Rules(self.config, self.space, self.rules.is_constrained, seeds, terms, room)
         footprint.require_room(rules, seeds, self.on_host)
         return self._replace(rules=rules, shapes=shapes)
 
@@ -64,13 +66,21 @@ def require_concrete(tree: Any) -> None:
 
 
 def prepare(
-    key: Any, space: Space, config: Config, goal: Goal, is_constrained: bool, on_host: bool
+    key: Any,
+    space: Space,
+    config: Config,
+    goal: Goal,
+    is_constrained: bool,
+    on_host: bool,
+    had_surrogate: bool | None,
 ) -> Setup:
+    """A saved run goes on with the solver that began it. A new one's `had_surrogate` is None."""
     checks.instance("config", config, Config, "Config(budget=10_000)")
     seeds, is_batch = host_seeds(key)
-    rules = Rules(
-        config, space, is_constrained, len(seeds), terms_of(goal, None, config.confidence)
-    )
+    has_surrogate = solvers.has_surrogate(config, space, goal)
+    room = LARGEST_SIZE * (has_surrogate if had_surrogate is None else had_surrogate)
+    terms = terms_of(goal, None, config.confidence)
+    rules = Rules(config, space, is_constrained, len(seeds), terms, room)
     shares.require_enough(config, rules.terms)
     footprint.require_room(rules, len(seeds), on_host)
     if config.performance is not None:
@@ -78,10 +88,12 @@ def prepare(
     return Setup(config, rules, goal, seeds, is_batch, on_host, None)
 
 
-def prepare_problem(key: Any, problem: Problem, config: Config) -> Setup:
+def prepare_problem(
+    key: Any, problem: Problem, config: Config, had_surrogate: bool | None
+) -> Setup:
     require_concrete(problem.args)
     flags = problem._goal, problem.constraints is not None, problem._backend != "jax"
-    return prepare(key, problem.space, config, *flags)
+    return prepare(key, problem.space, config, *flags, had_surrogate)
 
 
 def first_runs(setup: Setup, count: int) -> Run:
@@ -97,6 +109,8 @@ def first_runs(setup: Setup, count: int) -> Run:
             "jax_enable_x64."
         )
     replications = 1 if table.replications is None else int(table.replications[0])
+    if setup.rules.comes_second:
+        size, affordable = 1, setup.config.budget - kept
     if affordable < replications:
         needed = (size + setup.rules.settings.threshold_rises) * replications
         raise ValueError(

@@ -13,7 +13,7 @@ from smras_jax import compiling, counts, platforms, threads
 from smras_jax.compiling import Effort
 from smras_jax.control import each_seed, in_batches
 from smras_jax.execution import footprint, units
-from smras_jax.loop import choosing, planning, rounds, state, updating
+from smras_jax.loop import choosing, handover, planning, rounds, state, updating
 from smras_jax.loop.state import Run
 from smras_jax.platforms import Platform
 from smras_jax.simulation.device import Simulator
@@ -32,12 +32,13 @@ class Programs(NamedTuple):
     needs_anchor: Callable
     update: Callable
     shortlist: Callable
-    guided_shortlist: Callable
+    settled_shortlist: Callable
     enter: Callable
-    consult: Callable
+    allowance: Callable
+    hand_over: Callable
 
-    def shortlist_for(self, is_guided: bool) -> Callable:
-        return self.guided_shortlist if is_guided else self.shortlist
+    def shortlist_for(self, is_settled: bool) -> Callable:
+        return self.settled_shortlist if is_settled else self.shortlist
 
 
 def programs_for(
@@ -103,11 +104,10 @@ def _steps(platform: Platform, effort: Effort, shapes: Hashable) -> list[Callabl
         return in_batches(functools.partial(each_seed, one), runs, footprint.models_at_once(rules))
 
     steps = rounds.ask_all, _needs_anchor, _update, shortlist
+    seldom = _settled_shortlist, _enter, _allowance, _hand_over
     return [
         *(compiling.jitted(step, platform, effort) for step in steps),
-        compiling.jitted(_guided_shortlist, platform, Effort.NONE),
-        compiling.jitted(_enter, platform, Effort.NONE),
-        compiling.jitted(_consult, platform, Effort.LIGHT),
+        *(compiling.jitted(step, platform, Effort.NONE) for step in seldom),
     ]
 
 
@@ -134,13 +134,17 @@ def _update(runs: Run, rules: Rules, asked: Any, summary: Any, change: Any) -> t
     return runs, (rounds.glance_at(runs), log)
 
 
-def _consult(*arguments: Any) -> tuple:
-    runs, log = rounds.consult_all(*arguments)
+def _allowance(runs: Run, rules: Rules) -> handover.Allowance:
+    return each_seed(lambda run: handover.allowance(run, rules), runs)
+
+
+def _hand_over(*arguments: Any) -> tuple:
+    runs, log = rounds.hand_over_all(*arguments)
     return runs, (rounds.glance_at(runs), log)
 
 
-def _guided_shortlist(runs: Run, rules: Rules) -> tuple:
-    listed = each_seed(lambda run: choosing.guided_shortlist(run, rules), runs)
+def _settled_shortlist(runs: Run, rules: Rules) -> tuple:
+    listed = each_seed(lambda run: choosing.settled_shortlist(run, rules), runs)
     return listed, each_seed(choosing.points_of, listed)
 
 

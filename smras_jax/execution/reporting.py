@@ -10,7 +10,7 @@ from smras_jax.loop.rounds import Log
 from smras_jax.loop.state import Entry, Run
 from smras_jax.results.estimate import widened
 from smras_jax.results.history import COUNTS, Row
-from smras_jax.results.result import Outcome
+from smras_jax.results.result import BOTH, SMRAS, SURROGATE, Outcome
 from smras_jax.results.status import Status
 from smras_jax.simulation.request import MOST_BATCHES, Summary, batch_sizes
 from smras_jax.statistics import Quantile
@@ -19,8 +19,6 @@ from smras_jax.tuning import multipliers
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
 
-# A smaller error of prediction, in a surrogate's units, may be the model's and not the noise's.
-LEAST_SURPRISE = 0.3
 STATUSES = np.array([Status[stop.name].value for stop in Stop])
 
 
@@ -31,8 +29,7 @@ def reported(runs: Run, rules: Rules) -> Run:
         unneeded["evidence"] = None
     winners = type(runs.contest)(runs.contest.points, *[None] * (len(runs.contest) - 1))
     limited = runs.limited and runs.limited._replace(regression=None)  # type: ignore[arg-type]
-    guide = runs.guide and runs.guide._replace(rows=None, pool=None, queue=None)  # type: ignore[arg-type]
-    return runs._replace(contest=winners, limited=limited, guide=guide, **unneeded)  # type: ignore[arg-type]
+    return runs._replace(contest=winners, limited=limited, **unneeded)  # type: ignore[arg-type]
 
 
 def as_row(entry: Entry, units: Units | None = None) -> Row:
@@ -111,12 +108,6 @@ def _event(runs: Run, units: Units, rules: Rules) -> tuple[np.ndarray, np.ndarra
     with np.errstate(over="ignore"):
         size = units.unit * np.fmax(runs.events.size, runs.events.lone)
     is_rare = (runs.events.seen > 0) | (runs.events.lone > 0)
-    if runs.guide is not None:
-        # Single observations show noise only as errors of the surrogate.
-        found, is_guided = runs.guide.findings, runs.guide.is_active & ~runs.guide.is_exact
-        surprise = np.where(is_guided & (found.surprise > LEAST_SURPRISE), found.surprise, 0)
-        size = np.fmax(size, units.unit * runs.guide.memory.unit[:, 0] * surprise)
-        is_rare |= is_guided & (found.losses > 0)
     is_quantile = rules.terms is not None and isinstance(rules.terms.objective.statistic, Quantile)
     if runs.limited is not None or is_quantile:
         # Merits are not the objective, and order statistics need no allowance.
@@ -165,4 +156,12 @@ def _outcome(runs: Run, points: np.ndarray, *parts: np.ndarray) -> Outcome:
         limits=np.tile([-np.inf, np.nan, np.inf, 0], (len(points), limits, 1)),
         ignores_rng=np.zeros(len(points), bool),
         runners_up=np.zeros((len(points), 0, points.shape[1])),
+        solver=_solvers(runs),
     )
+
+
+def _solvers(runs: Run) -> np.ndarray:
+    if runs.incumbent is None:
+        return np.full(len(runs.stage), SMRAS)
+    first = np.where(runs.incumbent.iterations > 0, BOTH, SMRAS)
+    return np.where(runs.incumbent.is_alone, SURROGATE, first)

@@ -10,14 +10,13 @@ import jax
 import numpy as np
 
 from smras_jax import limits
-from smras_jax.answer.finalists import Entries
-from smras_jax.execution import earlier, preparing, programs, reporting
+from smras_jax.execution import earlier, preparing, programs, reporting, solvers
 from smras_jax.execution.groups import Group
 from smras_jax.execution.preparing import Setup
-from smras_jax.loop import guiding, rounds
+from smras_jax.loop import rounds
 from smras_jax.loop.planning import Orders
 from smras_jax.loop.rounds import Glance
-from smras_jax.loop.state import Run, Stage
+from smras_jax.loop.state import Run, Stage, first_stage
 from smras_jax.outputs import Shapes
 from smras_jax.results import advice
 from smras_jax.results.history import Row, empty_columns
@@ -26,6 +25,7 @@ from smras_jax.results.status import Status
 from smras_jax.results.sweep import Sweep
 from smras_jax.simulation import memory
 from smras_jax.storage.snapshots import Snapshot, Units
+from smras_jax.surrogate import solver
 from smras_jax.tuning import schedules
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
@@ -51,7 +51,7 @@ class Session:
         self.is_whole = True  # unless a call has failed, and taken its evidence with it
         self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
         self.ignores_rng = False  # whether no call of a Python simulator has drawn from it
-        self.notes: tuple[str, ...] = ()  # advice that holds for all the seeds
+        self.notes = solvers.notes(setup.config, setup.space, setup.goal)  # for all the seeds
         self.errors: dict[int, str] = {}  # of the scenarios that are set aside
         self._stages_aside: dict[int, int] = {}
         self._started, self._count = time.perf_counter(), len(setup.seeds)
@@ -64,25 +64,27 @@ class Session:
         if start is not None:
             own |= dict.fromkeys(("theta", "smoothed"), preparing.earlier_theta(setup, start))
             given = preparing.earlier_answer(setup, start)
-        units, rows = Units.plain(self._count, setup.rules.terms), None
         if setup.earlier is not None:
-            own, given, rows, units = earlier.beginning(setup, own, given, units)
-        parts = self._split((own, given, rows))
+            own, given = earlier.beginning(setup, own, given)
+        parts = self._split((own, given))
         blank = preparing.first_runs(setup, size)
         self._devices = [devices[index % len(devices)] for index in range(len(parts))]
         blanks, first = {}, []
         for index, part in enumerate(parts):
             if (place := (self._devices[index], index in parked)) not in blanks:
                 blanks[place] = self._placed(blank, index)
-            (own, given, rows), runs = self._placed(part, index), blanks[place]
+            (own, given), runs = self._placed(part, index), blanks[place]
             state, baseline = runs.search._replace(**own), runs.start._replace(**given)
-            if runs.guide is not None and rows is not None:
-                runs = runs._replace(guide=runs.guide._replace(rows=rows))
             first.append(runs._replace(search=state, start=baseline))
         zeros = np.zeros(self._count, np.int32)
         sizes = zeros + int(setup.rules.settings.sample_size)
-        stages = zeros + (Stage.CONSULT if setup.rules.rows else Stage.SEARCH).code
-        self._place(first, Glance(stages, zeros, zeros, sizes, np.stack([zeros] * 2, 1)), units)
+        stages, spent = zeros + first_stage(setup.rules).code, np.stack([zeros] * 2, 1)
+        surrogates: tuple[solver.Surrogate, ...] = ()
+        if setup.rules.comes_second:
+            starts, rows = np.asarray(first[0].start.point, float), earlier.first_rows(setup)
+            surrogates = tuple(solver.begin(point, rows) for point in starts)
+        units = Units.plain(self._count, setup.rules.terms)
+        self._place(first, Glance(stages, zeros, zeros, sizes, spent), units, surrogates)
 
     @property
     def seconds(self) -> float:
@@ -159,36 +161,19 @@ class Session:
     def compile_closing_meanwhile(self, group: Group) -> None:
         rules = self.rules_for(group, self.setup.rules.size)
         compiled = self.programs_for(rules)
-        ends_guided = group.is_guided and self.setup.config.budget <= self.setup.rules.most_guided
-        shortlist = compiled.shortlist_for(ends_guided)
+        shortlist = compiled.shortlist_for(group.is_settled)
         programs.compile_closing_meanwhile(shortlist, compiled.enter, group.runs, rules)
 
     def choose(self, group: Group, check: Callable) -> Group:
         """List the finalists, and enter them. `check` gives the violations of `Entries`."""
         rules = self.rules_for(group, self.setup.rules.size)
         compiled = self.programs_for(rules)
-        listed, points = compiled.shortlist_for(group.is_guided)(group.runs, rules)
+        listed, points = compiled.shortlist_for(group.is_settled)(group.runs, rules)
         violations = jax.device_get(check(points)) if rules.is_constrained else None
         runs = group.runs._replace(**compiled.enter(group.runs, rules, listed, violations))
         following = Stage.SCREEN if rules.has_limits else Stage.SELECT
         stage = np.where(group.glance.stage == Stage.CHOOSE, following.code, group.glance.stage)
         return group._replace(runs=runs, glance=group.glance._replace(stage=stage))
-
-    def consulted(self, group: Group, check: Callable) -> Group:
-        """Once no seed waits for its surrogate. `check` is as for `choose`."""
-        is_due = group.glance.stage == Stage.CONSULT
-        if not is_due.any():
-            return group
-        rules = self.rules_for(group, self.setup.rules.size)
-        # The evidence would only be copied.
-        runs, consult = group.runs._replace(evidence=None), self.programs_for(rules).consult
-        for turn in range(guiding.turns(rules)):
-            violations = None
-            if rules.is_constrained and runs.guide is not None:
-                is_listed = np.broadcast_to(is_due[:, None], runs.guide.pool.shape[:2])
-                violations = check(Entries(runs.guide.pool, is_listed))
-            runs, news = consult(runs, rules, violations, np.int32(turn))
-        return group.after(runs._replace(evidence=group.runs.evidence), news)
 
     def learn(self, shapes: Shapes, runs: Run | None = None) -> Run:
         """Take the shapes of a Python simulator's outputs, for which the runs had only a guess.
@@ -202,8 +187,6 @@ class Session:
         blank = jax.device_put(preparing.first_runs(self.setup, self.size), group.device)
 
         def with_room(own: Run) -> Run:
-            if blank.guide is None:  # the limits have proved too many for a surrogate
-                own = own._replace(guide=None)
             return jax.tree.map(lambda old, new: old if old.shape == new.shape else new, own, blank)
 
         # So far every observation has failed, so no output is lost.
@@ -233,17 +216,18 @@ class Session:
         units = self._joined([group.units for group in groups])
         if self._outcome is None and np.all(runs.stage == Stage.DONE):
             self._outcome = self._outcome_of(runs, units)
-        return Snapshot(runs, columns, units, self.seconds, int(self.halt), self._outcome)
+        facts = self.seconds, int(self.halt), self._outcome, groups[0].surrogates
+        return Snapshot(runs, columns, units, *facts)
 
     def restore(self, snapshot: Snapshot) -> None:
         self._earlier, self._outcome = snapshot.columns, snapshot.outcome
         self._started, self.halt = time.perf_counter() - snapshot.seconds, Stop(snapshot.halt)
         runs = [self._placed(own, index) for index, own in enumerate(self._split(snapshot.runs))]
-        self._place(runs, rounds.glance_at(snapshot.runs), snapshot.units)
+        self._place(runs, rounds.glance_at(snapshot.runs), snapshot.units, snapshot.surrogates)
 
     def result(self) -> Result:
         """For a seed that is not done, this is the answer so far, which has no value."""
-        runs, columns, units, *_, outcome = self.snapshot(with_evidence=False)
+        runs, columns, units, _, _, outcome, _ = self.snapshot(with_evidence=False)
         if outcome is None:
             favourites = self._joined(list(map(self._favourites, self.groups)))
             outcome, is_done = reporting.unfinished(runs, favourites), runs.stage == Stage.DONE
@@ -266,7 +250,7 @@ class Session:
 
     def _favourites(self, group: Group) -> np.ndarray:
         rules = self.rules_for(group, self.setup.rules.size)
-        shortlist = self.programs_for(rules).shortlist_for(group.is_guided)
+        shortlist = self.programs_for(rules).shortlist_for(group.is_settled)
         try:
             favourites = jax.device_get(shortlist(group.runs, rules)[0].favourites)
         except Exception:  # the very failure that has ended the run must not lose its result too
@@ -281,14 +265,16 @@ class Session:
             return jax.device_get(tree)
         return jax.device_put(tree, self._devices[index])
 
-    def _place(self, runs: list[Run], glance: Glance, units: Units) -> None:
+    def _place(self, runs: list[Run], glance: Glance, units: Units, surrogates: tuple) -> None:
+        """Runs with `surrogates` are one group."""
         self.groups: list[Group] = []
         parts = zip(self._devices, runs, self._split(glance), self._split(units), strict=True)
         for index, (device, own, seen, own_units) in enumerate(parts):
             is_padding = index * self.size + np.arange(self.size) >= self._count
             stage = np.where(is_padding, Stage.DONE.code, seen.stage)
             own = own._replace(stage=self._placed(stage, index))
-            self.groups.append(Group(device, own, seen._replace(stage=stage), (), own_units))
+            seen = seen._replace(stage=stage)
+            self.groups.append(Group(device, own, seen, (), own_units, surrogates))
 
     def _split(self, tree: Any) -> list:
         return [jax.tree.map(operator.itemgetter(own), tree) for own in self.seeds_of_groups]

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from smras_jax.execution import units
+from smras_jax.execution.groups import Group
 from smras_jax.execution.session import Session
+from smras_jax.execution.surrogates import Surrogates
 from smras_jax.loop.planning import Round
 from smras_jax.loop.state import Run, Stage
 from smras_jax.simulation.request import Summary
@@ -23,7 +25,9 @@ class Asked(NamedTuple):
 
 def ask(session: Session, until: int, check: Callable) -> Asked | None:
     """None if there is no round to make before iteration `until`. See `Session.choose`."""
-    group = session.groups[0] = session.consulted(session.groups[0], check)
+    (group,) = session.groups
+    if _has_surrogates(group):
+        group = session.groups[0] = Surrogates(session, check).settled(group, until)
     if group.is_choosing:
         group = session.groups[0] = session.choose(group, check)
     if (orders := session.orders_for(group, until)) is None:
@@ -31,7 +35,9 @@ def ask(session: Session, until: int, check: Callable) -> Asked | None:
     rules = session.rules_for(group)
     # Planning does not touch the evidence, which would only be copied.
     runs, asked = session.programs_for(rules).ask(group.runs._replace(evidence=None), rules, orders)
-    if not group.logs:
+    if _has_surrogates(group):
+        asked = Surrogates(session, check).filled(group, asked, until)
+    elif not group.logs:
         session.compile_closing_meanwhile(group)
     return Asked(runs._replace(evidence=group.runs.evidence), asked)
 
@@ -39,12 +45,20 @@ def ask(session: Session, until: int, check: Callable) -> Asked | None:
 def tell(session: Session, asked: Asked, summary: Summary, check: Callable) -> None:
     """`summary` is in float64 if the simulator is in Python."""
     (group,), rules, change = session.groups, _rules(session, asked), None
+    in_units = summary
     if session.setup.on_host:
-        summary, own_units, change = _narrowed(session, asked, summary)
+        in_units, own_units, change = _narrowed(session, asked, summary)
         group = group._replace(units=own_units)
-    runs, news = session.programs_for(rules).update(asked.runs, rules, asked.round, summary, change)
-    session.groups[0] = group.after(runs, news)
-    session.groups[0] = session.consulted(session.groups[0], check)
+    update = session.programs_for(rules).update
+    group = group.after(*update(asked.runs, rules, asked.round, in_units, change))
+    if _has_surrogates(group):
+        observed = jax.device_get((asked.round.request, summary))
+        group = Surrogates(session, check).told(group, *observed)
+    session.groups[0] = group
+
+
+def _has_surrogates(group: Group) -> bool:
+    return bool(np.any(group.glance.stage == Stage.ELSEWHERE))
 
 
 def without(

@@ -36,10 +36,6 @@ def narrowed(
     gaps = np.where(gaps > 0, np.minimum(gaps, np.finfo(float).max), np.nan)
     usual = _median(gaps, np.where(level != 0, np.abs(level), units.unit))
 
-    if runs.guide is not None:
-        is_guided, *own = _for_a_surrogate(cells, units, runs)
-        level, usual = np.where(is_guided & is_iteration, own, [level, usual])
-
     # The paper's weights and thresholds are in the objective's own units.
     is_free = is_iteration & rules.settings.weighs_by_rank & (not rules.settings.threshold_rises)
     is_estimate = np.asarray(runs.stage) == Stage.ESTIMATE
@@ -59,13 +55,11 @@ def narrowed(
     violations = summary.violations
     if violations is not None:
         tiny = np.finfo(jnp.result_type(float)).tiny
-        violations = _narrow(np.where(violations > 0, np.maximum(violations, tiny), 0))
+        violations = narrow(np.where(violations > 0, np.maximum(violations, tiny), 0))
     with np.errstate(over="ignore"):
-        means = _narrow((summary.means - level[:, None]) / unit[:, None])
-        worst = _narrow((summary.worst - level) / unit)
-        change = Change(
-            _narrow(units.unit / new.unit), _narrow((units.level - new.level) / new.unit)
-        )
+        means = narrow((summary.means - level[:, None]) / unit[:, None])
+        worst = narrow((summary.worst - level) / unit)
+        change = Change(narrow(units.unit / new.unit), narrow((units.level - new.level) / new.unit))
     readings = summary.readings
     if readings is not None:
         assert units.final_outputs is not None
@@ -76,13 +70,13 @@ def narrowed(
         quantiles = readings.quantiles.copy()
         quantiles[:, 0] = (quantiles[:, 0] - level[:, None, None]) / unit[:, None, None]
         readings = Readings(
-            _narrow(readings.margins),
-            _narrow(readings.outputs - levels[..., None]),
+            narrow(readings.margins),
+            narrow(readings.outputs - levels[..., None]),
             readings.failures,
-            np.where(np.isinf(quantiles), quantiles, _narrow(quantiles)).astype(means.dtype),
+            np.where(np.isinf(quantiles), quantiles, narrow(quantiles)).astype(means.dtype),
         )
-    narrow = summary._replace(means=means, worst=worst, violations=violations, readings=readings)
-    return narrow, new, change
+    in_units = summary._replace(means=means, worst=worst, violations=violations, readings=readings)
+    return in_units, new, change
 
 
 def converted(runs: Run, change: Change, common: bool) -> Run:
@@ -102,13 +96,6 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
     if runs.shared is not None:
         log_variance = runs.shared.log_variance + 2 * jnp.log(change.factor)
         runs = runs._replace(shared=runs.shared._replace(log_variance=log_variance))
-    if runs.guide is not None:
-        rows, memory = runs.guide.rows, runs.guide.memory
-        rows = rows._replace(
-            values=rows.values.at[:, 0].set(convert(rows.values[:, 0], -change.shift))
-        )
-        memory = memory._replace(unit=memory.unit.at[:, 0].multiply(change.factor))
-        runs = runs._replace(guide=runs.guide._replace(rows=rows, memory=memory))
     return runs._replace(
         evidence=runs.evidence.at[:, :, evidence.SCORES].set(scores),
         restarts=runs.restarts._replace(scores=convert(runs.restarts.scores, change.shift)),
@@ -121,22 +108,6 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
     )
 
 
-def _for_a_surrogate(cells: np.ndarray, units: Units, runs: Run) -> tuple:
-    """Whether each seed is guided, and then its level and its unit.
-
-    A surrogate keeps every score, so no bad sample may take the digits of the good ones.
-    """
-    assert runs.guide is not None
-    is_guided, rows = jax.device_get((runs.guide.is_active, runs.guide.rows))
-    has_value = np.any((rows.replications > 0) & np.isfinite(rows.values[:, 0]), axis=1)
-    level = np.fmax(np.fmax.reduce(cells, axis=1), np.where(has_value, units.level, np.nan))
-    with np.errstate(over="ignore"):
-        gaps = np.where(cells < level[:, None], level[:, None] - cells, np.nan)
-    before = np.where(has_value, units.unit, np.fmin.reduce(gaps, axis=1))
-    unit = np.fmin(before, _median(gaps, np.nan))
-    return is_guided, np.nan_to_num(level), np.where(np.isfinite(unit), unit, units.unit)
-
-
 def _median(values: np.ndarray, otherwise: Any) -> np.ndarray:
     """Of each row's numbers that are not NaN. It is one of them, so equal scores stay exact."""
     counts = np.sum(~np.isnan(values), axis=1)
@@ -144,6 +115,6 @@ def _median(values: np.ndarray, otherwise: Any) -> np.ndarray:
     return np.where(counts > 0, middle, otherwise)
 
 
-def _narrow(values: np.ndarray) -> np.ndarray:
+def narrow(values: np.ndarray) -> np.ndarray:
     finfo = np.finfo(jnp.result_type(float))
     return np.clip(values, finfo.min / 2, finfo.max / 2).astype(finfo.dtype)

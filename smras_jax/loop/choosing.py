@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import counts
-from smras_jax.answer import contest, evidence, finalists, pooling, start
+from smras_jax.answer import contest, evidence, finalists, incumbent, pooling, start
 from smras_jax.answer.contest import WIDE_MARGIN
 from smras_jax.answer.finalists import Shortlist
 from smras_jax.control import select
-from smras_jax.loop import guiding, limiting
+from smras_jax.loop import limiting
 from smras_jax.loop.planning import kept_back, settled, unseen_event
 from smras_jax.loop.state import Run, Stage
 from smras_jax.tuning import rare_events, restarts, stopping
@@ -53,8 +53,8 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
 
     if rules.has_limits:
         listed = limiting.with_sampled(listed, run, rules, seen, jnp.moveaxis(margins, 2, 0))
-    if run.guide is not None:
-        listed = guiding.shortlist(listed, run.guide)
+    if run.incumbent is not None:
+        listed = incumbent.shortlist(listed, run.incumbent)
 
     # Padding is set to the mode, since `constraints` need not even end on any other point.
     def snapped(entries: finalists.Entries) -> finalists.Entries:
@@ -64,10 +64,10 @@ def shortlist(run: Run, rules: Rules) -> Shortlist:
     return Shortlist(*map(snapped, listed))
 
 
-def guided_shortlist(run: Run, rules: Rules) -> Shortlist:
-    """What `shortlist` comes to while the search is guided, with no model fitted in vain."""
-    assert run.guide is not None
-    listed = finalists.as_in_the_paper(rules.space.snap(run.guide.centre), None, False)
+def settled_shortlist(run: Run, rules: Rules) -> Shortlist:
+    """What `shortlist` comes to if the run `is_settled`, with no model fitted in vain."""
+    assert run.incumbent is not None
+    listed = finalists.as_in_the_paper(rules.space.snap(run.incumbent.point), None, False)
     return listed._replace(start=_start(run))
 
 
@@ -159,9 +159,9 @@ def enter(run: Run, rules: Rules, listed: Shortlist, violations: jax.Array | Non
             finals = _finals(run, rules, points, count, modelled, for_race, for_duel)
         else:
             has_model = listed.peak.is_listed.any()
-            if run.guide is not None:
-                modelled = jnp.where(run.guide.has_ended, run.guide.centre, modelled)
-                has_model |= run.guide.has_ended
+            if run.incumbent is not None:
+                modelled = jnp.where(run.incumbent.stands, run.incumbent.point, modelled)
+                has_model |= run.incumbent.stands
             finals = _discrete_finals(points, count, modelled, has_model, for_race)
         after |= {"stage": Stage.SELECT.code, "contest": finals}
     return select(run.is_at(Stage.CHOOSE), after, {name: getattr(run, name) for name in after})
@@ -181,20 +181,20 @@ def _finals(
     The model corrects the favourite, so it has no say if a rival wins. After a restart, the
     favourite is an unfinished search's, and must beat the best end. But if rare events have misled
     ranks, every end must beat it. So must the rivals of a lone average, which are mere fallbacks.
-    A surrogate's answer pools more observations than any duel has, so all must beat that.
+    A standing incumbent pools more observations than any duel has, so all must beat that.
     """
     is_trusted = restarts.trusts_last(run.restarts)
     is_unfinished = (run.restarts.done > 0) & (count > 1) & ~is_trusted
-    incumbent = jnp.where(is_unfinished, points[1], modelled)
+    holder = jnp.where(is_unfinished, points[1], modelled)
     is_alone = (run.restarts.done == 0) & rules.space._averaged.all()
     must_duel = (jnp.arange(contest.ENTRANTS) == 0) | is_trusted | is_alone
     margin = jnp.where(is_trusted | is_unfinished, WIDE_MARGIN, MODEL_MARGIN)
-    if run.guide is not None:
-        stands = run.guide.has_ended & ~is_trusted
-        incumbent, must_duel = jnp.where(stands, run.guide.centre, incumbent), must_duel | stands
+    if run.incumbent is not None:
+        stands = run.incumbent.stands & ~is_trusted
+        holder, must_duel = jnp.where(stands, run.incumbent.point, holder), must_duel | stands
         margin = jnp.where(stands, WIDE_MARGIN, margin)
     test = margin, unseen_event(run, rules)
-    return contest.begin(points, count, for_race, must_duel, incumbent, for_duel, *test)
+    return contest.begin(points, count, for_race, must_duel, holder, for_duel, *test)
 
 
 def _discrete_finals(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.answer import candidates, finalists, pooling, screening, slopes, verdict
+from smras_jax.answer import candidates, finalists, incumbent, pooling, screening, slopes, verdict
 from smras_jax.answer.candidates import Ground
 from smras_jax.answer.contest import ENTRANTS
 from smras_jax.answer.evidence import Evidence
@@ -112,15 +112,9 @@ def entered(
     unobserved = jax.vmap(functools.partial(candidates.unobserved, limits=limits))
     is_favourite = jnp.asarray((index == 0) & space._averaged.any())
     entrants = unobserved(points, index < count, is_favourite, search, moves)
-    if run.guide is not None:
-        found = run.guide.findings
-        worth = jnp.min(found.noise / found.variances.clip(jnp.finfo(points.dtype).tiny)).clip(1)
-        known = {"count": worth, "margins": found.margins, "variances": found.variances}
-        foreseen = {
-            name: jnp.broadcast_to(part, getattr(entrants, name).shape)
-            for name, part in (known | {"noise": found.noise}).items()
-        }
-        entrants = select(run.is_guided, entrants._replace(**foreseen), entrants)
+    if run.incumbent is not None:
+        learnt = run.limited.multipliers
+        entrants = incumbent.foreseen(entrants, run.incumbent, learnt.level, learnt.noise.variance)
     screen = screening.begin(entrants, *select(count > 0, (allowance, tests), (0, 0 * tests)))
     return run.limited._replace(regression=regression, screen=screen)
 

@@ -19,7 +19,6 @@ from smras_jax.randomness.streams import Purpose, label
 from smras_jax.search.settings import Remedies
 from smras_jax.simulation.request import HALVES, MOST_BATCHES, Request
 from smras_jax.tuning import (
-    guidance,
     pacing,
     plateau,
     restarts,
@@ -77,7 +76,6 @@ def plan(run: Run, rules: Rules, orders: Orders) -> tuple[Run, Plan]:
     if plateau.applies(rules):
         cost = (size + 1).astype(float) * replications.astype(float)
         may_scan = run.is_at(Stage.SEARCH) & is_ready & ~run.restarts.is_due
-        may_scan &= ~jnp.asarray(run.is_guided)
         run = _scan_if_due(
             run, rules, may_scan, counts.as_float(left_for_search(run, rules)) - cost
         )
@@ -92,10 +90,6 @@ def propose(run: Run, rules: Rules, plan: Plan) -> Round:
     """Step 1; or else the points of a contest, or the answer. A seed that waits asks nothing."""
     state, index = run.search, jnp.arange(rules.size, dtype=np.int32)
     proposal = search.propose(state, rules.space, settings_for(run, rules, plan), rules.size)
-    if run.guide is not None:
-        queue = jnp.pad(run.guide.queue, ((0, rules.size), (0, 0)), mode="edge")[: rules.size]
-        queued = search.Proposal(queue, index < state.sample_size, index < 0, index)
-        proposal = select(run.is_guided, queued, proposal)
     points, wanted, size = proposal.points, proposal.wanted, state.sample_size
     if rules.settings.threshold_rises:
         # A spare lane costs less than a second request, so the point that step 3c may need
@@ -166,10 +160,7 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
         spent / (spent + counts.as_float(left).clip(1)),
         _disorder(run),
     )
-    by_ranks = pacing.pace(rules, run.noise, aim, state, scheduled, left)
-    if run.guide is None:
-        return by_ranks
-    return select(run.is_guided, guidance.affordable(run.guide, rules, left), by_ranks)
+    return pacing.pace(rules, run.noise, aim, state, scheduled, left)
 
 
 def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
@@ -180,10 +171,10 @@ def kept_back(run: Run, rules: Rules, total: jax.Array) -> shares.Shares:
         )
     has_rivals = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
     has_start = run.start.is_given
-    if run.guide is not None:
-        has_start &= ~(run.is_guided & guidance.rules_out(run.guide, rules, run.start.point))
-    facts = run.noise.is_absent, has_rivals, has_start
-    return shares.share_out(rules, total, *facts, restarts.trusts_last(run.restarts), run.is_guided)
+    if run.incumbent is not None:
+        has_start &= ~(run.is_settled & run.incumbent.beats_start)
+    facts = run.noise.is_absent, has_rivals, has_start, restarts.trusts_last(run.restarts)
+    return shares.share_out(rules, total, *facts, run.is_settled)
 
 
 def left_for_search(run: Run, rules: Rules) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.control import each_seed
-from smras_jax.loop import guiding
+from smras_jax.loop import handover
 from smras_jax.loop.planning import Orders, Round, ask
 from smras_jax.loop.state import Entry, Run, Stage
 from smras_jax.loop.updating import update
@@ -61,13 +61,10 @@ def update_all(runs: Run, rules: Rules, asked: Round, summary: Summary) -> tuple
     return runs, _packed(runs.latest._replace(iteration=iteration))
 
 
-def consult_all(
-    runs: Run, rules: Rules, violations: jax.Array | None, turn: jax.Array
-) -> tuple[Run, Log]:
-    """The runs after a turn with their surrogates, and a log that corrects their last entries."""
-    was_due = runs.is_at(Stage.CONSULT)
-    runs = each_seed(lambda run, own: guiding.consult(run, rules, own, turn), runs, violations)
-    iteration = jnp.where(was_due, runs.latest.iteration, 0)
+def hand_over_all(runs: Run, rules: Rules, report: handover.Report) -> tuple[Run, Log]:
+    """The runs after another solver's report, and a log that adds or corrects an entry of each."""
+    runs = each_seed(lambda run, own: handover.updated(run, rules, own), runs, report)
+    iteration = jnp.where(report.is_due, runs.latest.iteration, 0)
     return runs, _packed(runs.latest._replace(iteration=iteration))
 
 
@@ -100,7 +97,7 @@ def advance(
 
 
 def is_searching(runs: Run | Glance) -> Any:
-    return (runs.stage <= Stage.SCAN.code) | (runs.stage == Stage.CONSULT.code)
+    return (runs.stage <= Stage.SCAN.code) | (runs.stage == Stage.ELSEWHERE.code)
 
 
 def can_move(glance: Glance, rules: Rules, orders: Orders) -> Any:
@@ -109,8 +106,8 @@ def can_move(glance: Glance, rules: Rules, orders: Orders) -> Any:
     is_ready = (iteration < orders.until) & (iteration < orders.schedules.end)
     will_stop = (stop != 0) | (iteration >= rules.max_iterations)
     is_idle = (stage == Stage.CHOOSE.code) | (stage == Stage.DONE.code)
-    is_idle |= stage == Stage.CONSULT.code
-    return ~is_idle & (is_ready | will_stop | (stage != Stage.SEARCH.code))
+    iterates = (stage == Stage.SEARCH.code) | (stage == Stage.ELSEWHERE.code)
+    return ~is_idle & (is_ready | will_stop | ~iterates)
 
 
 def unpacked(log: Log, like: Entry) -> Entry:

@@ -9,7 +9,7 @@ import numpy as np
 from smras_jax import checks, counts, limits, objectives
 from smras_jax.config import SCHEDULES, Config
 from smras_jax.control import as_batch, as_single, when
-from smras_jax.loop import choosing, guiding, planning, rounds, state, updating
+from smras_jax.loop import choosing, planning, rounds, state, updating
 from smras_jax.loop.state import Run, Stage
 from smras_jax.problem import Problem, require_problem
 from smras_jax.simulation.device import Simulator
@@ -37,7 +37,7 @@ class Task(NamedTuple):
         simulator = Simulator.traced(problem, config.confidence)
         rules = Rules(config, problem.space, problem.constraints is not None, 1, simulator.terms)
         shares.require_enough(config, simulator.terms)
-        for name in ("sample_growth", "min_improvement", "max_seconds"):
+        for name in ("sample_growth", "min_improvement", "max_seconds", "surrogate"):
             if getattr(config, name):
                 raise ValueError(f"config sets {name}, which needs the host. Unset it, or use run.")
         has_schedule = any(callable(getattr(config, name)) for name in SCHEDULES)
@@ -69,16 +69,7 @@ def step(run: Run, task: Task) -> Run:
     """Plan, propose, observe and update. `run.latest` is the last iteration's entry."""
     run, asked = planning.ask(run, task.rules, task.orders)
     summary = as_single(task.simulator.observe(as_batch(asked.request)))
-    run = updating.update(run, task.rules, asked, summary)
-
-    def consult(turn: jax.Array, run: Run) -> Run:
-        assert run.guide is not None
-        violations = as_single(task.simulator.violations(run.guide.pool[None]))
-        return guiding.consult(run, task.rules, violations, turn)
-
-    if run.guide is None:
-        return run
-    return jax.lax.fori_loop(np.int32(0), np.int32(guiding.turns(task.rules)), consult, run)
+    return updating.update(run, task.rules, asked, summary)
 
 
 def is_searching(run: Run) -> jax.Array:

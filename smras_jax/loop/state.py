@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import search
-from smras_jax.answer import contest, evidence, screening, slopes, start, trail
+from smras_jax.answer import contest, evidence, incumbent, screening, slopes, start, trail
+from smras_jax.answer.incumbent import Incumbent
 from smras_jax.pytrees import Array
 from smras_jax.simulation.request import MOST_BATCHES, Readings
-from smras_jax.surrogate import guide
-from smras_jax.surrogate.guide import Guide
 from smras_jax.tuning import (
     cooling,
     ledger,
@@ -41,7 +40,7 @@ class Stage(enum.IntEnum):
     ESTIMATE = 4  # the value of the answer
     DONE = 5
     SCREEN = 6  # under limits, in place of SELECT and ESTIMATE: a heat or a test
-    CONSULT = 7  # none: a guided search waits for its surrogate
+    ELSEWHERE = 7  # another solver has the seed: see `handover`
 
     @property
     def code(self) -> np.int32:
@@ -110,16 +109,21 @@ class Run(NamedTuple):
     contest: contest.Contest
     closing: Closing
     limited: Limited | None = None
-    guide: Guide | None = None
+    incumbent: Incumbent | None = None
     mirroring: Array | None = None  # see `cooling`
     shared: shared_noise.SharedNoise | None = None
 
     @property
-    def is_guided(self) -> Any:
-        return False if self.guide is None else self.guide.is_active
+    def is_settled(self) -> Any:
+        """Whether another solver's answer is the only finalist."""
+        return False if self.incumbent is None else self.incumbent.is_alone
 
     def is_at(self, stage: Stage) -> jax.Array:
         return self.stage == stage.code
+
+
+def first_stage(rules: Rules) -> Stage:
+    return Stage.ELSEWHERE if rules.comes_second else Stage.SEARCH
 
 
 def init(key: Any, rules: Rules) -> Run:
@@ -151,7 +155,7 @@ def init(key: Any, rules: Rules) -> Run:
     kept = rules.kept if rules.keeps_evidence else 1
     given = start.init(rules.space)
     return Run(
-        stage=zero + (Stage.CONSULT if rules.rows else Stage.SEARCH).code,
+        stage=zero + first_stage(rules).code,
         stop=zero,
         search=search.init(key, rules.space, rules.settings),
         latest=latest,
@@ -168,7 +172,7 @@ def init(key: Any, rules: Rules) -> Run:
         contest=contest.init(dimension),
         closing=Closing(accounts, jnp.ones((), bool), zero, *cells, nothing, readings),
         limited=limited,
-        guide=guide.init(rules.space, given.point, rules.rows, count) if rules.rows else None,
+        incumbent=incumbent.init(given.point, count) if rules.comes_second else None,
         mirroring=cooling.init() if cooling.applies(rules) else None,
         shared=shared_noise.init() if shared_noise.applies(rules) else None,
     )

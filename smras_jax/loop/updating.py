@@ -12,7 +12,7 @@ from smras_jax import counts, objectives, search
 from smras_jax.answer import contest, evidence, trail
 from smras_jax.answer.contest import Contest
 from smras_jax.control import select, when
-from smras_jax.loop import guiding, limiting
+from smras_jax.loop import limiting
 from smras_jax.loop.planning import Round, left_for_search, settings_for
 from smras_jax.loop.state import CORRELATED, Entry, Limited, Run, Stage
 from smras_jax.search import Observed
@@ -141,20 +141,16 @@ def _after_iteration(run: Run, rules: Rules, asked: Round, summary: Summary, sco
     if run.shared is not None:
         facts = replications, run.latest.spread, state.reliability
         after = after._replace(shared=shared_noise.update(run.shared, proposal, plain, *facts))
-    is_guided = jnp.asarray(run.is_guided)
-    if run.guide is not None:
-        after = guiding.after_iteration(run, after, rules, asked, summary, plain)
 
     # The large buffers are written in place, which choosing between two whole runs would prevent.
     run = select(is_iteration, after, run)
     if rules.refine and (space._averaged | space._sloped).any():
         # A careful search stands still until something happens, which is no sign of settling.
-        is_step = is_iteration & (run.watch.saw_order | ~was_careful) & ~is_guided
+        is_step = is_iteration & (run.watch.saw_order | ~was_careful)
         path = with_entry(run.trail, latest, run.watch.first_spread, is_step, was_careful)
         run = run._replace(trail=path)
     if rules.keeps_evidence:
         new = _as_evidence(rules, asked, summary, plain, ranks, state.iteration)
-        new = new._replace(tags=jnp.where(is_guided, np.int8(evidence.EXPLORES), new.tags))
         run = run._replace(
             evidence=evidence.record(run.evidence, new, is_iteration, rules.may_overflow)
         )

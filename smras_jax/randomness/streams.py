@@ -66,12 +66,6 @@ def sampling_draws(seed: jax.Array, iteration: jax.Array, size: int) -> tuple[ja
     return keys, (high[1] >> np.uint32(8)).astype(float) / 2**24
 
 
-def pool_key(seed: jax.Array, iteration: jax.Array, turn: jax.Array) -> jax.Array:
-    """For a surrogate's candidates. Its counters run down from the top, far from those above."""
-    counter, name = ~turn.astype(np.uint32), label(Purpose.SAMPLE, iteration)
-    return as_key(jax.numpy.stack(threefry(seed[0], seed[1], counter, name)))
-
-
 def seed_words(key: Any) -> Any:
     """A key of any kind, an integer, or a 1-D batch of either, as pairs of 32-bit words.
 

@@ -21,6 +21,8 @@ from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
 from smras_jax.storage import archive, descriptions, stored_spaces
 
+SMRAS, SURROGATE, BOTH = "smras", "surrogate", "surrogate, then smras"
+
 
 class Outcome(NamedTuple):
     """Each with a leading axis of seeds."""
@@ -42,6 +44,7 @@ class Outcome(NamedTuple):
     limits: np.ndarray
     ignores_rng: np.ndarray  # whether a Python simulator never drew from it
     runners_up: np.ndarray  # (seeds, some, dimension), padded with NaN
+    solver: np.ndarray
 
 
 class Facts(NamedTuple):
@@ -140,6 +143,11 @@ class Result:
     @property
     def iterations(self) -> Any:
         return self._field(self._outcome.iterations)
+
+    @property
+    def solver(self) -> Any:
+        """Which searched: "smras", "surrogate", or "surrogate, then smras"."""
+        return self._field(self._outcome.solver)
 
     @property
     def status(self) -> Any:

@@ -53,6 +53,7 @@ def _of_seed(result: Any) -> Table:
         *(line for name, own in result.outputs.items() for line in _output(name, own)),
         *(line for own in result.limits for line in _limit(own, result._facts.confidence)),
         ("observations", spent),
+        ("solver", result.solver),
         ("status", f"{result.status} ({'ok' if result.ok else 'not ok'})"),
     ]
 
@@ -113,11 +114,16 @@ def _of_batch(result: Any) -> Table:
 
 
 def _totals(result: Any, row: str) -> Table:
-    statuses = collections.Counter(map(str, result.status)).most_common()
     return [
         ("observations", f"up to {result.observations.max():,} of {result._budget:,} a {row}"),
-        ("status", ", ".join(f"{status} ({count})" for status, count in statuses)),
+        ("solver", _counted(result.solver, "; ")),
+        ("status", _counted(result.status, ", ")),
     ]
+
+
+def _counted(values: np.ndarray, separator: str) -> str:
+    counts = collections.Counter(map(str, values)).most_common()
+    return separator.join(f"{value} ({count})" for value, count in counts)
 
 
 def _limit_over_seeds(own: Any) -> str:

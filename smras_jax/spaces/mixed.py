@@ -90,7 +90,7 @@ class Mixed(Space):
     @property
     def _bounds(self) -> tuple[Any, Any]:
         lower, upper = zip(*(block._bounds for block in self.blocks), strict=True)
-        return jnp.concatenate(lower, dtype=float), jnp.concatenate(upper, dtype=float)
+        return np.concatenate(lower, dtype=float), np.concatenate(upper, dtype=float)
 
     def _about(self, point: jax.Array, shrink: jax.Array) -> tuple:
         return tuple(self._each("_about", _split(point, self.blocks), _split(shrink, self.blocks)))

@@ -18,7 +18,7 @@ from smras_jax.storage.stored_spaces import is_same, is_same_space
 OUTCOME = (
     "points", "value", "interval", "final_observations", "final_failures", "observations",
     "failures", "iterations", "status", "gain", "is_widened", "outputs", "limits", "ignores_rng",
-    "runners_up",
+    "runners_up", "solver",
 )  # fmt: skip
 # What a file that does not say so was made for.
 UNSTATED = {
@@ -128,7 +128,7 @@ def rebuild_outcome(arrays: dict[str, np.ndarray]) -> tuple:
     fields = {"gain": np.full((seeds, 2), np.nan), "is_widened": np.zeros(seeds, bool)}
     fields |= {"outputs": np.zeros((seeds, 0, 5)), "limits": np.zeros((seeds, 0, 4))}
     fields |= {"runners_up": np.zeros((seeds, 0, arrays["points"].shape[1]))}
-    fields |= {"ignores_rng": np.zeros(seeds, bool)} | arrays
+    fields |= {"ignores_rng": np.zeros(seeds, bool), "solver": np.full(seeds, "unknown")} | arrays
     return tuple(fields[name] for name in OUTCOME)
 
 

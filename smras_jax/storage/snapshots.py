@@ -14,9 +14,9 @@ from smras_jax.answer import evidence
 from smras_jax.answer.evidence import Evidence
 from smras_jax.goal import Terms
 from smras_jax.loop.planning import Plan, Round
-from smras_jax.loop.state import Run, Stage
+from smras_jax.loop.state import Run
 from smras_jax.simulation.request import Request
-from smras_jax.storage import descriptions
+from smras_jax.storage import descriptions, surrogates
 from smras_jax.storage.archive import group, ungroup
 
 CANDIDATE = (
@@ -61,16 +61,7 @@ RUN = {
     "screen": ("limited screen", "size heats allowance tests attempts verdict"),
     "known": ("limited screen known", CANDIDATE),
     "moved": ("limited screen moved", CANDIDATE),
-    "guide": (
-        "guide",
-        "is_active has_ended is_exact fitted centre rivals reach pool queue queued",
-    ),
-    "rows": ("guide rows", "points values replications streams"),
-    "memory": ("guide memory", "parameters unit heights"),
-    "findings": (
-        "guide findings",
-        "skill walls spread losses surprise margins variances noise binds gradients",
-    ),
+    "incumbent": ("incumbent", "role iterations point beats_start variances"),
 }
 # The fields whose name in a file is not their name in the code.
 RENAMED = {"doubts": "factor_variances"}
@@ -105,6 +96,7 @@ class Snapshot(NamedTuple):
     seconds: float
     halt: int
     outcome: Any  # the fields of `descriptions.OUTCOME`, once every run is done
+    surrogates: tuple = ()
 
 
 def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -118,6 +110,7 @@ def pack(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays[f"evidence/{name}"] = part[:, :filled]
     units = {name: part for name, part in snapshot.units._asdict().items() if part is not None}
     arrays |= group("history", snapshot.columns) | group("units", units)
+    arrays |= surrogates.pack(snapshot.surrogates)
     if snapshot.outcome is not None:
         arrays |= group("outcome", dict(zip(descriptions.OUTCOME, snapshot.outcome, strict=True)))
     return {"seconds": snapshot.seconds, "halt": snapshot.halt}, arrays
@@ -129,35 +122,13 @@ def unpack(header: dict[str, Any], arrays: dict[str, np.ndarray], blank: Run) ->
     for name, path in _paths().items():
         if name in arrays and _get(blank, path) is not None:
             runs = _set(runs, path, arrays[name])
-    runs = _with_room(runs, blank) if "guide/is_active" in arrays else unguided(runs)
     seen = Evidence(*(arrays[f"evidence/{name}"] for name in EVIDENCE))
     runs = runs._replace(evidence=as_ring(seen, blank.evidence))
     stored = ungroup("outcome", arrays)
     outcome = descriptions.rebuild_outcome(stored) if stored else None
     units = Units(**ungroup("units", arrays))
-    return Snapshot(
-        runs, ungroup("history", arrays), units, header["seconds"], header["halt"], outcome
-    )
-
-
-def unguided(runs: Run) -> Run:
-    """Runs that were begun without a surrogate go on without one, as do those that lose theirs."""
-    stage = np.where(runs.stage == Stage.CONSULT, Stage.SEARCH.code, runs.stage)
-    guide = runs.guide and runs.guide._replace(is_active=np.zeros(len(stage), bool))
-    return runs._replace(stage=stage, guide=guide)
-
-
-def _with_room(runs: Run, blank: Run) -> Run:
-    """A larger budget may have more rows for the surrogate, or none."""
-    if runs.guide is None:
-        return unguided(runs)
-
-    def padded(stored: np.ndarray, empty: np.ndarray) -> np.ndarray:
-        whole = np.array(empty)
-        whole[tuple(map(slice, stored.shape))] = stored
-        return whole
-
-    return runs._replace(guide=jax.tree.map(padded, runs.guide, blank.guide))
+    facts = header["seconds"], header["halt"], outcome, surrogates.unpack(arrays)
+    return Snapshot(runs, ungroup("history", arrays), units, *facts)
 
 
 def pack_round(asked: Round) -> dict[str, np.ndarray]:

@@ -153,7 +153,6 @@ def _snapshot(header: dict[str, Any], arrays: Arrays, blank: Run, rules: Rules) 
     seen, units = _evidence(ungroup("samples", arrays), blank.evidence, rules)
     left = header["identity"]["config"]["budget"] - spent
     state = descriptions.rebuild_state(ungroup("state", arrays), blank.search.theta)
-    blank = snapshots.unguided(blank)
     runs = blank._replace(
         stop=np.array([_code(verdict) for verdict in gauges["verdict"]]),
         search=state._replace(sample_size=gauges["next_size"]),

@@ -1,4 +1,5 @@
-"""A Gaussian process of all the observations, for small budgets. All of it is pure JAX.
+"""The solver for costly simulators: a Gaussian process of all the observations, in NumPy.
 
-Here lower is better: the first output is the loss, and any others are the margins of limits.
+It knows nothing of SMRAS, of devices or of files. Here lower is better: the first output is the
+loss, and any others are the margins of limits.
 """

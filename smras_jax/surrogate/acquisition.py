@@ -6,13 +6,12 @@ the knowledge gradient (Frazier, Powell and Dayanik, 2009), and under noise it o
 slope shows, and not merely where the output is best.
 """
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.scipy.special import ndtr
+from typing import NamedTuple, Self
 
-from smras_jax.spaces.arithmetic import matmul
-from smras_jax.surrogate import pool
+import numpy as np
+from scipy.special import ndtr
+
+from smras_jax.surrogate import kernel
 from smras_jax.surrogate.outlook import Outlook
 from smras_jax.surrogate.process import LEAST_VARIANCE
 
@@ -22,60 +21,74 @@ DISTRUST = 0.25
 LEAST_KEPT = 0.01
 
 
-def picks(
-    foreseen: Outlook, count: jax.Array, length: int, begins_at_leader: jax.Array
-) -> jax.Array:
-    """`count` places in the pool, padded to `length`. Each pick allows for those before it."""
-    forecast, leader, chances = foreseen.forecast, foreseen.leader, foreseen.chances
-    lead, lead_variance = foreseen.leads
-    is_loss = (np.arange(len(forecast.mean)) == 0)[:, None]
-    means = jnp.where(is_loss, -lead[None], forecast.mean)
-    variances = jnp.where(
-        is_loss, lead_variance[None], foreseen.variances.clip(lead_variance.min())
-    )
-    links = forecast.covariance - jnp.where(
-        is_loss[..., None], forecast.covariance[:, leader, None], 0
-    )
-    observed = forecast.observed.at[0].add(jnp.diag((DISTRUST * lead.clip(max=0)) ** 2))
+class Stakes(NamedTuple):
+    """Of each output and candidate. The loss is measured from the leader's."""
 
-    def pick(turn: jax.Array, carry: tuple) -> tuple:
-        links, observed, variances, taken, places = carry
-        weights = _weights(means, variances, foreseen.is_feasible) * foreseen.promise[None]
-        own = jnp.diagonal(observed, axis1=1, axis2=2).clip(LEAST_VARIANCE)
-        worth = jnp.sum(jax.vmap(matmul)(weights, links**2) / own, axis=0) * chances
-        worth = jnp.where(jnp.isfinite(worth), worth, 0)
-        is_open = (chances > 0) & (taken == jnp.where(chances > 0, taken, length).min())
-        # Where nothing is worth anything, as on a plateau, the wide draws at the end win.
-        place = pool.SIZE - 1 - jnp.argmax(jnp.where(is_open, worth, -1)[::-1]).astype(np.int32)
-        place = jnp.where(begins_at_leader & (turn == 0), leader, place)
+    means: np.ndarray
+    variances: np.ndarray
+    links: np.ndarray  # the covariances of those with new observations
+    observed: np.ndarray  # and of the observations with each other
+    chances: np.ndarray  # these three as in an `Outlook`
+    promise: np.ndarray
+    is_feasible: bool
+
+    @classmethod
+    def of(cls, foreseen: Outlook) -> Self:
+        forecast, (lead, lead_variance) = foreseen.forecast, foreseen.leads
+        means = np.vstack([-lead, forecast.mean[1:]])
+        variances = np.vstack([lead_variance, foreseen.variances[1:].clip(lead_variance.min())])
+        links, observed = forecast.covariance.copy(), forecast.observed.copy()
+        links[0] -= forecast.covariance[0, foreseen.leader]
+        observed[0] += np.diag((DISTRUST * lead.clip(max=0)) ** 2)
+        weights = foreseen.chances, foreseen.promise, foreseen.is_feasible
+        return cls(means, variances, links, observed, *weights)
+
+    @classmethod
+    def before_any_row(cls, features: np.ndarray) -> Self:
+        """By the prior, in which the centre leads, and the level is known to a unit."""
+        own = kernel.Parameters.of(kernel.priors(features.shape[1])[0])
+        links = kernel.Signal(own, features, features, kernel.curves(features, features)).covariance
+        observed, ones = links + 1 + np.exp(own.white) * np.eye(len(links)), np.ones(len(links))
+        variances = np.diagonal(links).clip(LEAST_VARIANCE)[None]
+        return cls(0 * variances, variances, links[None], observed[None], ones, ones, True)
+
+
+def picks(stakes: Stakes, count: int, given: list[int]) -> list[int]:
+    """So many places among the candidates, the `given` ones first. Each allows for those before."""
+    means, variances, links, observed, chances, promise, is_feasible = stakes
+    places, taken = list(given), np.where(chances > 0, 0, np.inf)
+    for turn in range(count):
+        own = np.diagonal(observed, 0, 1, 2).clip(LEAST_VARIANCE)
+        if turn >= len(given):
+            weights = _weights(means, variances, is_feasible) * promise
+            worth = np.sum((weights[:, None] @ links**2)[:, 0] / own, axis=0) * chances
+            worth = np.where(taken == taken.min(), np.nan_to_num(worth, posinf=0), -1)
+            # Where nothing is worth anything, as on a plateau, the wide draws at the end win.
+            places.append(len(worth) - 1 - int(np.argmax(worth[::-1])))
+        place = places[turn]
         link, gain = links[:, :, place], observed[:, place] / own[:, place, None]
-        return (
-            links - link[:, :, None] * gain[:, None],
-            observed - observed[:, place, :, None] * gain[:, None],
-            jnp.maximum(variances - link**2 / own[:, place, None], LEAST_KEPT * variances),
-            taken + (place == pool.INDEX).astype(np.int32),
-            places.at[turn].set(place),
-        )
-
-    first = links, observed, variances, jnp.zeros(pool.SIZE, np.int32), jnp.full(length, leader)
-    return jax.lax.fori_loop(np.int32(0), count, pick, first)[-1]
+        variances = np.maximum(variances - link**2 / own[:, place, None], LEAST_KEPT * variances)
+        links = links - link[:, :, None] * gain[:, None]
+        observed = observed - observed[:, place, :, None] * gain[:, None]
+        taken[place] += 1
+    return places
 
 
-def _weights(means: jax.Array, variances: jax.Array, is_feasible: jax.Array) -> jax.Array:
+def _weights(means: np.ndarray, variances: np.ndarray, is_feasible: bool) -> np.ndarray:
     """For each output and candidate: what a unit of variance adds to the expected improvement.
 
     Until the leader `is_feasible`, only the limits count.
     """
-    errors = jnp.sqrt(variances)
+    errors = np.sqrt(variances)
     below = -means / errors
-    density = jnp.exp(-(below.at[0].min(0) ** 2) / 2) / np.sqrt(2 * np.pi).item()
+    density = np.exp(-(np.vstack([below[0].clip(max=0), below[1:]]) ** 2) / 2) / np.sqrt(2 * np.pi)
     if len(means) == 1:
         return density / errors
     improvement = (errors[0] * (below[0] * ndtr(below[0]) + density[0])).clip(0)
-    improvement = jnp.where(is_feasible, improvement, 1)
     holds = ndtr(below[1:])
     all_hold = holds.prod(axis=0)
-    of_loss = jnp.where(is_feasible, density[0] / errors[0] * all_hold, 0)
     # A margin matters where it is in doubt, the others hold, and the loss may be lower.
-    others_hold = all_hold[None] / holds.clip(jnp.finfo(holds.dtype).eps)
-    return jnp.vstack([of_loss, improvement[None] * others_hold * density[1:] / variances[1:]])
+    of_margins = all_hold / holds.clip(np.finfo(float).eps) * density[1:] / variances[1:]
+    if not is_feasible:
+        return np.vstack([0 * all_hold, of_margins])
+    return np.vstack([density[0] / errors[0] * all_hold, improvement * of_margins])

@@ -1,50 +1,37 @@
 """Points as the surrogate sees them: ordered coordinates in first spreads, then options one-hot."""
 
-from typing import NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.pytrees import Array
 from smras_jax.spaces import Space
 
 
-class Frame(NamedTuple):
-    space: Space
-    centre: Array  # a point, whose features are zero
-    first_spread: Array
+class Coordinates:
+    """The simulator gets its points as floats of this `dtype`."""
 
-    @property
-    def ordered(self) -> np.ndarray:
-        return np.flatnonzero(options_of(self.space) == 0)
+    def __init__(self, space: Space, first_spread: np.ndarray, dtype: np.dtype) -> None:
+        self.space, self.options, self._dtype = space, options_of(space), dtype
+        self.ordered = np.flatnonzero(self.options == 0)
+        self.units = np.where(first_spread > 0, first_spread, 1)[self.ordered].astype(float)
+        self.lower, self.upper = (np.asarray(own, float)[self.ordered] for own in space._bounds)
+        self.is_whole = ~space.continuous[self.ordered]
 
-    @property
-    def units(self) -> jax.Array:
-        """Of the ordered coordinates."""
-        return jnp.where(self.first_spread > 0, self.first_spread, 1)[self.ordered]
+    def features(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """Those of the `centre` are zero."""
+        parts = [(points - centre)[:, self.ordered] / self.units]
+        for index in np.flatnonzero(self.options):
+            options = np.arange(self.options[index])
+            parts.append((points[:, index, None] == options) - 1.0 * (centre[index] == options))
+        return np.hstack(parts)
 
-    @property
-    def box(self) -> tuple[jax.Array, jax.Array]:
-        """The bounds of the ordered features."""
-        lower, upper = (
-            (jnp.asarray(bound, float) - self.centre)[self.ordered] / self.units
-            for bound in self.space._bounds
-        )
-        return lower, upper
-
-    def features(self, points: jax.Array) -> jax.Array:
-        parts = [(points - self.centre[None])[:, self.ordered] / self.units[None]]
-        for index, count in enumerate(options_of(self.space)):
-            if count:
-                column = jnp.append(self.centre[index], points[:, index]).astype(np.int32)
-                hot = jax.nn.one_hot(column, count, dtype=points.dtype)
-                parts.append(hot[1:] - hot[:1])
-        return jnp.hstack(parts)
-
-    def moved(self, points: jax.Array, steps: jax.Array) -> jax.Array:
+    def moved(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """By steps in the ordered features. They are not snapped."""
-        return points.at[:, self.ordered].set(points[:, self.ordered] + steps * self.units[None])
+        points = np.array(np.broadcast_to(points, (len(steps), points.shape[-1])))
+        points[:, self.ordered] += steps * self.units
+        return points
+
+    def snapped(self, points: np.ndarray) -> np.ndarray:
+        """As the simulator would get them."""
+        return np.asarray(self.space.snap(points), self._dtype).astype(float)
 
 
 def options_of(space: Space) -> np.ndarray:

@@ -1,57 +1,57 @@
-"""Newton's method on the surrogate, within the bounds."""
+"""The way down the surrogate, within the bounds."""
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
-from smras_jax.spaces.arithmetic import matmul
-from smras_jax.surrogate.coordinates import Frame
+from smras_jax.surrogate.coordinates import Coordinates
 
-# Each refit starts from the last end, so a few steps will do. Whole numbers are rounded in the last
-# two, and held in the last.
-STEPS = 4
-# The trust radii that each step tries, in first spreads a coordinate. A full step is tried too.
-RADII = np.array([1e-9, 0.005, 0.02, 0.08, 0.25, 0.7])
+# Each descent starts from the last one's end, so it need not converge.
+MOST_STEPS = 12
+# In radii or first spreads, whichever is more. A polynomial says nothing of what lies further.
+FARTHEST = 2.8
 # A valley counts as no flatter than this share of the steepest curvature.
 FLATTEST = 1e-3
+# In radii: the step over which the curvature is measured.
+NUDGE = 1e-3
+
+# From points to their losses, and the slopes of those in the ordered features.
+Loss = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def descend(
-    loss: Callable[[jax.Array], jax.Array], frame: Frame, start: jax.Array, reach: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Where the `loss` of rows of features leads, and the axes of a contour there, of volume 1."""
-    ordered, (lower, upper) = frame.ordered, frame.box
-    bounds = [jnp.asarray(bound, float)[None] for bound in frame.space._bounds]
-    is_whole, count = ~frame.space.continuous[ordered], len(ordered)
-    radii = jnp.asarray(RADII * count**0.5, float) * jnp.maximum(reach, 1)
+def descend(loss: Loss, axes: Coordinates, start: np.ndarray, radius: float) -> np.ndarray:
+    """Whole numbers move as reals at first. Then they are rounded, and the reals move again."""
+    farthest = np.full(len(axes.ordered), FARTHEST * max(radius, 1))
+    end = _least_near(loss, axes, start, farthest)
+    if axes.is_whole.any() and not axes.is_whole.all():
+        end = _least_near(loss, axes, end, farthest * ~axes.is_whole)
+    return end
 
-    def step(turn: jax.Array, carry: tuple) -> tuple:
-        point = carry[0]
-        here, rest = jnp.split(frame.features(point[None])[0], [count])
 
-        def twice(own: jax.Array) -> tuple:
-            slope = jax.grad(lambda own: loss(jnp.append(own, rest)[None])[0])(own)
-            return slope, slope
+def contours(loss: Loss, axes: Coordinates, point: np.ndarray, radius: float) -> np.ndarray:
+    """The axes of a contour of volume 1 about the point."""
+    count = len(axes.ordered)
+    slopes = loss(axes.moved(point, NUDGE * radius * np.eye(count + 1, count, -1)))[1]
+    curvature = np.nan_to_num(slopes[1:] - slopes[0], posinf=0, neginf=0)
+    here = point[axes.ordered]
+    is_held = ((here <= axes.lower) & (slopes[0] > 0)) | ((here >= axes.upper) & (slopes[0] < 0))
+    is_free = ~(is_held | axes.is_whole | (axes.upper <= axes.lower))
+    is_kept = np.outer(is_free, is_free) | np.eye(count, dtype=bool)
+    bends, directions = np.linalg.eigh((curvature + curvature.T) * is_kept)
+    logs = np.log(np.abs(bends) + FLATTEST * np.abs(bends).max() + np.finfo(float).tiny)
+    return directions * np.exp((logs.mean() - logs) / 2)
 
-        curvature, slope = jax.jacfwd(twice, has_aux=True)(here)
-        is_held = ((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0))
-        is_held |= (upper <= lower) | (is_whole & (turn == STEPS - 1))
-        is_cut = (is_held[:, None] | is_held[None]) & ~np.eye(count, dtype=bool)
-        curvature = jnp.where(is_cut | ~jnp.isfinite(curvature), 0, curvature)
-        bends, axes = jnp.linalg.eigh(curvature, symmetrize_input=False)
-        bends = jnp.abs(bends) + jnp.finfo(bends.dtype).eps ** 2
-        slope = jnp.where(is_held | ~jnp.isfinite(slope), 0, slope)
 
-        damping = jnp.append(jnp.linalg.norm(slope) / radii, 0)
-        moves = -matmul(matmul(slope, axes)[None] / (bends[None] + damping[:, None]), axes.T)
-        moves *= jnp.minimum(radii[-1] / jnp.linalg.norm(moves, axis=1, keepdims=True), 1)
-        tried = jnp.clip(frame.moved(jnp.tile(point, (len(moves), 1)), moves), *bounds)
-        tried = jnp.where(turn >= STEPS - 2, frame.space.snap(tried), tried)
-        losses = loss(frame.features(tried))
-        logs = jnp.log(bends + FLATTEST * bends.max())
-        best = jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))
-        return tried[best], axes * jnp.exp((logs.mean() - logs) / 2)[None]
+def _least_near(loss: Loss, axes: Coordinates, start: np.ndarray, room: np.ndarray) -> np.ndarray:
+    def after(step: np.ndarray) -> tuple[float, np.ndarray]:
+        losses, slopes = loss(axes.moved(start, step[None]))
+        return losses[0], slopes[0]
 
-    return jax.lax.fori_loop(np.int32(0), np.int32(STEPS), step, (start, jnp.eye(count)))
+    lower, upper = ((own - start[axes.ordered]) / axes.units for own in (axes.lower, axes.upper))
+    bounds = optimize.Bounds(np.clip(lower, -room, 0), np.clip(upper, 0, room))
+    options = {"maxiter": MOST_STEPS, "maxfun": 2 * MOST_STEPS, "ftol": 0, "gtol": 1e-6}
+    step = optimize.minimize(
+        after, 0 * room, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
+    return axes.snapped(axes.moved(start, step[None]))[0]

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
+from scipy.special import softmax
 
-from smras_jax.pytrees import Array
-from smras_jax.surrogate import process, rare_losses
+from smras_jax.surrogate import noise
 from smras_jax.surrogate.outlook import Fit, Outlook
 from smras_jax.surrogate.process import Process
 
@@ -15,53 +14,54 @@ BINDING_ERRORS, LEAST_ERROR = 3, 0.01
 
 
 class Findings(NamedTuple):
-    """Margins and slopes are in the outputs' own units."""
+    """In the outputs' own units."""
 
-    skill: Array  # see `process.skill`
-    walls: Array  # the share of the rows that are penalties, or too steep to follow
-    spread: Array  # of where the optimum may be, for each coordinate
-    losses: Array  # these two as `rare_losses.near_the_centre` gives them
-    surprise: Array
-    margins: Array
-    variances: Array  # of the errors of the margins
-    noise: Array  # the variance of one observation of each
-    binds: Array
-    gradients: Array  # (outputs, ordered coordinates), for a first spread
-
-
-def init(dimension: int, ordered: int, limits: int) -> Findings:
-    zero, zeros = jnp.zeros(()), jnp.zeros(limits)
-    of_limits = zeros, zeros, zeros, jnp.zeros(limits, bool), jnp.zeros((1 + limits, ordered))
-    return Findings(zero, zero, jnp.zeros(dimension), zero, zero, *of_limits)
+    answer: np.ndarray  # the leader; but once some points have failed, the nearest that has not
+    skill: float  # the rank correlation of the values with their predictions from the other rows
+    penalties: float  # the share of the rows that are, or are too steep to follow
+    spread: np.ndarray  # of where the optimum may be, in first spreads
+    losses: int  # these three as `noise.near_the_centre` and `noise.largest_loss` give them
+    surprise: float
+    largest_loss: float
+    margins: np.ndarray
+    variances: np.ndarray  # of the errors of the margins
+    noise: np.ndarray  # the variance of one observation of each
+    binds: np.ndarray
+    gradients: np.ndarray  # (outputs, ordered coordinates), for a first spread
 
 
-def of(fit: Fit, foreseen: Outlook) -> Findings:
-    (frame, seen, _, models), leader = fit, foreseen.leader
-    units, (losses, surprise) = models.unit[1:], rare_losses.near_the_centre(fit)
-    skills = jax.vmap(process.skill, (0, None))(models, seen.has_value)
-    squares = jax.nn.softmax(foreseen.hopes)[:, None] * foreseen.gaps[:, : len(frame.ordered)] ** 2
-    spread = jnp.sqrt(squares.sum(axis=0)) * frame.units
-    errors = jnp.sqrt(foreseen.variances[1:, leader]).clip(LEAST_ERROR)
+def none(start: np.ndarray) -> Findings:
+    return Findings(start, 0, 0, np.ones_like(start), 0, 0, 0, *np.zeros((4, 0)), np.zeros((0, 0)))
+
+
+def of(fit: Fit, foreseen: Outlook, before: Findings) -> Findings:
+    leader, units, ordered = foreseen.leader, fit.units[1:], fit.axes.ordered
+    spread = np.ones_like(fit.centre)
+    spread[ordered] = np.sqrt(softmax(foreseen.hopes) @ foreseen.gaps[:, : len(ordered)] ** 2)
+    errors = np.sqrt(foreseen.variances[1:, leader]).clip(LEAST_ERROR)
+    # Outside the limits, only the margins can show the way.
+    skills = map(skill, fit.models[not foreseen.is_feasible :])
+    nearest = np.argmin(np.sum((fit.design.features - foreseen.features[leader]) ** 2, axis=1))
     return Findings(
-        # Outside the limits, only the margins can show the way.
-        skill=jnp.where(foreseen.is_feasible, skills, skills.at[0].set(-1)).max(),
-        walls=fit.is_wall.sum().astype(float) / seen.filled.clip(1).astype(float),
-        spread=jnp.zeros_like(frame.centre).at[frame.ordered].set(spread),
-        losses=losses,
-        surprise=surprise,
+        foreseen.points[leader] if fit.rows.has_value.all() else fit.valued.points[nearest],
+        max(skills, default=-1),
+        fit.is_penalty.sum() / fit.rows.size,
+        spread,
+        *noise.near_the_centre(fit),
+        max(noise.largest_loss(fit, foreseen.margins[0, leader]), before.largest_loss),
         margins=foreseen.margins[1:, leader] * units,
         variances=foreseen.variances[1:, leader] * units**2,
         noise=foreseen.noise[1:, leader] * units**2,
         binds=foreseen.forecast.mean[1:, leader] > -BINDING_ERRORS * errors,
-        gradients=_gradients(fit, foreseen.features[leader])[:, : len(frame.ordered)],
+        gradients=fit.means_and_slopes(foreseen.points[[leader]])[1][:, 0] * fit.units[:, None],
     )
 
 
-def _gradients(fit: Fit, features: jax.Array) -> jax.Array:
-    if len(fit.models.unit) == 1:
-        return jnp.zeros((1, len(features)))  # only limits need them
+def skill(model: Process) -> float:
+    first, second = map(_centred_ranks, (model.values, model.values - model.residuals))
+    return first @ second / max(np.sqrt((first @ first) * (second @ second)), 1)
 
-    def gradient(model: Process) -> jax.Array:
-        return model.unit * jax.grad(lambda own: model.mean(fit.design, own[None])[0])(features)
 
-    return jax.vmap(gradient)(fit.models)
+def _centred_ranks(values: np.ndarray) -> np.ndarray:
+    ends = (np.searchsorted(np.sort(values), values, side) for side in ("left", "right"))
+    return (sum(ends) - len(values)) / 2

@@ -1,29 +1,28 @@
-"""What is foreseen for each candidate of a pool, and which one leads."""
+"""What is foreseen for each of some candidates, and which one leads."""
 
-from typing import NamedTuple
+import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from smras_jax.pytrees import Array
-from smras_jax.search.ranking import rank
-from smras_jax.surrogate import process, rows
-from smras_jax.surrogate.coordinates import Frame
+from smras_jax.surrogate import kernel, process
+from smras_jax.surrogate.coordinates import Coordinates
 from smras_jax.surrogate.kernel import Parameters
-from smras_jax.surrogate.process import LEAST_VARIANCE, Design, Forecast, Process
+from smras_jax.surrogate.process import LEAST_VARIANCE, Design, Forecast, Memory, Process
 from smras_jax.surrogate.rows import Rows
 
 # A candidate is judged at this many standard errors above its mean, so that no guess leads.
 CAUTION = 1.0
 # The leader has at most this share more failures about it than the safest candidate.
 TOLERATED_RISK = 0.1
-# A loss of so many units, of which the model explains less than this share, is a wall: a penalty,
-# or a rise too steep to follow. It counts as a failure.
-WALL, FOLLOWED_SHARE = 20, 0.1
+# A loss of so many units, of which the model explains less than this share, is a penalty, or a rise
+# too steep to follow. It counts as a failure.
+PENALTY, FOLLOWED_SHARE = 20, 0.1
 # A point's standing is the mean rank of the rows near it, from 0 for the best to 1. A new leader's
 # may be worse than the last one's by at most this setback.
 MOST_SETBACK = 0.25
+# Rows count by this power of their nearness to a point, softened over this many radii.
+NEARNESS, SOFTENING = 6, 0.05
 # Noise that an iteration's rows share is taken out of those ranks, up to so many of its deviations.
 MOST_LUCK = 3
 # A candidate's chance of beating the leader falls with this power of the setback of its rows. The
@@ -33,114 +32,137 @@ SETBACK_POWER = 3
 LEAST_REPAIR = 0.02
 
 
-class Outlook(NamedTuple):
-    """In the models' units, with a leading axis of outputs. The first candidate is the centre."""
+class Fit:
+    """A process for each output, about a centre. Some of the `rows` have values."""
 
-    features: Array
-    forecast: Forecast  # its margins are from the insets within their limits
-    margins: Array  # from the limits themselves
-    variances: Array
-    noise: Array  # the variance of one observation
-    leader: Array
-    is_feasible: Array  # whether the leader seems so
-    chances: Array  # a weight for each candidate, which falls with the failures near it
-    promise: Array  # that weight, lowered again by the setback of its standing from the leader's
+    def __init__(
+        self,
+        axes: Coordinates,
+        centre: np.ndarray,
+        rows: Rows,
+        common: bool,
+        memories: list[Memory],
+    ) -> None:
+        self.axes, self.centre, self.rows = axes, centre, rows
+        self.valued = valued = rows.where(rows.has_value)
+        features = self.features(valued.points)
+        is_shared = np.equal.outer(valued.streams, valued.streams) if common else None
+        curves = kernel.curves(features, features)
+        self.design = Design(features, curves, valued.replications, is_shared)
+        pairs = zip(valued.values.T, memories or [None] * valued.values.shape[1], strict=True)
+        self.models = [process.fit(self.design, values, memory) for values, memory in pairs]
+        self.units = np.array([model.unit for model in self.models])
+        self.fitted = np.array([model.fitted for model in self.models])
+        # What makes each model's values into margins. The loss needs none.
+        self.offsets = np.array([0, *(model.origin / model.unit for model in self.models[1:])])
+
+    def features(self, points: np.ndarray) -> np.ndarray:
+        return self.axes.features(points, self.centre)
+
+    def means_and_slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With a leading axis of outputs. The slopes are in the ordered features."""
+        found = [model.mean_and_slopes(self.features(points)) for model in self.models]
+        means, slopes = map(np.array, zip(*found, strict=True))
+        return means, slopes[..., : len(self.axes.ordered)]
 
     @property
-    def leads(self) -> tuple[jax.Array, jax.Array]:
+    def is_penalty(self) -> np.ndarray:
+        values = self.models[0].values
+        return (values > PENALTY) & (self.fitted[0] < FOLLOWED_SHARE * values)
+
+
+class Outlook:
+    """In the models' units, with a leading axis of outputs. The first candidate is the centre.
+
+    Attributes:
+        forecast: for means of so many `replications`. Its margins are from the `inset` within their
+            limits, which is in deviations of one observation.
+        margins: from the limits themselves.
+        noise: the variance of one observation.
+        is_feasible: whether the leader seems so.
+        chances: a weight for each candidate, which falls with the failures near it.
+        promise: that weight, lowered again by the setback of its standing from the leader's.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        points: np.ndarray,
+        is_allowed: np.ndarray,
+        replications: int,
+        inset: float,
+        radius: float,
+    ) -> None:
+        self.points, self.features = points, fit.features(points)
+        curves = kernel.curves(self.features, np.vstack([fit.design.features, self.features]))
+        each = (model.forecast(self.features, curves, replications) for model in fit.models)
+        found = Forecast(*map(np.array, zip(*each, strict=True)))
+        self.margins = found.mean + fit.offsets[:, None]
+        self.variances = np.diagonal(found.covariance, 0, 1, 2).clip(0)
+        self.noise = replications * (np.diagonal(found.observed, 0, 1, 2) - self.variances).clip(0)
+        means = np.vstack([self.margins[:1], self.margins[1:] + inset * np.sqrt(self.noise[1:])])
+        self.forecast = found._replace(mean=means)
+
+        table = np.ones((1 + len(fit.models), fit.rows.size))
+        table[:, fit.rows.has_value] = [fit.is_penalty, *map(_standings, fit.models)]
+        nearby = table @ _nearness(fit.features(fit.rows.points), self.features, radius)
+        risks, standings = nearby[0], nearby[1:]
+        cautious = means + CAUTION * np.sqrt(self.variances)
+        self.leader, self.is_feasible = _leader(cautious, is_allowed, risks, standings)
+
+        # A candidate is passed over if it is likelier to fail than not, unless all are.
+        chances = is_allowed * np.maximum(1 - 2 * risks, 0) ** 2
+        self.chances = chances if chances.any() else is_allowed.astype(float)
+        setbacks = self.is_feasible * (standings[0] - standings[0, self.leader]).clip(0)
+        self.promise = self.chances * (1 - setbacks) ** SETBACK_POWER
+
+    @functools.cached_property
+    def leads(self) -> tuple[np.ndarray, np.ndarray]:
         """How far each candidate's loss is below the leader's, and the variance of that."""
         mean, covariance, leader = self.forecast.mean[0], self.forecast.covariance[0], self.leader
-        variance = jnp.diag(covariance) - 2 * covariance[leader] + covariance[leader, leader]
+        variance = np.diag(covariance) - 2 * covariance[leader] + covariance[leader, leader]
         return mean[leader] - mean, variance.clip(LEAST_VARIANCE)
 
-    @property
-    def hopes(self) -> jax.Array:
+    @functools.cached_property
+    def hopes(self) -> np.ndarray:
         """Roughly the log of each one's chance of being feasible, and better than the leader."""
         lead, variance = self.leads
         broken = self.forecast.mean[1:].clip(0) ** 2 / self.variances[1:].clip(variance.min())
-        return jnp.log(self.chances) - (lead.clip(max=0) ** 2 / variance + broken.sum(axis=0)) / 2
+        return np.log(self.chances) - (lead.clip(max=0) ** 2 / variance + broken.sum(axis=0)) / 2
 
     @property
-    def gaps(self) -> jax.Array:
-        return self.features - self.features[self.leader][None]
+    def gaps(self) -> np.ndarray:
+        return self.features - self.features[self.leader]
 
 
-class Fit(NamedTuple):
-    """The surrogate as it stands."""
-
-    frame: Frame
-    rows: Rows
-    design: Design
-    models: Process  # with a leading axis of outputs
-
-    @property
-    def offsets(self) -> jax.Array:
-        """What makes each model's values into margins. The loss needs none."""
-        return (self.models.origin / self.models.unit).at[0].set(0)
-
-    @property
-    def is_wall(self) -> jax.Array:
-        values = self.models.values[0]
-        return (values > WALL) & (self.models.fitted[0] < FOLLOWED_SHARE * values)
+def _nearness(rows: np.ndarray, candidates: np.ndarray, radius: float) -> np.ndarray:
+    """Shepard's weights, which need no model and never leave the range of the data."""
+    squared = cdist(rows, candidates, "sqeuclidean") / rows.shape[1] + (SOFTENING * radius) ** 2
+    weights = (squared.min(axis=0) / squared) ** (NEARNESS // 2)
+    return weights / weights.sum(axis=0)
 
 
-def of(
-    fit: Fit,
-    points: jax.Array,
-    is_allowed: jax.Array,
-    replications: jax.Array,
-    inset: jax.Array,
-    reach: jax.Array,
-) -> Outlook:
-    """For means of so many `replications`. The `inset` is in deviations of one observation."""
-    (frame, seen, design, models), features = fit, fit.frame.features(points)
-    found = jax.lax.map(lambda own: process.forecast(own, design, features, replications), models)
-    margins = found.mean + fit.offsets[:, None]
-    variances = jnp.diagonal(found.covariance, axis1=1, axis2=2).clip(0)
-    noise = replications * (jnp.diagonal(found.observed, axis1=1, axis2=2) - variances).clip(0)
-    found = found._replace(mean=margins.at[1:].add(inset * jnp.sqrt(noise[1:])))
-
-    is_failure = ~seen.has_value | fit.is_wall
-    table = jnp.vstack([is_failure.astype(float), jax.vmap(_standings, (0, None))(models, design)])
-    nearby = rows.nearby(seen, frame, features, reach, table)
-    risks, standings = nearby[0], nearby[1:]
-    cautious = found.mean + CAUTION * jnp.sqrt(variances)
-    leader, is_feasible = _leader(cautious, is_allowed, risks, standings)
-    leader = jnp.where(seen.has_value.any(), leader, jnp.argmax(is_allowed).astype(np.int32))
-
-    # A candidate is passed over if it is likelier to fail than not, unless all are.
-    chances = jnp.where(is_allowed, jnp.maximum(1 - 2 * risks, 0) ** 2, 0)
-    chances = jnp.where(chances.any(), chances, is_allowed.astype(float))
-    setbacks = (standings[0] - standings[0, leader]).clip(0)
-    promise = chances * jnp.where(is_feasible, 1 - setbacks, 1) ** SETBACK_POWER
-    return Outlook(
-        features, found, margins, variances, noise, leader, is_feasible, chances, promise
-    )
-
-
-def _standings(model: Process, design: Design) -> jax.Array:
+def _standings(model: Process) -> np.ndarray:
     """The share of the rows whose value is below each one's, less any luck that they shared."""
-    values, is_used = model.values, design.replications > 0
-    if design.is_shared is not None:
-        is_with = design.is_shared & is_used[None]
-        most = MOST_LUCK * jnp.exp(Parameters.of(model.parameters).shared / 2)
-        errors = jnp.where(is_with, (values - model.fitted).clip(-most, most)[None], 0)
-        values -= errors.sum(axis=1) / is_with.sum(axis=1).clip(1).astype(float)
-    return rank(-values, is_used).better.astype(float) / is_used.sum().clip(1).astype(float)
+    values, is_shared = model.values, model.design.is_shared
+    if is_shared is not None:
+        most = MOST_LUCK * np.exp(Parameters.of(model.parameters).shared / 2)
+        values = values - is_shared @ (values - model.fitted).clip(-most, most) / is_shared.sum(1)
+    return np.searchsorted(np.sort(values), values) / len(values)
 
 
 def _leader(
-    cautious: jax.Array, is_allowed: jax.Array, risks: jax.Array, standings: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    cautious: np.ndarray, is_allowed: np.ndarray, risks: np.ndarray, standings: np.ndarray
+) -> tuple[int, bool]:
     """The best candidate that seems feasible, or else the nearest; and whether it seems so."""
-    least_risk = jnp.where(is_allowed, risks, 1).min()
-    is_open = is_allowed & (risks <= least_risk + TOLERATED_RISK)
+    is_open = is_allowed & (risks <= risks.min(initial=1, where=is_allowed) + TOLERATED_RISK)
     # The centre is left only for where the observations bear the model out.
-    best = jnp.where(is_open[None], standings, 1).min(axis=1)
-    is_borne_out = standings <= jnp.where(is_open[0], standings[:, 0], best)[:, None] + MOST_SETBACK
-    is_borne_out = is_borne_out.at[0].set(is_borne_out[0] | jnp.any(cautious[1:, 0] > 0))
-    is_open &= is_borne_out.all(axis=0) | ~jnp.any(is_open & is_borne_out.all(axis=0))
-    broken = jnp.where(is_open, cautious[1:].clip(0).sum(axis=0), jnp.inf)
-    broken = broken.at[0].multiply(1 - LEAST_REPAIR)
-    losses = jnp.where(broken == broken.min(), cautious[0], jnp.inf)
-    return jnp.argmin(losses).astype(np.int32), broken.min() == 0
+    last = standings[:, 0] if is_open[0] else standings.min(axis=1, initial=1, where=is_open)
+    is_borne_out = standings <= last[:, None] + MOST_SETBACK
+    is_borne_out[0] |= np.any(cautious[1:, 0] > 0)
+    if np.any(is_open & is_borne_out.all(axis=0)):
+        is_open &= is_borne_out.all(axis=0)
+    broken = np.where(is_open, cautious[1:].clip(0).sum(axis=0), np.inf)
+    broken[0] *= 1 - LEAST_REPAIR
+    losses = np.where(broken == broken.min(), cautious[0], np.inf)
+    return int(np.argmin(losses)) if is_open.any() else 0, bool(broken.min() == 0)

@@ -1,76 +1,43 @@
-"""All that has been observed, a row for each point of each iteration."""
+"""All that has been observed: a row for each point of each iteration, in any order."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-
-from smras_jax.pytrees import Array
-from smras_jax.spaces.arithmetic import matmul
-from smras_jax.surrogate.coordinates import Frame
-from smras_jax.surrogate.process import Design
-
-# Rows count by this power of their nearness to a point, softened over this many reaches.
-NEARNESS, SOFTENING = 6, 0.05
 
 
 class Rows(NamedTuple):
-    points: Array  # (rows, dimension)
-    values: Array  # (outputs, rows): the loss and the margins; NaN if every observation failed
-    replications: Array  # zero while a row is empty
-    streams: Array  # rows of one stream had common random numbers, if the run has them
+    points: np.ndarray  # (rows, dimension)
+    values: np.ndarray  # (rows, outputs): the mean loss and margins; NaN if all observations failed
+    gaps: np.ndarray  # the same between the totals of two halves of the replications, if measured
+    replications: np.ndarray
+    failures: np.ndarray
+    streams: np.ndarray  # the iteration, whose random numbers may be common; negative if earlier
+
+    @classmethod
+    def none(cls, dimension: int) -> Self:
+        tables = np.zeros((0, dimension)), np.zeros((0, 1)), np.zeros((0, 1))
+        return cls(*tables, *np.zeros((3, 0), np.int64))
 
     @property
-    def filled(self) -> jax.Array:
-        return jnp.sum(self.replications > 0, dtype=np.int32)
+    def size(self) -> int:
+        return len(self.points)
 
     @property
-    def has_value(self) -> jax.Array:
-        return (self.replications > 0) & jnp.isfinite(self.values).all(axis=0)
+    def has_value(self) -> np.ndarray:
+        return np.isfinite(self.values).all(axis=1)
 
+    @property
+    def own(self) -> Self:
+        """Those that the run has paid for."""
+        return self.where(self.streams > 0)
 
-def init(rows: int, dimension: int, outputs: int) -> Rows:
-    zeros = jnp.zeros(rows, np.int32)
-    return Rows(jnp.zeros((rows, dimension)), jnp.zeros((outputs, rows)), zeros, zeros)
+    def where(self, chosen: np.ndarray) -> Self:
+        return self._make(part[chosen] for part in self)
 
-
-def added(
-    rows: Rows,
-    points: jax.Array,
-    values: jax.Array,
-    is_new: jax.Array,
-    replications: jax.Array,
-    stream: jax.Array,
-) -> Rows:
-    """With as many of the new points as there is room for."""
-    places = rows.filled + jnp.cumsum(is_new, dtype=np.int32) - 1
-    places = jnp.where(is_new, places, len(rows.points))
-    return Rows(
-        rows.points.at[places].set(points, mode="drop"),
-        rows.values.at[:, places].set(values, mode="drop"),
-        rows.replications.at[places].set(replications, mode="drop"),
-        rows.streams.at[places].set(stream, mode="drop"),
-    )
-
-
-def design(rows: Rows, frame: Frame, common: bool) -> Design:
-    features = jnp.where(rows.has_value[:, None], frame.features(rows.points), 0)
-    is_shared = rows.streams[:, None] == rows.streams[None] if common else None
-    return Design(
-        features, jnp.where(rows.has_value, rows.replications, 0).astype(float), is_shared
-    )
-
-
-def nearby(
-    rows: Rows, frame: Frame, features: jax.Array, reach: jax.Array, table: jax.Array
-) -> jax.Array:
-    """Each line of the `table`, averaged over the rows about each of the `features`.
-
-    By Shepard's inverse distances, which need no model and never leave the range of the data.
-    """
-    gaps = features[:, None] - frame.features(rows.points)[None]
-    squared = jnp.mean(gaps**2, axis=2) + (SOFTENING * reach) ** 2
-    squared = jnp.where((rows.replications > 0)[None], squared, jnp.inf)
-    weights = (squared.min(axis=1, keepdims=True) / squared) ** (NEARNESS // 2)
-    return jnp.where(rows.filled > 0, matmul(table, weights.T) / weights.sum(axis=1)[None], 0)
+    def joined(self, new: "Rows") -> Self:
+        """Until an observation succeeds, the number of outputs is only a guess."""
+        old = self
+        if not self.has_value.any():
+            unknown = np.full((self.size, new.values.shape[1]), np.nan)
+            old = self._replace(values=unknown, gaps=unknown)
+        return self._make(map(np.concatenate, zip(old, new, strict=True)))

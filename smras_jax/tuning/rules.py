@@ -16,8 +16,6 @@ from smras_jax.search.settings import least_sample_size
 from smras_jax.simulation.request import Load
 from smras_jax.spaces import Space
 from smras_jax.statistics import Mean
-from smras_jax.surrogate.guide import LONGEST_QUEUE
-from smras_jax.tuning import surrogate_size
 
 # The planned iterations, as (base, for each dimension): enough to travel, to learn a covariance and
 # then to average. Discrete families do only the first.
@@ -48,8 +46,8 @@ class Rules(Pytree):
         planned: how many iterations share the budget.
         effort: the observations that each of them may spend.
         least_round: the observations that keep the workers busy.
-        rows: of the surrogate; zero if there is none.
-        most_guided: the observations that those rows are to hold.
+        comes_second: whether another solver has each seed first. Its rounds need `room` for so many
+            points.
     """
 
     def __init__(
@@ -59,6 +57,7 @@ class Rules(Pytree):
         is_constrained: bool,
         seeds: int,
         terms: Terms | None = None,
+        room: int = 0,
     ) -> None:
         checks.instance("config", config, Config, "Config(budget=10_000)")
         self.space, self.settings = space, Settings(config, space)
@@ -75,8 +74,7 @@ class Rules(Pytree):
         self.planned = planned_iterations(space)
         self.least_round = float(least_round(config))
         self.effort = max(config.budget / self.planned, self.least_round)
-        self.rows = surrogate_size.rows(config, space, terms)
-        self.most_guided = float(surrogate_size.most_guided(config))
+        self.comes_second = room > 0
         self.max_iterations = np.array(config.max_iterations or limits.ITERATIONS, np.int32)
         self.tolerance = config.tolerance
         final = config.final_observations
@@ -95,10 +93,12 @@ class Rules(Pytree):
                 least = min(max(least, LEAST_GRADUAL_SIZE), largest)
         self.least_size, self.largest_size = float(least), float(largest)
         self.is_tight = seeds > FEW_SEEDS
-        self.size = max(self.padded(largest), self._bucket(LONGEST_QUEUE) if self.rows else 0)
+        self.size = max(self.padded(largest), self._bucket(room))
 
-        room = evidence.MOST_POINTS if self.size_grows else self._bucket(largest)
-        slots, self.kept = evidence.shape_for(space.dimension, self.planned, room, self.has_limits)
+        points = evidence.MOST_POINTS if self.size_grows else self._bucket(largest)
+        slots, self.kept = evidence.shape_for(
+            space.dimension, self.planned, points, self.has_limits
+        )
         self.slots = slots if self.refine or self.answer == "all_samples" else 1
         self.may_overflow = self.size_grows or self._bucket(largest) > self.kept
 

@@ -48,15 +48,16 @@ def share_out(
     has_rivals: jax.Array,
     has_start: jax.Array,
     has_events: jax.Array,
-    is_guided: jax.Array | bool = False,
+    is_settled: jax.Array | bool = False,
 ) -> Shares:
-    """For a run of `total` observations. It `has_rivals` after a restart or a failure."""
+    """For a run of `total` observations. It `has_rivals` after a restart or a failure, and needs
+    no finals if its answer `is_settled`.
+    """
     start = _start(total, is_noiseless, has_events | (rules.tail < 1))
     is_worthwhile = is_noiseless | (start.astype(float) >= 2 * least_each(rules))
-    # A surrogate has weighed all its points already, so it needs no finals.
     return Shares(
-        jnp.where(is_guided, 0, _race(rules, total, is_noiseless, has_rivals)),
-        jnp.where(is_guided, 0, _duel(rules, total, is_noiseless, has_rivals)),
+        jnp.where(is_settled, 0, _race(rules, total, is_noiseless, has_rivals)),
+        jnp.where(is_settled, 0, _duel(rules, total, is_noiseless, has_rivals)),
         jnp.where(has_start & rules.refine & is_worthwhile, start, 0),
         _estimate(rules, total, is_noiseless),
     )

@@ -1,35 +1,41 @@
-"""The Gaussian process against the textbook in float64, and the descent against SciPy."""
+"""The Gaussian process against the textbook and finite differences, and the descent against SciPy."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
 import smras_jax as sm
-from smras_jax.surrogate import descent, kernel, process
-from smras_jax.surrogate.coordinates import Frame
+from smras_jax.surrogate import descent, findings, kernel, process
+from smras_jax.surrogate.coordinates import Coordinates
 
-ROWS, USED = 48, 40
-fit, forecast = map(jax.jit, (process.fit, process.forecast))
-
-
-@jax.jit
-def signal(own, left, right):
-    return kernel.signal(own, kernel.Pairs.of(left, right))
-
-
-def fitted(function, noise, seed=0):
-    rng = np.random.default_rng(seed)
-    features = rng.normal(size=(ROWS, 2)).astype(np.float32)
-    values = function(features) + noise * rng.normal(size=ROWS)
-    design = process.Design(features, np.float32(np.arange(ROWS) < USED), None)
-    return design, fit(design, values.astype(np.float32), process.blank(2, ROWS), np.int32(40))
+ROWS, seeds = 40, st.integers(0, 2**32 - 1)
 
 
 def waves(features):
     return np.sin(2 * features[:, 0]) + features[:, 1] ** 2
+
+
+def design_at(features, is_shared=None):
+    curves = kernel.curves(features, features)
+    return process.Design(features, curves, np.ones(len(features)), is_shared)
+
+
+def fitted(function, noise):
+    rng = np.random.default_rng(0)
+    design = design_at(rng.normal(size=(ROWS, 2)))
+    values = function(design.features) + noise * rng.normal(size=ROWS)
+    model = process.fit(design, values, None)
+    for _ in range(10):
+        memory = process.Memory(model.parameters, model.unit, np.full(ROWS, np.nan))
+        model = process.fit(design, values, memory)
+    return model
+
+
+def forecast(model):
+    new = np.random.default_rng(1).normal(size=(8, 2))
+    return new, model.forecast(new, kernel.curves(new, np.vstack([model.design.features, new])), 1)
 
 
 def kriged(whole, across, values):
@@ -40,52 +46,72 @@ def kriged(whole, across, values):
     return values @ weights[:-1], np.sum(weights * sides, axis=0)
 
 
+def drawn(seed, is_common):
+    """A design, an output and parameters from the prior."""
+    rng, (centre, deviation) = np.random.default_rng(seed), kernel.priors(3)
+    streams = np.arange(ROWS) // 5
+    design = design_at(
+        rng.normal(size=(ROWS, 3)), streams == streams[:, None] if is_common else None
+    )
+    output = process.Output(0, 1, 3 * rng.normal(size=ROWS), rng.exponential(size=ROWS))
+    return design, output, centre + deviation * rng.uniform(-1, 1, len(centre))
+
+
+def differences(function, at):
+    return (
+        np.transpose([function(at + h) - function(at - h) for h in 1e-5 * np.eye(at.size)]) / 2e-5
+    )
+
+
 def test_predictions_and_left_out_residuals_are_those_of_ordinary_kriging():
-    design, model = fitted(waves, 0.2)
-    own, values = kernel.Parameters.of(model.parameters), np.float64(model.values[:USED])
-    whitener = np.float64(model.whitener[:USED, :USED])
-    whole = np.linalg.inv(whitener.T @ whitener)
-    across = np.float64(signal(own, design.features, design.features)[0])
-    mean, explained = kriged(whole, across[USED:, :USED], values)
-    found = forecast(model, design, design.features[USED:], np.float32(1))
-    np.testing.assert_allclose(found.mean, mean, atol=2e-3)
-    variances = np.diag(across)[USED:] - explained
-    np.testing.assert_allclose(np.diag(found.covariance), variances, rtol=0.02, atol=1e-4)
-    for row in range(0, USED, 7):
-        rest = np.arange(USED) != row
+    model = fitted(waves, 0.2)
+    own, values = kernel.Parameters.of(model.parameters), model.values
+    whole, (new, found) = np.linalg.inv(model._whitener.T @ model._whitener), forecast(model)
+    every = np.vstack([model.design.features, new])
+    across = kernel.Signal(own, every, every, kernel.curves(every, every)).covariance
+    mean, explained = kriged(whole, across[ROWS:, :ROWS], values)
+    np.testing.assert_allclose(found.mean, mean, atol=1e-6)
+    np.testing.assert_allclose(np.diag(found.covariance), np.diag(across)[ROWS:] - explained, 1e-3)
+    for row in range(0, ROWS, 7):
+        rest = np.arange(ROWS) != row
         (guess,), _ = kriged(whole[rest][:, rest], whole[[row]][:, rest], values[rest])
-        np.testing.assert_allclose(model.residuals[row], values[row] - guess, atol=2e-3)
+        np.testing.assert_allclose(model.residuals[row], values[row] - guess, atol=1e-6)
 
 
 def test_the_noise_is_learnt_and_skill_tells_signal_from_none():
-    skill = jax.jit(process.skill)
     for noise in (0.1, 0.5):
-        design, model = fitted(waves, noise)
-        found = forecast(model, design, design.features[USED:], np.float32(1))
+        found = forecast(model := fitted(waves, noise))[1]
         learnt = model.unit * np.sqrt(np.median(np.diag(found.observed - found.covariance)))
         assert noise / 2 < learnt < 2 * noise
-        assert skill(model, design.replications > 0) > 0.7
-    design, model = fitted(lambda features: 0, 1.0)
-    assert skill(model, design.replications > 0) < 2 / np.sqrt(USED)
+        assert findings.skill(model) > 0.7
+    assert findings.skill(fitted(lambda features: 0, 1.0)) < 2 / np.sqrt(ROWS)
 
 
-@given(st.integers(0, 2**32 - 1))
+@given(seeds, st.booleans())
+def test_the_slopes_in_the_parameters_and_in_a_point_are_the_derivatives(seed, is_common):
+    design, output, parameters = drawn(seed, is_common)
+    model, point = process.Process(design, output, parameters), design.features[0] + 0.3
+    expected = differences(lambda own: process.Process(design, output, own).misfit, parameters)
+    assert model.misfit_slopes() == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
+    expected = differences(lambda own: model.mean_and_slopes(own[None])[0], point)
+    assert model.mean_and_slopes(point[None])[1] == pytest.approx(expected, abs=1e-4)
+
+
+@given(seeds)
 def test_every_covariance_is_positive_semidefinite(seed):
-    rng, (centre, deviation) = np.random.default_rng(seed), kernel.priors(2)
-    own = kernel.Parameters.of(centre + deviation * rng.normal(size=len(centre)).astype(np.float32))
-    features = rng.normal(size=(ROWS, 2)).astype(np.float32)
-    matrix = np.float64(signal(own, features, features)[0])
+    (features, curves, *_), _, parameters = drawn(seed, False)
+    matrix = kernel.Signal(kernel.Parameters.of(parameters), features, features, curves).covariance
     sizes = np.sqrt(np.diag(matrix))
-    assert np.linalg.eigvalsh(matrix / np.outer(sizes, sizes)).min() > -1e-4
+    assert np.linalg.eigvalsh(matrix / np.outer(sizes, sizes)).min() > -1e-9
 
 
 def test_the_curves_are_integrated_brownian_motions():
     """By brute force: each is a sum of hinges that open away from the centre."""
-    features = np.random.default_rng(0).uniform(-2, 2, (6, 2)).astype(np.float32)
+    features = np.random.default_rng(0).uniform(-2, 2, (6, 2))
     knots, step = np.linspace(0, 2, 20_001, retstep=True)
     hinges = np.hstack([features, -features])[..., None] - knots
     hinges = hinges.clip(0).reshape(len(features), -1)
-    curves = jax.jit(kernel.Pairs.of)(features, features).curves
+    curves = kernel.curves(features, features)
     np.testing.assert_allclose(curves, 3 * step * hinges @ hinges.T / 2, rtol=0.01, atol=1e-4)
 
 
@@ -93,12 +119,11 @@ def test_the_descent_finds_the_least_point_within_the_bounds():
     space = sm.Real([0.0, 0.0, 0.0], 1.0, lower=-1, upper=[0.5, 2, 2])
     curvature, target = np.array([[9.0, 2, 1], [2, 3, 0], [1, 0, 1]]), np.array([1.0, 0.5, -0.5])
 
-    def loss(features):
-        gaps = features - target[None]
-        return ((gaps @ curvature) * gaps).sum(axis=1)
+    def loss(points):
+        gaps = points - target
+        return ((gaps @ curvature) * gaps).sum(axis=1), 2 * gaps @ curvature
 
-    frame = Frame(space, jnp.zeros(3), jnp.ones(3))
-    end, _ = jax.jit(lambda: descent.descend(loss, frame, frame.centre, jnp.ones(())))()
+    end = descent.descend(loss, Coordinates(space, np.ones(3), np.dtype(float)), np.zeros(3), 1)
     bounds = optimize.Bounds(space.lower, space.upper)
-    best = optimize.minimize(lambda x: loss(x[None])[0], np.zeros(3), bounds=bounds)
+    best = optimize.minimize(lambda x: loss(x[None])[0][0], np.zeros(3), bounds=bounds)
     np.testing.assert_allclose(end, best.x, atol=1e-3)

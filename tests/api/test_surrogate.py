@@ -56,14 +56,22 @@ def test_awkward_objectives(simulate, best, error):
     np.testing.assert_allclose(result.x, best, atol=error)
 
 
+def test_where_one_point_in_three_fails_the_answer_is_one_that_works():
+    def simulate(rng, x):
+        return np.nan if np.sin(1e4 * x[0] + 3) > 0.5 else noisy(rng, x)
+
+    results = [solve(simulate, seed, sm.Config(80)) for seed in range(6)]
+    assert all(result.ok and height(result.x) < 1 for result in results)
+
+
 @pytest.mark.parametrize(
     "simulate",
     [lambda rng, x: noisy(rng, x) - height(x), lambda rng, x: height(x) + 1e12 * (x[0] > 0.5)],
     ids=["pure noise", "penalties"],
 )
-def test_it_falls_back_on_ranks_where_it_predicts_badly(simulate, tmp_path):
-    result = solve(simulate, checkpoint=tmp_path / "run.npz")
-    assert not np.load(tmp_path / "run.npz")["guide/is_active"]
+def test_it_falls_back_on_ranks_where_it_predicts_badly(simulate):
+    result = solve(simulate)
+    assert result.solver == "surrogate, then smras"
     assert result.value < 100
 
 
