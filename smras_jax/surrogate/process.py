@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from smras_jax.surrogate import kernel
 from smras_jax.surrogate.kernel import Noise, Parameters, Setting, Signal
@@ -22,8 +22,14 @@ OUTLYING, FARTHEST = 4, 1e6
 LOW_QUANTILE = 0.1
 # Priors are Student's t of this freedom, so that data can overrule them, out to so many deviations.
 PRIOR_FREEDOM, MOST_DEVIATIONS = 8, 6
-# Steps of L-BFGS in the first fit, and in each later one, which starts from the last.
+# The parameters climb their posterior by signs (Rprop), so all follow new rows at a bounded pace.
+# L-BFGS leaps after the steepest few, and had several times the regret on a production line.
+# The steps of the first fit, and of each later one, which starts from the last.
 FIRST_STEPS, LATER_STEPS = 10, 3
+# In deviations of their priors: the first, which halves by the time there are 24 rows; and the
+# least and the most.
+FIRST_STEP, SETTLING_ROWS, STEPS = 0.3, 8, (0.01, 0.4)
+SPEED_UP, SLOW_DOWN = 1.3, 0.5
 
 
 class Design(NamedTuple):
@@ -66,8 +72,6 @@ class Process:
         self.level, self._ones = ones @ white / self._precision, ones
         white -= self.level * ones
         self.weights = white @ self._whitener  # of the rows in a prediction
-        spread = np.log(np.diagonal(factor)).sum() + np.log(self._precision) / 2
-        self.misfit = spread + white @ white / 2  # minus the log of the restricted likelihood
 
     @property
     def fitted(self) -> np.ndarray:
@@ -84,7 +88,7 @@ class Process:
         return self._ones @ self._whitener / np.sqrt(self._precision)
 
     def misfit_slopes(self) -> np.ndarray:
-        """In the parameters."""
+        """Of minus the log of the restricted likelihood, in the parameters."""
         explained = np.stack([self._for_level, self.weights])
         weights = (self._whitener.T @ self._whitener - explained.T @ explained) / 2
         of_noise, of_rough = self._noise.pulled_back(weights)
@@ -121,7 +125,7 @@ def fit(design: Design, values: np.ndarray, memory: Memory | None) -> Process:
     """With parameters some steps nearer to their posterior mode.
 
     Raises:
-        LinAlgError: if the covariance cannot be factored where they start.
+        LinAlgError: if the covariance cannot be factored.
     """
     origin, unit = _scale(values, memory.unit if memory else 0)
     values = np.clip((values - origin) / unit, -FARTHEST, FARTHEST)
@@ -134,27 +138,16 @@ def fit(design: Design, values: np.ndarray, memory: Memory | None) -> Process:
         last = memory.parameters + np.log(ratio) * kernel.as_vector(kernel.POWERS, features)
         away = np.clip((last - centre) / deviation, -MOST_DEVIATIONS, MOST_DEVIATIONS)
     output = Output(origin, unit, values, heights.clip(max=FARTHEST))
-    tried: list[tuple[float, Process]] = []
-
-    def misfit(away: np.ndarray) -> tuple[float, np.ndarray]:
-        process = Process(design, output, centre + deviation * away)
-        tails = 1 + away**2 / PRIOR_FREEDOM
-        tried.append((process.misfit + PRIOR_FREEDOM / 2 * np.log(tails).sum(), process))
-        return tried[-1][0], deviation * process.misfit_slopes() + away / tails
-
-    steps = LATER_STEPS if memory else FIRST_STEPS
-    try:
-        optimize.minimize(
-            misfit,
-            away + 0 * centre,
-            jac=True,
-            method="L-BFGS-B",
-            options={"maxiter": steps, "maxfun": steps + 1, "maxls": 3},
+    step, signs = FIRST_STEP / np.sqrt(1 + len(values) / SETTLING_ROWS), 0 * centre
+    for _ in range(LATER_STEPS if memory else FIRST_STEPS):
+        slopes = deviation * Process(design, output, centre + deviation * away).misfit_slopes()
+        slopes += away / (1 + away**2 / PRIOR_FREEDOM)
+        last, signs = signs, np.sign(np.where(np.isfinite(slopes), slopes, away))
+        step = np.clip(
+            step * np.where(signs * last < 0, SLOW_DOWN, SPEED_UP ** (signs * last)), *STEPS
         )
-    except np.linalg.LinAlgError:
-        if not tried:
-            raise
-    return min(tried, key=lambda own: own[0])[1]
+        away = away - signs * step
+    return Process(design, output, centre + deviation * away)
 
 
 def quantile(values: np.ndarray, level: float) -> float:

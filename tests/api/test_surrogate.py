@@ -61,7 +61,7 @@ def test_where_one_point_in_three_fails_the_answer_is_one_that_works():
         return np.nan if np.sin(1e4 * x[0] + 3) > 0.5 else noisy(rng, x)
 
     results = [solve(simulate, seed, sm.Config(80)) for seed in range(6)]
-    assert all(result.ok and height(result.x) < 1 for result in results)
+    assert all(result.ok and height(result.x) < height(PLANE.start) / 4 for result in results)
 
 
 @pytest.mark.parametrize(

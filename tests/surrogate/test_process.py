@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, stats
 
 import smras_jax as sm
 from smras_jax.surrogate import descent, findings, kernel, process
@@ -57,6 +57,17 @@ def drawn(seed, is_common):
     return design, output, centre + deviation * rng.uniform(-1, 1, len(centre))
 
 
+def covariance(model):
+    return np.linalg.inv(model._whitener.T @ model._whitener)
+
+
+def misfit(model):
+    """Minus the log of the likelihood of the differences between the values, but for a constant."""
+    contrasts = np.diff(np.eye(ROWS), axis=0)
+    density = stats.multivariate_normal(cov=contrasts @ covariance(model) @ contrasts.T)
+    return -density.logpdf(contrasts @ model.values)
+
+
 def differences(function, at):
     return (
         np.transpose([function(at + h) - function(at - h) for h in 1e-5 * np.eye(at.size)]) / 2e-5
@@ -66,7 +77,7 @@ def differences(function, at):
 def test_predictions_and_left_out_residuals_are_those_of_ordinary_kriging():
     model = fitted(waves, 0.2)
     own, values = kernel.Parameters.of(model.parameters), model.values
-    whole, (new, found) = np.linalg.inv(model._whitener.T @ model._whitener), forecast(model)
+    whole, (new, found) = covariance(model), forecast(model)
     every = np.vstack([model.design.features, new])
     across = kernel.Signal(own, every, every, kernel.curves(every, every)).covariance
     mean, explained = kriged(whole, across[ROWS:, :ROWS], values)
@@ -91,7 +102,7 @@ def test_the_noise_is_learnt_and_skill_tells_signal_from_none():
 def test_the_slopes_in_the_parameters_and_in_a_point_are_the_derivatives(seed, is_common):
     design, output, parameters = drawn(seed, is_common)
     model, point = process.Process(design, output, parameters), design.features[0] + 0.3
-    expected = differences(lambda own: process.Process(design, output, own).misfit, parameters)
+    expected = differences(lambda own: misfit(process.Process(design, output, own)), parameters)
     assert model.misfit_slopes() == pytest.approx(expected, abs=1e-4 * np.abs(expected).max())
     expected = differences(lambda own: model.mean_and_slopes(own[None])[0], point)
     assert model.mean_and_slopes(point[None])[1] == pytest.approx(expected, abs=1e-4)
