@@ -71,9 +71,9 @@ class Config:
         tolerance: stop once every coordinate's spread is below this share of its first spread.
         confidence: with which an `ok` answer meets the problem's `subject_to`.
         concurrency: how many observations can run at once. Each iteration makes at least so many.
-        surrogate: whether a Gaussian process of all the observations guides the search. Unset, it
-            guides the first 2,000 observations of a budget under 5,000 (10,000 with a `Choice`),
-            where it can. It costs up to some seconds for each seed.
+        surrogate: whether a Gaussian process of all the observations searches, in place of SMRAS.
+            Unset, it begins a run on a budget under 5,000 (10,000 with a `Choice`), where it can
+            and is likely to do better. It costs up to some seconds for each seed.
 
     >>> Config(budget=1e4, smoothing=0.5).budget
     10000
@@ -122,6 +122,8 @@ class Config:
             raise ValueError("covariance='new_mean' acts only with a set smoothing. Set that too.")
         if self.answer not in (None, *ANSWERS):
             raise ValueError(f"answer is {self.answer!r}. Pass one of {ANSWERS}.")
+        if self.answer is not None and self.refine:
+            raise ValueError("answer acts only with refine=False. Set that too, or unset answer.")
         if self.performance is not None:
             checks.function("performance", self.performance, "y -> S(y) > 0")
             if self.base is not None:

@@ -181,7 +181,7 @@ class Optimizer:
         if config is None:
             if any(isinstance(field, list) for field in saved["config"].values()):
                 raise ValueError(f"{path} has a config with a function. Pass it again as config=.")
-            config = Config(**saved["config"])
+            config = Config(**descriptions.in_effect(saved["config"]))
         config = descriptions.as_begun(config, saved["config"])
         space = stored_spaces.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)

@@ -8,12 +8,15 @@ from smras_jax.goal import Goal
 from smras_jax.spaces import Space
 from smras_jax.statistics import Mean
 from smras_jax.surrogate.coordinates import feature_count
+from smras_jax.tuning import shared_noise
 
-# A surrogate guides up to so many observations, and a search by ranks goes on from its answer.
-MOST_GUIDED = 2000
-UNGUIDED_BUDGET = 5000
-UNGUIDED_CHOICE_BUDGET = 10_000
-UNGUIDED_DISCRETE_BUDGET = 500
+# Each of these budgets is where SMRAS draws level with the surrogate, so the regret does not jump
+# there. Beside a Choice it needs more, since it searches each option's own reals in turn.
+LEVEL_BUDGET, LEVEL_CHOICE_BUDGET = 5000, 10_000
+# If close points share their noise, it needs far less.
+LEVEL_SHARED_BUDGET = 300
+# The surrogate makes up to so many observations, and SMRAS goes on from its answer.
+SURROGATES_SHARE = 2000
 # So few rows cannot fit more features, and each element of a limit costs a fit of its own.
 MOST_FEATURES, MOST_MARGINS = 64, 16
 # They set what a surrogate chooses for itself.
@@ -42,7 +45,7 @@ def notes(config: Config, space: Space, goal: Goal) -> tuple[str, ...]:
 
 
 def surrogates_share(config: Config) -> int:
-    return limits.BUDGET if config.surrogate else MOST_GUIDED
+    return limits.BUDGET if config.surrogate else SURROGATES_SHARE
 
 
 def has_too_many_limits(setup: Any) -> bool:
@@ -51,14 +54,16 @@ def has_too_many_limits(setup: Any) -> bool:
     return terms is not None and len(terms.bounds) > MOST_MARGINS and not setup.config.surrogate
 
 
+def probes(setup: Any) -> bool:
+    """Whether the surrogate first asks if close points share their noise, and if so gives way."""
+    config = setup.config
+    is_open = config.surrogate is None and setup.earlier is None and not setup.space._other_options
+    return is_open and config.budget >= LEVEL_SHARED_BUDGET and shared_noise.applies(setup.rules)
+
+
 def _is_wanted(config: Config, space: Space) -> bool:
-    return config.budget < _unguided_budget(space) if config.surrogate is None else config.surrogate
-
-
-def _unguided_budget(space: Space) -> int:
-    if not space._averaged.any():
-        return UNGUIDED_DISCRETE_BUDGET
-    return UNGUIDED_CHOICE_BUDGET if space._other_options else UNGUIDED_BUDGET
+    level = LEVEL_CHOICE_BUDGET if space._other_options else LEVEL_BUDGET
+    return config.budget < level if config.surrogate is None else config.surrogate
 
 
 def _own_setting(config: Config) -> str | None:

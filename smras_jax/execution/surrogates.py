@@ -37,7 +37,8 @@ class Surrogates:
         self._session, self._check = session, check
         config, rules = session.setup.config, session.setup.rules
         share, least = solvers.surrogates_share(config), (rules.least_round, rules.least_size)
-        self._pacing = Pacing(config.budget, share, *map(int, least), rules.is_biased, rules.common)
+        flags = rules.is_biased, rules.common, solvers.probes(session.setup)
+        self._pacing = Pacing(config.budget, share, *map(int, least), *flags)
 
     def settled(self, group: Group, until: int) -> Group:
         """Those that are to make no further iteration go on to SMRAS, or to the closing."""
@@ -99,7 +100,7 @@ class Surrogates:
         allows = functools.partial(_allows, self._check) if setup.rules.is_constrained else None
         for seed in turns:
             rows = surrogates[seed].rows
-            wide = first if rows.own.size else (mode, spread)
+            wide = first if surrogates[seed].has_fit else (mode, spread)
             question = solver.Question(
                 axes,
                 setup.rules.common,
@@ -107,6 +108,7 @@ class Surrogates:
                 Cloud(*(part[seed].astype(float) for part in wide)),
                 *self._pacing.pace(rows, int(left[seed])),
                 INSET_ERRORS / np.sqrt(max(estimate[seed], 1)),
+                self._pacing.probes,
                 allows,
             )
             surrogates[seed] = solver.consulted(surrogates[seed], question)

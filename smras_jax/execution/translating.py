@@ -116,7 +116,8 @@ def as_report(group: Group, turns: dict[int, Turn], pacing: Pacing) -> Report:
             entry[name] = _scores(group, seed, entry[name])
         entry["reliability"] = found.skill
         beats_start = pacing.rules_out(rows, starts[seed])
-        incumbent = Incumbent(turn.role, rows.streams.max(initial=0), found.answer, beats_start, 0)
+        iterations = rows.streams.max(initial=0) * own.has_fit
+        incumbent = Incumbent(turn.role, iterations, found.answer, beats_start, 0)
         is_exact = noise.is_exact(rows, pacing.common)
         # Single observations show noise only as errors of the surrogate.
         largest = max(noise.size(rows), 0 if is_exact else found.surprise)
@@ -136,7 +137,7 @@ def as_report(group: Group, turns: dict[int, Turn], pacing: Pacing) -> Report:
 
 def _shrink(own: Surrogate, turn: Turn, is_exact: bool) -> Any:
     """SMRAS begins as wide as the surrogate's samples, unless the optimum must be near."""
-    if not own.rows.has_value.any():
+    if not own.has_fit:
         return np.nan
     is_sure = turn.role == Role.ALONE or (turn.role == Role.STANDING and is_exact)
     spread = own.findings.spread

@@ -70,6 +70,11 @@ def as_begun(config: Config, saved: dict[str, Any] | None) -> Config:
     )
 
 
+def in_effect(saved: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a saved config. Format 2 may hold an `answer` that `refine` overruled."""
+    return saved | {"answer": None} if saved.get("refine", True) else saved
+
+
 def describe_goal(goal: Goal) -> dict[str, Any]:
     def statistic(own: Any) -> dict[str, Any]:
         return {"kind": type(own).__name__, "arguments": dataclasses.asdict(own)}
@@ -103,7 +108,7 @@ def require_same(
     for name, value in current.items():
         pairs = {name: (saved[name], value)}
         if name == "config":
-            known = defaults | saved[name]
+            known = defaults | in_effect(saved[name])
             pairs = {f"config.{f}": (known[f], value[f]) for f in value if f not in may_differ}
         for label, (before, now) in pairs.items():
             if not (is_same_space if name == "space" else is_same)(before, now):

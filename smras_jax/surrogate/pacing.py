@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smras_jax.surrogate import noise
+from smras_jax.surrogate import noise, twins
 from smras_jax.surrogate.rows import Rows
 from smras_jax.surrogate.solver import Surrogate
 
@@ -46,6 +46,7 @@ class Pacing(NamedTuple):
     least_size: int  # of an iteration of SMRAS
     has_ratio: bool
     common: bool
+    probes: bool  # whether the first iteration is one of `twins`
 
     def pace(self, rows: Rows, left: int) -> tuple[int, int]:
         """N and M, for `left` observations. They may be more than those can pay for."""
@@ -57,6 +58,8 @@ class Pacing(NamedTuple):
         )
         first = _first_size(rows.points.shape[1], self.budget / fewest, planned)
         size = max(math.ceil(SIZE_PER_ROOT * math.sqrt(planned)), first - rows.size)
+        if self.probes and not rows.size:
+            size, fewest = 2 * twins.PAIRS, max(fewest, 2)
 
         room = MOST_ROWS - own.size if own.size < MOST_ROWS else size
         replications = max(self._replications(rows, left, room, size), fewest)
@@ -102,6 +105,7 @@ class Pacing(NamedTuple):
             return True
         predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS
         is_poor = (predicts_badly or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
+        is_poor &= surrogate.has_fit or not valued
         has_rare_events = found.losses >= RARE_LOSSES or noise.chance_failures(rows) > FLAKY_SHARE
         is_poor |= has_rare_events and left >= LEAST_FOR_CARE
         return bool(is_poor and left >= LEAST_SHARE_LEFT * self.budget)

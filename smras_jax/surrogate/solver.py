@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from smras_jax.surrogate import acquisition, candidates, descent, findings
+from smras_jax.surrogate import acquisition, candidates, descent, findings, twins
 from smras_jax.surrogate.acquisition import Stakes
 from smras_jax.surrogate.candidates import Cloud, Known
 from smras_jax.surrogate.coordinates import Coordinates
@@ -47,6 +47,10 @@ class Surrogate(NamedTuple):
     units: np.ndarray
     heights: np.ndarray
 
+    @property
+    def has_fit(self) -> bool:
+        return self.findings.gradients.size > 0
+
 
 class Question(NamedTuple):
     """What a run tells its surrogate."""
@@ -58,6 +62,7 @@ class Question(NamedTuple):
     size: int  # of the next iteration
     replications: int
     inset: float  # how far inside a limit to aim, in deviations of one observation
+    probes: bool  # whether the first iteration is one of `twins`
     allows: Callable[[np.ndarray], np.ndarray] | None  # which points meet the constraints
 
 
@@ -76,9 +81,12 @@ def consulted(surrogate: Surrogate, question: Question) -> Surrogate:
     """Refit, find the best point, and queue the next ones."""
     surrogate = surrogate._replace(is_current=True)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-        if not surrogate.rows.has_value.any():
-            return _explored(surrogate, question)
         axes, rows = question.axes, surrogate.rows
+        has_probed = question.probes and rows.streams.max(initial=0) == 1
+        if has_probed and twins.share_their_noise(rows):
+            return surrogate._replace(queue=surrogate.queue[:0])
+        if has_probed or not rows.has_value.any():
+            return _explored(surrogate, question)
         fit = Fit(axes, surrogate.centre, rows, question.common, _memories(surrogate))
         after = surrogate
         for _ in range(CONSTRAINED_TURNS if question.allows else 1):
@@ -100,19 +108,27 @@ def _allowed(question: Question, points: np.ndarray) -> np.ndarray:
 
 
 def _explored(surrogate: Surrogate, question: Question) -> Surrogate:
-    """While no row has a value: wide draws, after the centre if that has not been tried."""
-    points, tried = surrogate.queue[:0], int(surrogate.rows.size > 0)
-    for _ in range(CONSTRAINED_TURNS):
-        if len(points) < question.size:
-            drawn = candidates.first(question.rng, question.axes, surrogate.centre, question.wide)
-            points = np.vstack([points, drawn[tried:][_allowed(question, drawn)[tried:]]])
-            tried = 1
+    """Before the first fit: wide draws, after the centre if that has not been tried."""
+    axes, rng, size = question.axes, question.rng, question.size
+    is_first, points = surrogate.rows.size == 0, surrogate.queue[:0]
+    for turn in range(CONSTRAINED_TURNS):
+        if len(points) < size:
+            drawn = candidates.first(rng, axes, surrogate.centre, question.wide)
+            is_new = (np.arange(len(drawn)) > 0) | (is_first and turn == 0)
+            points = np.vstack([points, drawn[is_new & _allowed(question, drawn)]])
     if not len(points):
         return surrogate._replace(queue=points)
-    stakes = Stakes.before_any_row(question.axes.features(points, points[0]))
-    places = acquisition.picks(stakes, question.size, [0])
-    found = surrogate.findings._replace(answer=points[0])
-    return surrogate._replace(centre=points[0], queue=points[places], findings=found)
+    centre = surrogate.centre if surrogate.rows.has_value.any() else points[0]
+    if is_first and question.probes:
+        points = np.resize(points, (candidates.SIZE, len(centre)))
+        others = twins.of(rng, axes, points)
+        pairs = np.stack([points, others], axis=1)[_allowed(question, others)]
+        queue = pairs.reshape(-1, len(centre))[:size]
+    else:
+        stakes = Stakes.before_any_row(axes.features(points, centre))
+        queue = points[acquisition.picks(stakes, size, [0] * is_first)]
+    found = surrogate.findings._replace(answer=centre)
+    return surrogate._replace(centre=centre, queue=queue, findings=found)
 
 
 def _memories(surrogate: Surrogate) -> list[Memory]:
