@@ -89,7 +89,7 @@ def prepare(
 
 
 def prepare_problem(
-    key: Any, problem: Problem, config: Config, had_surrogate: bool | None
+    key: Any, problem: Problem, config: Config, had_surrogate: bool | None = None
 ) -> Setup:
     require_concrete(problem.args)
     flags = problem._goal, problem.constraints is not None, problem._backend != "jax"

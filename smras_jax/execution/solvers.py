@@ -57,7 +57,7 @@ def has_too_many_limits(setup: Any) -> bool:
 def probes(setup: Any) -> bool:
     """Whether the surrogate first asks if close points share their noise, and if so gives way."""
     config = setup.config
-    is_open = config.surrogate is None and setup.earlier is None and not setup.space._other_options
+    is_open = config.surrogate is None and not setup.space._other_options
     return is_open and config.budget >= LEVEL_SHARED_BUDGET and shared_noise.applies(setup.rules)
 
 

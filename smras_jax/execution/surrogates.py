@@ -4,6 +4,7 @@ The loop pays for their rounds as for any other, but leaves their points and the
 """
 
 import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -36,9 +37,15 @@ class Surrogates:
     def __init__(self, session: Session, check: Callable) -> None:
         self._session, self._check = session, check
         config, rules = session.setup.config, session.setup.rules
-        share, least = solvers.surrogates_share(config), (rules.least_round, rules.least_size)
-        flags = rules.is_biased, rules.common, solvers.probes(session.setup)
-        self._pacing = Pacing(config.budget, share, *map(int, least), *flags)
+        self._pacing = Pacing(
+            config.budget,
+            solvers.surrogates_share(config),
+            int(rules.least_round),
+            int(rules.least_size),
+            has_ratio=rules.is_biased,
+            common=rules.common,
+            probes=solvers.probes(session.setup),
+        )
 
     def settled(self, group: Group, until: int) -> Group:
         """Those that are to make no further iteration go on to SMRAS, or to the closing."""
@@ -87,8 +94,8 @@ class Surrogates:
         for seed in _seeds(group):
             if request.replications[seed] > 0:
                 iteration = group.glance.iteration[seed] + 1
-                own = jax.tree.map(lambda part, seed=seed: part[seed], (request, summary))
-                rows, turns[seed] = translating.as_iteration(*own, iteration)
+                asked, observed = jax.tree.map(operator.itemgetter(seed), (request, summary))
+                rows, turns[seed] = translating.as_iteration(asked, observed, iteration)
                 surrogates[seed] = solver.told(surrogates[seed], rows)
         return self._consulted(group._replace(surrogates=tuple(surrogates)), turns)
 

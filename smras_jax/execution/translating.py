@@ -1,18 +1,19 @@
 """Between a surrogate, which has rows of losses in float64, and the loop, which has scores."""
 
+import operator
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from smras_jax import objectives
 from smras_jax.answer import evidence
-from smras_jax.answer.incumbent import Incumbent, Role
+from smras_jax.answer.incumbent import Role
 from smras_jax.execution.groups import Group
 from smras_jax.execution.units import narrow
 from smras_jax.loop.handover import Margins, Report
-from smras_jax.loop.state import Stage
+from smras_jax.loop.state import Run, Stage
 from smras_jax.search.state import STEPS
 from smras_jax.simulation.request import HALVES, Request, Summary, batch_sizes
 from smras_jax.surrogate import noise
@@ -29,6 +30,21 @@ class Turn(NamedTuple):
     role: Role = Role.ALONE
     stop: Stop = Stop.INTERRUPTED
     entry: dict[str, Any] | None = None  # fields of an `Entry`, after an iteration
+
+
+class _Units(NamedTuple):
+    """One seed's."""
+
+    level: float
+    unit: float
+
+    @classmethod
+    def of(cls, group: Group, seed: int) -> Self:
+        return cls(group.units.level[seed], group.units.unit[seed])
+
+    def score(self, users: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return (users - self.level) / self.unit
 
 
 def as_iteration(request: Request, summary: Summary, iteration: int) -> tuple[Rows, Turn]:
@@ -90,7 +106,7 @@ def with_evidence(group: Group, seeds: Iterable[int]) -> Group:
             slot = ring[seed, (iteration - 1) % slots]
             slot[evidence.SCORES] = -np.inf
             if own.size:
-                scores = _scores(group, seed, -own.values[:, 0])
+                scores = _Units.of(group, seed).score(-own.values[:, 0])
                 points, tags = np.hstack([own.points, own.values[:, 1:]]), evidence.EXPLORES
                 sample = iteration, own.replications[0], points, scores, np.full(own.size, tags)
                 slot[:, : own.size] = narrow(evidence.packed(evidence.Evidence(*sample)))
@@ -99,40 +115,53 @@ def with_evidence(group: Group, seeds: Iterable[int]) -> Group:
 
 def as_report(group: Group, turns: dict[int, Turn], pacing: Pacing) -> Report:
     """Of all the group's seeds. It is due for those that have `turns`."""
-    runs = group.runs
-    margins = None
-    if runs.limited is not None:
-        each = [runs.limited.multipliers.level] * 4
-        margins = Margins(*each, runs.limited.regression.products[:, :-1])  # type: ignore[call-arg]
-    sizes = [runs.events.size] * 3
-    is_due = np.isin(np.arange(len(runs.stage)), list(turns))
-    like = is_due, runs.stage, runs.stop, runs.incumbent, runs.latest, runs.latest.mean, *sizes
-    report, starts = jax.tree.map(np.array, (Report(*like, margins), runs.start.point))
-
+    like, starts = jax.device_get((_blank_report(group.runs), group.runs.start.point))
+    reports = [jax.tree.map(operator.itemgetter(seed), like) for seed in range(len(starts))]
     for seed, turn in turns.items():
-        own, unit = group.surrogates[seed], group.units.unit[seed]
-        rows, found, entry = own.rows, own.findings, dict(turn.entry or {})
-        for name in entry.keys() & {"threshold", "best"}:
-            entry[name] = _scores(group, seed, entry[name])
-        entry["reliability"] = found.skill
-        beats_start = pacing.rules_out(rows, starts[seed])
-        iterations = rows.streams.max(initial=0) * own.has_fit
-        incumbent = Incumbent(turn.role, iterations, found.answer, beats_start, 0)
-        is_exact = noise.is_exact(rows, pacing.common)
+        own, units = group.surrogates[seed], _Units.of(group, seed)
+        report = _report(reports[seed], own, turn, units, pacing.common)
+        incumbent = report.incumbent._replace(beats_start=pacing.rules_out(own.rows, starts[seed]))
+        reports[seed] = report._replace(incumbent=incumbent)
+    return jax.tree.map(_stacked, like, *reports)
+
+
+def _blank_report(runs: Run) -> Report:
+    """Of the right shapes, and due for no seed."""
+    assert runs.incumbent is not None
+    margins, size, is_due = None, runs.events.size, np.zeros(len(runs.stage), bool)
+    if runs.limited is not None:
+        level, products = runs.limited.multipliers.level, runs.limited.regression.products
+        margins = Margins(level, level, level, level, np.asarray(products)[:, :-1])
+    state = runs.stage, runs.stop, runs.incumbent, runs.latest
+    return Report(is_due, *state, runs.latest.spread, size, size, size, margins)
+
+
+def _report(blank: Report, own: Surrogate, turn: Turn, units: _Units, common: bool) -> Report:
+    rows, found, is_exact = own.rows, own.findings, noise.is_exact(own.rows, common)
+    iterations = rows.streams.max(initial=0) * own.has_fit
+    incumbent = blank.incumbent._replace(role=turn.role, iterations=iterations, point=found.answer)
+    latest, margins = blank.latest._replace(reliability=found.skill), blank.margins
+    if turn.entry is not None:
+        scores = {name: units.score(turn.entry[name]) for name in ("threshold", "best")}
+        latest = latest._replace(**turn.entry | scores)
+    if found.margins.size:
+        gradients = np.vstack([-found.gradients[0] / units.unit, found.gradients[1:]])
+        events = noise.events_of_margins(rows)
+        margins = Margins(found.margins, found.noise, events, found.binds, gradients)
+        incumbent = incumbent._replace(variances=found.variances)
+    return Report(
+        True,
+        turn.stage,
+        turn.stop,
+        incumbent,
+        latest,
+        shrink=np.broadcast_to(_shrink(own, turn, is_exact), own.centre.shape),
         # Single observations show noise only as errors of the surrogate.
-        largest = max(noise.size(rows), 0 if is_exact else found.surprise)
-        fields = {"stage": turn.stage, "stop": turn.stop, "shrink": _shrink(own, turn, is_exact)}
-        fields |= {"noise": largest / unit, "largest_loss": found.largest_loss / unit}
-        _write(report, seed, fields | {"losses": 0 if is_exact else found.losses})
-        _write(report.latest, seed, entry)
-        _write(report.incumbent, seed, incumbent._asdict())
-        if report.margins is not None and found.margins.size:
-            gradients = np.vstack([-found.gradients[0] / unit, found.gradients[1:]])
-            events = noise.events_of_margins(rows)
-            known = Margins(found.margins, found.noise, events, found.binds, gradients)
-            _write(report.margins, seed, known._asdict())
-            _write(report.incumbent, seed, {"variances": found.variances})
-    return report
+        noise=max(noise.size(rows), 0 if is_exact else found.surprise) / units.unit,
+        largest_loss=found.largest_loss / units.unit,
+        losses=0 if is_exact else found.losses,
+        margins=margins,
+    )
 
 
 def _shrink(own: Surrogate, turn: Turn, is_exact: bool) -> Any:
@@ -144,13 +173,8 @@ def _shrink(own: Surrogate, turn: Turn, is_exact: bool) -> Any:
     return spread if is_sure and np.isfinite(spread).all() else own.radius
 
 
-def _scores(group: Group, seed: int, scores: Any) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return (scores - group.units.level[seed]) / group.units.unit[seed]
-
-
-def _write(batch: Any, seed: int, fields: dict[str, Any]) -> None:
-    for name, value in fields.items():
-        column = getattr(batch, name)
-        is_finite = column.dtype.kind == "f" and np.isfinite(value).all()
-        column[seed] = narrow(np.asarray(value, float)) if is_finite else value
+def _stacked(like: np.ndarray, *parts: Any) -> np.ndarray:
+    stacked = np.array(parts)
+    if like.dtype.kind == "f":
+        stacked = np.where(np.isfinite(stacked), narrow(stacked.astype(float)), stacked)
+    return stacked.astype(like.dtype)

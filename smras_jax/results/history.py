@@ -39,7 +39,9 @@ class History:
         labels: the names of the coordinates.
         outputs: the mean of each named output over the sample.
 
-    Under `subject_to`, `threshold` and `best` include the penalties of the limits.
+    Under `subject_to`, SMRAS's `threshold` and `best` include the penalties of the limits. In a
+    surrogate's iterations, `threshold` is the sample's median, `reliability` is how well it
+    predicts the order of the points, and `spread` is how far from `mean` the optimum may be.
     """
 
     iteration: np.ndarray

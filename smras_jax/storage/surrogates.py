@@ -47,9 +47,9 @@ def _fields(own: Surrogate) -> dict[str, Any]:
 
 
 def _rebuilt(fields: dict[str, Any]) -> Surrogate:
-    rows, found = Rows(**ungroup("rows", fields)), Findings(**ungroup("findings", fields))
+    parts: Any = [ungroup(name, fields) for name in ("rows", "findings")]
     rest = {name: part for name, part in fields.items() if "/" not in name}
-    return Surrogate(rows=rows, findings=found, **rest)
+    return Surrogate(rows=Rows(**parts[0]), findings=Findings(**parts[1]), **rest)
 
 
 def migrated(arrays: Arrays) -> Arrays:
@@ -96,8 +96,8 @@ def _of_format_2(arrays: Arrays, seed: int) -> Surrogate:
             found["losses"],
             unit * arrays["memory/unit"][seed, 0] * found["surprise"],
             unit * np.nan_to_num(arrays["events/lone"][seed]),
-            *(found[name] for name in ("margins", "variances", "noise", "binds")),
             gradients=gradients,
+            **{name: found[name] for name in ("margins", "variances", "noise", "binds")},
         ),
         rivals=guide["rivals"].astype(float),
         parameters=np.zeros((0, 0)),

@@ -31,7 +31,8 @@ class Findings(NamedTuple):
 
 
 def none(start: np.ndarray) -> Findings:
-    return Findings(start, 0, 0, np.ones_like(start), 0, 0, 0, *np.zeros((4, 0)), np.zeros((0, 0)))
+    empty = np.zeros(0)
+    return Findings(start, 0, 0, np.ones_like(start), 0, 0, 0, empty, empty, empty, empty, empty)
 
 
 def of(fit: Fit, foreseen: Outlook, before: Findings) -> Findings:
@@ -63,5 +64,5 @@ def skill(model: Process) -> float:
 
 
 def _centred_ranks(values: np.ndarray) -> np.ndarray:
-    ends = (np.searchsorted(np.sort(values), values, side) for side in ("left", "right"))
-    return (sum(ends) - len(values)) / 2
+    first, last = (np.sort(values).searchsorted(values, side) for side in ("left", "right"))
+    return (first + last - len(values)) / 2

@@ -1,6 +1,7 @@
 """What is foreseen for each of some candidates, and which one leads."""
 
 import functools
+import itertools
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -49,7 +50,7 @@ class Fit:
         is_shared = np.equal.outer(valued.streams, valued.streams) if common else None
         curves = kernel.curves(features, features)
         self.design = Design(features, curves, valued.replications, is_shared)
-        pairs = zip(valued.values.T, memories or [None] * valued.values.shape[1], strict=True)
+        pairs = itertools.zip_longest(valued.values.T, memories)
         self.models = [process.fit(self.design, values, memory) for values, memory in pairs]
         self.units = np.array([model.unit for model in self.models])
         self.fitted = np.array([model.fitted for model in self.models])

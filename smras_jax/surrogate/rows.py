@@ -32,7 +32,7 @@ class Rows(NamedTuple):
         return self.where(self.streams > 0)
 
     def where(self, chosen: np.ndarray) -> Self:
-        return self._make(part[chosen] for part in self)
+        return type(self)(*(part[chosen] for part in self))
 
     def joined(self, new: "Rows") -> Self:
         """Until an observation succeeds, the number of outputs is only a guess."""
@@ -40,4 +40,4 @@ class Rows(NamedTuple):
         if not self.has_value.any():
             unknown = np.full((self.size, new.values.shape[1]), np.nan)
             old = self._replace(values=unknown, gaps=unknown)
-        return self._make(map(np.concatenate, zip(old, new, strict=True)))
+        return type(self)(*map(np.concatenate, zip(old, new, strict=True)))

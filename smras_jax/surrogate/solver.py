@@ -82,7 +82,7 @@ def consulted(surrogate: Surrogate, question: Question) -> Surrogate:
     surrogate = surrogate._replace(is_current=True)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         axes, rows = question.axes, surrogate.rows
-        has_probed = question.probes and rows.streams.max(initial=0) == 1
+        has_probed = question.probes and set(rows.streams) == {1}
         if has_probed and twins.share_their_noise(rows):
             return surrogate._replace(queue=surrogate.queue[:0])
         if has_probed or not rows.has_value.any():

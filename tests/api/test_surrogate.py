@@ -1,4 +1,4 @@
-"""Small budgets, which a surrogate guides."""
+"""Small budgets, on which a surrogate searches."""
 
 import numpy as np
 import pytest
@@ -173,7 +173,8 @@ def test_a_batch_on_a_mixed_space_with_a_constraint_and_a_limit():
 
 @pytest.mark.parametrize(("budget", "size"), [(150, 15), (500, 20)])
 def test_the_first_sample_grows_with_the_budget_up_to_ten_points_a_coordinate(budget, size):
-    points = [trial.x for trial in sm.Optimizer(0, PLANE, sm.Config(budget)).ask()]
+    config = sm.Config(budget, surrogate=True)
+    points = [trial.x for trial in sm.Optimizer(0, PLANE, config).ask()]
     assert len(np.unique(points, axis=0)) == size
 
 

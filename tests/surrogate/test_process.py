@@ -1,4 +1,4 @@
-"""The Gaussian process against the textbook and finite differences, and the descent against SciPy."""
+"""The Gaussian process against the textbook, and the descent against SciPy."""
 
 import numpy as np
 import pytest

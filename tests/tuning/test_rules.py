@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 import smras_jax as sm
 from smras_jax import counts, search
 from smras_jax.answer import contest
-from smras_jax.spaces.mixed import as_space
 from smras_jax.tuning import ledger, pacing, plateau, restarts, schedules, shares, stopping
 from smras_jax.tuning.rules import Rules
 from smras_jax.tuning.stopping import Stop
@@ -204,19 +203,3 @@ def test_a_table_of_schedules_ends_where_one_fails():
     table = schedules.tabulate(config, 0)
     assert table.end == 3
     chex.assert_trees_all_close(schedules.look_up(table, jnp.int32(1)), (4, 0.05, 0.5))
-
-
-@pytest.mark.parametrize(
-    ("space", "unguided_from"),
-    [
-        (PLANE, 5000),
-        ({"a": PLANE, "b": sm.Choice([1, 2])}, 10_000),
-        (sm.Integer(lower=0, upper=9), 500),
-    ],
-)
-def test_a_surrogate_guides_small_budgets_unless_the_config_says_otherwise(space, unguided_from):
-    def has_surrogate(budget, **fields):
-        return Rules(sm.Config(budget, **fields), as_space(space), False, 1).rows > 0
-
-    assert has_surrogate(unguided_from - 1) and not has_surrogate(unguided_from)
-    assert has_surrogate(10**6, surrogate=True) and not has_surrogate(100, surrogate=False)
