@@ -92,6 +92,7 @@ class Normal(Space):
     def adapt(self, theta: Moments, feedback: Feedback) -> Moments:
         points = self._near_the_box(theta.factor, feedback.points)
         mean, factor, paths = normal_rates.advance(*theta, feedback._replace(points=points))
+        mean, factor = self._closer_to_the_bounds(mean, factor, feedback)
         if feedback.noise is not None:
             shares = normal_remedies.noise_shares(theta.mean, theta.factor, feedback)
             factor *= jnp.exp(-feedback.cooling * shares)[:, None]
@@ -104,6 +105,22 @@ class Normal(Space):
     def _near_the_box(self, factor: jax.Array, points: jax.Array) -> jax.Array:
         overhang = np.where(self.whole, 0, 1)
         return points + moves_towards_box(factor, points, self.lower, self.upper, overhang)
+
+    def _closer_to_the_bounds(
+        self, mean: jax.Array, factor: jax.Array, feedback: Feedback
+    ) -> tuple[jax.Array, jax.Array]:
+        """Where the mean is past a bound and the points on that bound win, shrink towards it.
+
+        Those points are all alike, so they cannot show that the best lie near the bound, and the
+        others would go on overshooting an optimum just inside it. The lead is a correlation, whose
+        square is the share of the order that it explains. Like any variance, the spread learns at
+        a rate of one over the dimension. By chance it widens as often as it narrows.
+        """
+        bound = jnp.clip(mean, self.lower, self.upper)
+        is_past = jnp.sign(mean - bound)[None] * (feedback.points - bound[None]) > 0
+        lead = matmul(feedback.weights - feedback.rejected, is_past.astype(float))
+        shrink = jnp.exp(-lead * jnp.abs(lead) / self.dimension)
+        return bound + shrink * (mean - bound), factor * shrink[:, None]
 
     def _with_margins(self, factor: jax.Array, count: jax.Array) -> jax.Array:
         """Keep some of each sample off the likeliest whole number.
