@@ -83,8 +83,11 @@ def update(
     widths = jnp.where(is_measured & is_repeated, widths, events.widths)
     below = jnp.sum(widths[None] < widths[:, None], axis=1)
     usual = jnp.where(below <= WIDTHS // 2, widths, 0).max()
-    # A shared event can strike the whole sample, so only earlier ones show what is usual.
-    usual = usual if common else jnp.maximum(usual, high - low)
+    # A sample may simply be wider than those before it, as after a restart. A shared event can
+    # strike all its points, but then only in one half, and the other shows what is usual.
+    each = jnp.where(in_bulk[:, None], halves, jnp.nan)
+    calmer = jnp.min(jnp.nanmax(each, axis=0) - jnp.nanmin(each, axis=0))
+    usual = jnp.fmax(usual, calmer if common else high - low)
 
     gaps = jnp.where(is_used, highs - lows, 0)
     is_far = is_measured & (gaps > FAR * usual)

@@ -1,5 +1,7 @@
 """What the rules read from the two halves of the replications."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,12 +23,12 @@ NOISES = {
 }
 
 
-@jax.jit
-def watched(samples, replications=2):
+@functools.partial(jax.jit, static_argnames="common")
+def watched(samples, replications=2, common=False):
     def add(events, round):
         halves, count = round
         everyone, scores = jnp.ones(len(halves), bool), halves.mean(axis=1)
-        facts = everyone, rank(scores, everyone), count, 0.0, False
+        facts = everyone, rank(scores, everyone), count, 0.0, common
         return rare_events.update(events, Observed(scores, halves=halves), *facts), None
 
     counts = jnp.broadcast_to(jnp.asarray(replications), len(samples))
@@ -48,6 +50,14 @@ def test_only_rare_events_in_one_direction_mislead_ranks(name):
     assert rare_events.go_both_ways(events, False) == (name == "cauchy")
     if name == "rare loss":
         assert events.size == pytest.approx(500, abs=10) and events.gains == 0
+
+
+@pytest.mark.parametrize(("struck", "is_event"), [([0], True), ([0, 1], False)])
+def test_a_shared_event_widens_one_half_and_a_restart_both(struck, is_event):
+    rng = np.random.default_rng(0)
+    samples = rng.uniform(size=(60, 100, 1)) * (1 + 0.05 * rng.normal(size=(60, 1, 2)))
+    samples[40, :, struck] *= 1e6
+    assert (watched(samples, common=True).seen > 0) == is_event
 
 
 @pytest.mark.parametrize(("floor", "restraint"), [(0.0, 0), (0.01, 1), (1.0, 1)])
