@@ -13,6 +13,9 @@ from smras_jax.pytrees import Array
 # Up to this dimension whole samples are kept, for a model; above it, only their best points.
 MODELLED = 16
 MOST_POINTS, FEW_POINTS = 512, 16
+# Few seeds pad a sample to this or else to the most, and many seeds pad it less. Slots are counted
+# for the larger padding, so that a seed's evidence does not depend on how many run beside it.
+USUAL_POINTS = 128
 # Under limits there is no model, and a point's margins follow its coordinates.
 LIMITED_SLOTS, LIMITED_POINTS = 64, 64
 # For one seed: of a model's table of terms, or else of the points themselves.
@@ -55,12 +58,13 @@ def shape_for(
 ) -> tuple[int, int]:
     """The slots, and the points kept in each, so that memory does not grow with the budget."""
     if has_limits:
-        kept = min(sample_size, LIMITED_POINTS)
-        return min(iterations, LIMITED_SLOTS, POINT_NUMBERS // (kept * dimension)), kept
+        slots = min(iterations, LIMITED_SLOTS, POINT_NUMBERS // (LIMITED_POINTS * dimension))
+        return slots, min(sample_size, LIMITED_POINTS)
     if dimension > MODELLED:
         return min(iterations, POINT_NUMBERS // (FEW_POINTS * dimension)), FEW_POINTS
-    kept = min(sample_size, MOST_POINTS)
-    return min(iterations, MODEL_NUMBERS // (kept * monomials.ends(dimension)[-1])), kept
+    room = USUAL_POINTS if sample_size <= USUAL_POINTS else MOST_POINTS
+    slots = min(iterations, MODEL_NUMBERS // (room * monomials.ends(dimension)[-1]))
+    return slots, min(sample_size, MOST_POINTS)
 
 
 def init(slots: int, kept: int, dimension: int) -> jax.Array:

@@ -16,12 +16,15 @@ COSINE_RIDGE = 1e-4
 
 
 def orthogonal(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
-    """Gram-Schmidt on the directions. Each draw keeps its length, and so its distribution."""
+    """Gram-Schmidt on the directions. Each draw keeps its length, and so its distribution.
+
+    It depends only on those before it, so padding changes nothing.
+    """
     dimension = len(mean)
-    size = min(dimension, LARGEST_GROUP, len(points))
+    size = min(dimension, LARGEST_GROUP)
     if size == 1:
         return points
-    count = min(len(points), ORTHOGONAL_DRAWS) // size * size
+    count = min(len(points), ORTHOGONAL_DRAWS // size * size)
     white = whiten(factor, points[:count] - mean[None])
     lengths = jnp.linalg.norm(white, axis=1, keepdims=True)
 
@@ -29,7 +32,8 @@ def orthogonal(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Arr
         cosines = matmul(group, group.T) + COSINE_RIDGE * jnp.eye(size)
         return matmul(cholesky_and_inverse(cosines)[1], group)
 
-    white = jax.vmap(turned)((white / lengths).reshape(-1, size, dimension)).reshape(count, -1)
+    groups = jnp.pad(white / lengths, ((0, -count % size), (0, 0))).reshape(-1, size, dimension)
+    white = jax.vmap(turned)(groups).reshape(-1, dimension)[:count]
     white *= lengths / jnp.linalg.norm(white, axis=1, keepdims=True)
     first = mean[None] + matmul(white, factor.T)
     return jnp.vstack([jnp.where(jnp.isfinite(first), first, points[:count]), points[count:]])

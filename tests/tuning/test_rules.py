@@ -23,6 +23,15 @@ YES, NO = np.True_, np.False_
 pace, steer = jax.jit(pacing.pace), jax.jit(pacing.update)
 
 
+@pytest.mark.parametrize("dimension", [2, 5, 10, 16, 40])
+def test_the_evidence_does_not_depend_on_the_number_of_seeds(dimension):
+    space = sm.Real(np.zeros(dimension), 1.0)
+    for budget in np.geomspace(1e3, 1e6, 20).astype(int):
+        few, many = (Rules(independent(budget), space, False, seeds) for seeds in (4, 5))
+        assert few.slots == many.slots
+        assert min(few.kept, few.largest_size) == min(many.kept, many.largest_size)
+
+
 def noise(replications, is_seen=YES, is_flaky=NO, measured_at=9, points=512):
     measured = np.log(np.float32(replications)), np.int32(measured_at)
     return pacing.Noise(*measured, is_seen, is_flaky, np.int32(points))

@@ -60,6 +60,14 @@ def test_orthogonal_draws_keep_their_distribution(dimension):
     np.testing.assert_allclose(np.cov(white[:, -1].T), np.eye(dimension), atol=0.15)
 
 
+@pytest.mark.parametrize("dimension", [6, 9, 20])
+def test_orthogonal_draws_do_not_depend_on_the_padding(dimension):
+    draws = np.random.default_rng(0).normal(size=(64, dimension))
+    turn = jax.jit(normal_remedies.orthogonal)
+    few, many = (turn(np.zeros(dimension), np.eye(dimension), draws[:n]) for n in (16, 64))
+    np.testing.assert_allclose(few, many[:16], atol=1e-3)
+
+
 def forecast_error(key, x, best):
     return jnp.abs(x - best + 100 * jax.random.normal(key, x.shape)).sum()
 
