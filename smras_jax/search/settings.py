@@ -25,6 +25,7 @@ class Remedies(NamedTuple):
     # These are for shared noise. While they are None, they cost nothing to compile.
     cooling: Any = None  # see `Feedback`
     pull: Any = None
+    usual_slope: Any = None  # the difference of mirrored scores that the noise alone makes
     is_orthogonal: Any = None  # the directions of the mirrored pairs
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from smras_jax.control import select
 from smras_jax.search import ranking, weights
 from smras_jax.search.sampling import log_mixture_density, paired_noise
-from smras_jax.search.settings import Settings
+from smras_jax.search.settings import Remedies, Settings
 from smras_jax.search.state import Observed, Proposal, Record, State
 from smras_jax.search.threshold import advance_threshold, round_up
 from smras_jax.spaces import Feedback, Space
@@ -72,6 +72,7 @@ def update_with_ranks(
                 noise=paired_noise(proposal, observed),
                 cooling=jnp.where(is_blind, 0, settings.remedies.cooling),
                 pull=settings.remedies.pull,
+                stride=_stride(proposal, scores, settings.remedies),
             )
         adapted = space.adapt(state.smoothed, feedback)
         theta = smoothed = select(qualified | is_blind, adapted, state.smoothed)
@@ -95,6 +96,18 @@ def update_with_ranks(
     # Step 5: k = k + 1.
     state = state._replace(theta=theta, smoothed=smoothed, iteration=state.iteration + 1)
     return state, record, ranks
+
+
+def _stride(proposal: Proposal, scores: jax.Array, remedies: Remedies) -> jax.Array:
+    """A slope that is gentler than the usual tilt moves the mean less, in proportion.
+
+    Ranks show only its direction. Steps of one length would come to rest where the median slope is
+    zero, and many gentle slopes would outvote the rare steep one that balances them.
+    """
+    first, second = jnp.where(proposal.explores, -jnp.inf, scores).reshape(-1, 2).T
+    slopes = (first - second) / remedies.usual_slope
+    steepness = jnp.sqrt(jnp.mean(slopes**2, where=jnp.isfinite(slopes)))
+    return jnp.fmin(steepness, 1) ** (1 - remedies.restraint)
 
 
 def _allowed_points_tie(proposal: Proposal, observed: Observed, scores: jax.Array) -> jax.Array:

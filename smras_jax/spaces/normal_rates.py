@@ -72,7 +72,7 @@ def advance(
     growth -= along
     shape_path = whiten(reshape, shape_path)
     return (
-        mean + matmul(factor, step),
+        mean + matmul(factor, feedback.stride * step),
         matmul(factor, reshape) * jnp.exp(growth + feedback.stretch),
         jnp.stack([size_path, shape_path]),
     )

@@ -72,9 +72,8 @@ def update(
     squares = jnp.sum(gaps**2)
     tilt = -2 * jnp.sum(gaps[:, 0] * gaps[:, 1]) / squares
 
-    log_spread = jnp.mean(jnp.log(spread), where=spread > 0)
     own = jnp.log(RATE * replications.astype(float) * squares / count)
-    own += 2 * (jnp.log(largest) - log_spread)
+    own += 2 * (jnp.log(largest) - _log_width(spread))
     total = jnp.logaddexp(before.log_variance + np.log1p(-RATE).item(), own)
     before = before._replace(disorder=jnp.clip((1 - reliability) / FULL_DISORDER, 0, 1))
     tilt = before.tilt + jnp.exp(own - total) * (tilt - before.tilt)
@@ -88,12 +87,25 @@ def sample_size(rules: Rules) -> jax.Array:
     return jnp.minimum(usual_sample_size(dimension) * growth + 1, rules.largest_size)
 
 
-def remedies(disorder: jax.Array, tilt: jax.Array, spent: jax.Array, cost: jax.Array) -> Remedies:
+def remedies(
+    noise: SharedNoise,
+    spread: jax.Array,
+    replications: jax.Array,
+    spent: jax.Array,
+    cost: jax.Array,
+) -> Remedies:
     """For an iteration that will `cost` this share of the budget, after that which is `spent`."""
+    disorder, tilt, log_variance = noise
     freedom = disorder * jnp.clip((tilt - TILTS[0]) / (TILTS[1] - TILTS[0]), 0, 1)
     return Remedies(
         restraint=1 - freedom,
         cooling=freedom * COOLING_POWER * jnp.log1p(cost / (spent + COOLING_FROM)),
         pull=disorder * FIRST_PULL * jnp.maximum(1 - spent / PULLED_SHARE, 0),
+        usual_slope=jnp.exp(log_variance / 2 + _log_width(spread))
+        * jnp.sqrt((1 + tilt) / 2 / replications),
         is_orthogonal=disorder > 0,
     )
+
+
+def _log_width(spread: jax.Array) -> jax.Array:
+    return jnp.mean(jnp.log(spread), where=spread > 0)
