@@ -129,7 +129,7 @@ def _needs_anchor(runs: Run, rules: Rules, *own: Any) -> jax.Array:
 
 def _update(runs: Run, rules: Rules, asked: Any, summary: Any, change: Any) -> tuple:
     if change is not None:
-        runs = units.converted(runs, change, rules.common)
+        runs = units.converted(runs, change, rules)
     runs, log = rounds.update_all(runs, rules, asked, summary)
     return runs, (rounds.glance_at(runs), log)
 

@@ -79,7 +79,7 @@ def narrowed(
     return in_units, new, change
 
 
-def converted(runs: Run, change: Change, common: bool) -> Run:
+def converted(runs: Run, change: Change, rules: Rules) -> Run:
     """The scores that a batch remembers, in the new units."""
     largest = jnp.finfo(runs.restarts.scores.dtype).max / 4
 
@@ -90,7 +90,9 @@ def converted(runs: Run, change: Change, common: bool) -> Run:
 
     no_shift = jnp.zeros_like(change.shift)
     # Under common random numbers a sample's level is luck, and would only crowd out its digits.
-    scores = convert(runs.evidence[:, :, evidence.SCORES], no_shift if common else change.shift)
+    # But the best of all samples is chosen across them.
+    shift = no_shift if rules.common and rules.answer != "all_samples" else change.shift
+    scores = convert(runs.evidence[:, :, evidence.SCORES], shift)
     if runs.limited is not None:
         runs = runs._replace(limited=jax.vmap(limiting.rescaled)(runs.limited, change.factor))
     if runs.shared is not None:

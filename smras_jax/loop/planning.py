@@ -128,11 +128,11 @@ def settings_for(run: Run, rules: Rules, plan: Plan) -> search.Settings:
             restraint = jnp.where(is_careful, 1, scaling.restraint(run.scaling))
             settings.remedies = Remedies(restraint)
     if run.shared is not None:
-        budget, disorder = counts.as_float(rules.budget), _disorder(run)
+        budget, noise = counts.as_float(rules.budget), run.shared._replace(disorder=_disorder(run))
         cost = run.search.sample_size.astype(float) * plan.replications.astype(float)
         spent = counts.as_float(run.ledger.spent)
         settings.remedies = shared_noise.remedies(
-            disorder, run.shared.tilt, spent / budget, cost / budget
+            noise, run.latest.spread, plan.replications.astype(float), spent / budget, cost / budget
         )
     return settings
 

@@ -135,8 +135,8 @@ def _track_noise(
     return state._replace(reliability=reliability), agreement, votes
 
 
-def _elite(state: State, proposal: Proposal) -> jax.Array:
-    return round_up(state.elite_fraction * proposal.counted.sum().astype(float))
+def _elite(state: State, among: jax.Array) -> jax.Array:
+    return round_up(state.elite_fraction * among.sum().astype(float))
 
 
 def _weigh(
@@ -147,10 +147,13 @@ def _weigh(
     scores: jax.Array,
     votes: ranking.Ranks,
 ) -> jax.Array:
-    elite, is_usable = _elite(state, proposal), jnp.isfinite(scores)
+    elite, is_usable = _elite(state, proposal.counted), jnp.isfinite(scores)
     if settings.threshold_rises:
         passed = jnp.sum(is_usable & (scores >= state.threshold), dtype=np.int32)
         elite = jnp.where(is_usable.any(), jnp.minimum(elite, passed), elite)
+    elif settings.smoothing is None:
+        # Were few points usable, an elite of all would follow the constraints and not the scores.
+        elite = jnp.where(is_usable.any(), _elite(state, is_usable), elite)
     stored = jax.lax.optimization_barrier
     log_weights = stored(
         jnp.log(weights.rank_weights(votes, proposal.counted[None], stored(elite)).mean(axis=0))
@@ -172,7 +175,7 @@ def _feedback(
     count = proposal.counted.sum(dtype=np.int32)
     from_worst = ranking.Ranks(count - votes.not_worse, count - votes.better)
     rejected = weights.rank_weights(
-        from_worst, proposal.counted[None], _elite(state, proposal)
+        from_worst, proposal.counted[None], _elite(state, proposal.counted)
     ).mean(axis=0)
     # A sample that told nothing was too narrow or too wide: try each in turn, ever further.
     turn = jnp.where(state.blind % 2 == 1, state.blind, -state.blind).astype(float) / 2

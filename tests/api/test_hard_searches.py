@@ -50,6 +50,19 @@ def test_bits_are_set_right_beside_reals_that_outweigh_them():
     assert bits.all(axis=1).mean() >= 0.95
 
 
+def test_scores_lead_the_search_where_few_points_are_allowed():
+    centre = np.array([3, 25, 11, 8, 19, 14, 28, 6])
+
+    def cost(key, x):
+        return jnp.sum((x - centre + 3 * normal(key, x.shape)) ** 2)
+
+    space = sm.Integer(lower=[0] * 8, upper=30)
+    problem = sm.Problem(cost, space, constraints=lambda x: abs(x.sum() - (centre.sum() - 16)))
+    with pytest.warns(UserWarning, match="next to no room"):
+        found = sm.run(MANY, problem, by_ranks(5_000))
+    assert np.sum((found.x - (centre - 2)) ** 2, axis=1).mean() < 5
+
+
 def test_the_best_of_all_samples_keeps_each_samples_level_in_python():
     calls = []
 
