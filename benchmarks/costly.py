@@ -1,6 +1,6 @@
 """The default `Config` against PyBADS and Optuna's `GPSampler`, at budgets of 50 to 500.
 
-Arguments pick problems. `--curve` shows our regret up to the budgets that ranks serve alone.
+Arguments pick problems. With `--alone`, the peers are left out.
 """
 
 import sys
@@ -13,8 +13,7 @@ from costly_suite import DEVELOPMENT, SET_ASIDE, Case
 
 import smras_jax as sm
 
-BUDGETS, CURVE = (50, 150, 500), (500, 2000, 4999, 5000, 10_000)
-OWN_SEEDS, CURVE_SEEDS = 20, 4
+BUDGETS, OWN_SEEDS = (50, 150, 500), 20
 # At each budget. One run of Optuna takes minutes at the largest.
 PEER_SEEDS = {"PyBADS": {50: 4, 150: 4, 500: 4}, "Optuna": {50: 4, 150: 4, 500: 1}}
 
@@ -70,11 +69,14 @@ def summary(ratios: dict) -> Iterator[list]:
 
 
 if __name__ == "__main__":
-    names = set(sys.argv[1:]) - {"--curve"}
+    names = set(sys.argv[1:]) - {"--alone"}
     chosen = [case for case in DEVELOPMENT + SET_ASIDE if case.name in names or not names]
-    if "--curve" in sys.argv:
-        curves = ([c.name, *(own_scores(c, b, CURVE_SEEDS)[0] for b in CURVE)] for c in chosen)
-        common.table("Mean regret by budget", ["problem", *map("{:,}".format, CURVE)], curves)
+    if "--alone" in sys.argv:
+        scores = (
+            [c.name, *(own for b in BUDGETS for own in own_scores(c, b, OWN_SEEDS))] for c in chosen
+        )
+        header = [head for budget in BUDGETS for head in (f"regret at {budget}", "seconds")]
+        common.table("Mean regret", ["problem", *header], scores)
     else:
         found: dict = {}
         header = ["problem", "d", "budget", "ours", *PEER_SEEDS, "ours / better peer"]

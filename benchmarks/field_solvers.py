@@ -46,7 +46,7 @@ def adaptive_settings(model: Model, budget: int) -> list[Setting]:
     return _settings(model, budget, [(1, 1), (1, 3), (1, 9), (1, 27)])
 
 
-def _joined(x: jax.Array | tuple) -> jax.Array:
+def joined(x: jax.Array | tuple) -> jax.Array:
     return jnp.concatenate(jax.tree.leaves(x), axis=-1, dtype=float)
 
 
@@ -62,13 +62,13 @@ def problem(model: Model) -> sm.Problem:
     if model.whole < model.dimension:
         parts.append(part(sm.Real, slice(model.whole, None)))
     space = parts[0] if len(parts) == 1 else tuple(parts)
-    return sm.Problem(lambda key, x: model.simulate(key, _joined(x)), space)
+    return sm.Problem(lambda key, x: model.simulate(key, joined(x)), space)
 
 
 def own(model: Model, seeds: range, budget: int, setting: Setting | None = None) -> np.ndarray:
     """The library's default, or its engine with N and M fixed."""
     fixed = {"sample_size": setting[0], "replications": setting[1]} if setting else {}
-    return np.asarray(_joined(sm.run(seeds, problem(model), sm.Config(budget, **fixed)).x))
+    return np.asarray(joined(sm.run(seeds, problem(model), sm.Config(budget, **fixed)).x))
 
 
 @functools.cache

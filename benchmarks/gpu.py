@@ -29,7 +29,7 @@ from gpu_cases import CASES
 from scipy import stats
 
 import smras_jax as sm
-from smras_jax import platforms
+from smras_jax.support import platforms
 
 MOST_WAITS, MOST_LAUNCHES = 4, 500
 # The chance that a statistical check fails on sound answers.

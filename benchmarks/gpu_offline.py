@@ -17,15 +17,14 @@ from gpu_cases import Case
 from jax.experimental import topologies
 
 import smras_jax as sm
-from smras_jax import platforms
 from smras_jax.execution import footprint, preparing, programs
-from smras_jax.loop import state
-from smras_jax.loop.planning import Orders
 from smras_jax.simulation import tiling
 from smras_jax.simulation.device import Simulator
-from smras_jax.simulation.request import HALVES, Request
-from smras_jax.tuning import schedules
-from smras_jax.tuning.rules import load_of
+from smras_jax.simulation.request import HALVES, Request, no_request
+from smras_jax.solvers.smras import schedules, state
+from smras_jax.solvers.smras.planning import Orders
+from smras_jax.solvers.smras.rules import load_of
+from smras_jax.support import platforms
 
 DESCRIPTION = Path(__file__).with_name("h100.txtpb")
 # JAX takes three quarters of the card's 80 GB.
@@ -144,8 +143,9 @@ def compiled_loop(case: Case, seeds: int, device: Any) -> tuple:
     simulator = simulator.tiled_for(load)
     keys = np.zeros((seeds, 2), np.uint32)
     runs = jax.eval_shape(jax.vmap(state.init, (0, None)), keys, rules)
-    orders = Orders(schedules.tabulate(config, 0), np.int32(0), np.int32(0))
-    given = runs.evidence, runs._replace(evidence=None), rules, simulator, orders, np.int32(0)
+    orders = Orders(schedules.tabulate(config, 0), np.int32(0), np.int32(0), np.zeros(seeds, bool))
+    none = no_request(seeds, rules.size, rules.space.dimension, np.float32)
+    given = runs.evidence, runs._replace(evidence=None), rules, simulator, orders, np.int32(0), none
     place = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(
         lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype, sharding=place),

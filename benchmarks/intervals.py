@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import common
 import jax
 import jax.numpy as jnp
-import means
 import numpy as np
+import traps
 from scipy.stats import norm
 
 import smras_jax as sm
@@ -46,7 +46,7 @@ def rare_losses(budget: int) -> list[str]:
     def shortage(key, x):
         return x + 50.0 * (20 + 2 * jax.random.normal(key) > x)
 
-    rare = means.rare_loss(True)
+    rare = traps.rare_loss(True)
     cases = [
         (loss, sm.Real([3.0, 3.0], 2.0), False, lambda xs: np.sum(xs**2, axis=1) + 1),
         (rare.simulate, rare.space, True, rare.exact),

@@ -4,6 +4,7 @@ Every answer is valued on the same fresh observations. Arguments pick problems.
 """
 
 import contextlib
+import functools
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from simopt.directory import problem_directory
 import smras_jax as sm
 
 RUNS = 10
+# With stochastic constraints: problems, solvers, and the observations that judge an answer.
+LIMITED, LIMITED_SOLVERS, JUDGED_ON = ["SAN-2", "CONTAM-2"], ["FCSA", "RNDSRCH"], 5000
 CONTINUOUS, DISCRETE = ["ASTRODF", "NELDMD"], ["RNDSRCH"]
 # The observations that value an answer are fewer where each takes long.
 PROBLEMS = {
@@ -74,6 +77,46 @@ def rows(names: list[str]) -> Iterator[list]:
         yield [name, goal, common.mean_and_error(ours, 4), ", ".join(peers)]
 
 
+@functools.cache
+def judged(name: str, x: tuple) -> tuple[float, float]:
+    """The objective, and the largest constraint."""
+    found = sm.evaluate(0, sm.interop.from_simopt(problem_directory[name]()), x, JUDGED_ON)
+    return found.value, float(found.outputs["constraints"].value.max())
+
+
+def peer_results(name: str) -> dict[str, list]:
+    return {
+        each: [judged(name, tuple(x)) for x in solver_answers(name, each)]
+        for each in LIMITED_SOLVERS
+    }
+
+
+def row(name: str, solver: str, results: list) -> list:
+    costs, largest = np.array(results).T
+    feasible = costs[largest <= 0]
+    mean = common.mean_and_error(feasible, 4) if len(feasible) > 1 else feasible.round(3).tolist()
+    return [name, solver, f"{len(feasible)}/{RUNS}", mean, f"{feasible.min(initial=np.inf):.4g}"]
+
+
+def limited_rows(names: list[str]) -> Iterator[list]:
+    for name in names:
+        theirs = problem_directory[name]()
+        config = sm.Config(theirs.factors["budget"])
+        ours = sm.run(common.seeds(RUNS), sm.interop.from_simopt(theirs), config)
+        results = [judged(name, tuple(x)) for x in ours.x.tolist()]
+        yield row(name, f"ours ({ours.ok.sum()} ok)", results)
+        for solver, results in common.cached(name, functools.partial(peer_results, name)).items():
+            yield row(name, solver, results)
+
+
 if __name__ == "__main__":
-    title = f"SimOpt: mean objective of {RUNS} runs (standard error)"
-    common.table(title, ["problem", "goal", "ours", "SimOpt"], rows(sys.argv[1:] or list(PROBLEMS)))
+    names = sys.argv[1:] or [*PROBLEMS, *LIMITED]
+    title, plain = (
+        f"SimOpt: mean objective of {RUNS} runs (standard error)",
+        [n for n in names if n in PROBLEMS],
+    )
+    common.table(title, ["problem", "goal", "ours", "SimOpt"], rows(plain))
+    heads = ["problem", "solver", "feasible", "their mean cost (standard error)", "their least"]
+    common.table(
+        "With stochastic constraints", heads, limited_rows([n for n in names if n in LIMITED])
+    )

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,8 +22,9 @@ import workloads
 from common import in_turns, seconds
 
 import smras_jax as sm
-from smras_jax import compiling, reference
+from smras_jax import reference
 from smras_jax.execution import programs
+from smras_jax.support import compiling
 
 RATIO = ["ours, s", "theirs, s", "times as fast"]
 
@@ -151,15 +151,35 @@ def process_seconds(code: str, repeats: int = 3) -> float:
     return seconds(lambda: subprocess.run(command, check=True, capture_output=True), repeats)
 
 
+PYTHON_JOB = """
+import smras_jax as sm
+def simulate(rng, x):
+    return ((x - 3) ** 2).sum() + rng.normal()
+problem = sm.Problem.from_python(simulate, sm.Real([0, 0], 5))
+sm.run(0, problem, sm.Config(200, common_random_numbers=False))
+"""
+EVOSAX_JOB = """
+import jax, jax.numpy as jnp
+from evosax.algorithms import CMA_ES
+strategy = CMA_ES(population_size=20, solution=jnp.zeros(2))
+params = strategy.default_params
+def generation(state, key):
+    asking, noise, telling = jax.random.split(key, 3)
+    xs, state = strategy.ask(asking, state, params)
+    values = ((xs - 3) ** 2).sum(axis=1) + jax.random.normal(noise, (20,))
+    return strategy.tell(telling, xs, values, state, params)[0], None
+first = strategy.init(jax.random.key(0), jnp.zeros(2), params)
+print(jax.lax.scan(generation, first, jax.random.split(jax.random.key(1), 1000))[0].mean)
+"""
+
+
 def cold() -> Iterator[list]:
     readme = (Path(__file__).parent.parent / "README.md").read_text()
     example = readme.split("```python\n")[1].split("```")[0]
     yield ["importing JAX", process_seconds("import jax; jax.devices()"), ""]
     yield ["the README's example", process_seconds(example), ""]
-    with tempfile.TemporaryDirectory() as folder:
-        cache = f"import jax; jax.config.update('jax_compilation_cache_dir', {folder!r})\n"
-        cache += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
-        yield ["the same, with the persistent cache", process_seconds(cache + example), ""]
+    yield ["a Python simulator, budget 200", process_seconds(PYTHON_JOB), ""]
+    yield ["a small search by evosax", process_seconds(EVOSAX_JOB), ""]
     cells = "for case in range(1, 9) for periods in (10**5, 10**6, 5 * 10**6, 10**7)"
     for label, loop in (("inventory", "for case, periods in [(1, 10**7)]"), ("Table 3", cells)):
         ours = f"[sm.run(range(25), *sm.paper.inventory(case, periods)) {loop}]"

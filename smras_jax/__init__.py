@@ -21,9 +21,9 @@ if _typing.TYPE_CHECKING:
     from smras_jax.api.sensitivities import sensitivity
     from smras_jax.api.studies import study
     from smras_jax.api.sweeps import sweep, trade_off
-    from smras_jax.config import Config
-    from smras_jax.errors import Interrupted, SimulationError
-    from smras_jax.problem import Problem
+    from smras_jax.definition.config import Config
+    from smras_jax.definition.problem import Problem
+    from smras_jax.definition.statistics import CVaR, Mean, Quantile, Ratio
     from smras_jax.results.estimate import Estimate
     from smras_jax.results.history import History
     from smras_jax.results.result import Result
@@ -32,7 +32,7 @@ if _typing.TYPE_CHECKING:
     from smras_jax.results.status import Status
     from smras_jax.results.study import Study
     from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real, Simplex
-    from smras_jax.statistics import CVaR, Mean, Quantile, Ratio
+    from smras_jax.support.errors import Interrupted, SimulationError
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,7 +45,7 @@ __all__ = [
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.
 _HOMES = {
-    "config": ("Config",),
+    "definition.config": ("Config",),
     "api.evaluation": ("compare", "evaluate"),
     "api.optimizer": ("Optimizer",),
     "api.run": ("run",),
@@ -53,8 +53,8 @@ _HOMES = {
     "api.sensitivities": ("sensitivity",),
     "api.studies": ("study",),
     "api.sweeps": ("sweep", "trade_off"),
-    "errors": ("Interrupted", "SimulationError"),
-    "problem": ("Problem",),
+    "support.errors": ("Interrupted", "SimulationError"),
+    "definition.problem": ("Problem",),
     "results.estimate": ("Estimate",),
     "results.history": ("History",),
     "results.result": ("Result",),
@@ -63,7 +63,7 @@ _HOMES = {
     "results.status": ("Status",),
     "results.study": ("Study",),
     "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real", "Simplex"),
-    "statistics": ("CVaR", "Mean", "Quantile", "Ratio"),
+    "definition.statistics": ("CVaR", "Mean", "Quantile", "Ratio"),
 }
 
 

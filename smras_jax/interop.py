@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax import checks
-from smras_jax.problem import Problem
+from smras_jax.definition.problem import Problem
+from smras_jax.definition.statistics import Mean
 from smras_jax.simulation.simopt_model import SimOptModel, generator
 from smras_jax.spaces import Integer, Magnitude, Real, Simplex
-from smras_jax.statistics import Mean
+from smras_jax.support import checks
 
 __all__ = ["from_simopt"]
 

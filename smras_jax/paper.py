@@ -8,11 +8,12 @@ import dataclasses
 
 import numpy as np
 
-from smras_jax import checks, problems
-from smras_jax.config import Config
-from smras_jax.problem import Problem
+from smras_jax import problems
+from smras_jax.definition.config import Config
+from smras_jax.definition.problem import Problem
 from smras_jax.reference import Parameters, experiments
 from smras_jax.spaces import Allocation, Real
+from smras_jax.support import checks
 
 __all__ = ["buffer_allocation", "goldstein_price", "inventory", "rosenbrock"]
 # The paper keeps nothing back to value its answer, so the presets keep little of their budget.

@@ -1,10 +1,13 @@
 import gc
 import os
+import sys
 import tempfile
 
 import hypothesis
 import jax
 import pytest
+
+from smras_jax.execution import programs
 
 os.environ["MPLBACKEND"] = "Agg"
 # The tests' own functions run for a moment. The library sets a level for each of its programs.
@@ -12,6 +15,8 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_opti
 # Tracing and lowering are the rest of the time. These spare them needless bookkeeping.
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# Nor do these searches last long enough to repay optimising them. Notebooks and child processes do.
+programs.FEW_SEEDS = programs.SMALL_SEARCH = sys.maxsize
 gc.set_threshold(100_000)
 hypothesis.settings.register_profile(
     "quick",
@@ -33,6 +38,11 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files come first, so that all the workers end together."""
+    items.sort(key=lambda item: item.path.name not in ("test_gpu_path.py", "test_package.py"))
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import smras_jax as sm
-from smras_jax import platforms
+from smras_jax.support import platforms
 
 ROOT = Path(__file__).parent.parent
 PLANE = sm.Real([0.0, 0.0], 5.0)

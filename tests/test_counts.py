@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smras_jax import counts
+from smras_jax.support import counts
 
 COUNTS, WORDS = st.integers(0, 2**50), st.integers(1, 2**31 - 1)
 

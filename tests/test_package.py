@@ -13,21 +13,32 @@ import smras_jax as sm
 
 # Each layer may import only those before it.
 LAYERS = [
-    "reference", "limits", "checks", "errors", "pytrees", "counts", "platforms", "control",
-    "compiling", "threads", "randomness",
-    "spaces", "statistics", "outputs", "goal", "config", "problem",
-    "problems", "search", "simulation", "objectives", "surrogate", "answer", "tuning", "loop",
-    "storage", "results", "execution", "api", "paper", "interop", "plot", "__main__", "__init__",
+    "reference", "support", "randomness", "spaces", "definition", "problems", "search",
+    "simulation", "selection", "solvers", "loop", "storage", "results", "execution", "api", "paper",
+    "interop", "plot", "__main__", "__init__",
 ]  # fmt: skip
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("smras_jax"):
+            yield from (f"{node.module}.{alias.name}".split(".")[1:] for alias in node.names)
 
 
 def test_imports_run_one_way():
     for path in (ROOT / "smras_jax").rglob("*.py"):
         own = path.relative_to(ROOT / "smras_jax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("smras_jax"):
-                layers = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert max(map(LAYERS.index, layers)) <= LAYERS.index(own), path
+        assert all(LAYERS.index(names[0]) <= LAYERS.index(own) for names in imports_of(path)), path
+
+
+@pytest.mark.parametrize(
+    ("files", "strangers"),
+    [("solvers/smras/*.py", {"surrogate"}), ("storage/*.py", {"solvers", "selection"})],
+    ids=["the loop knows no surrogate", "a migration knows no rule"],
+)
+def test_what_is_kept_apart(files, strangers):
+    for path in (ROOT / "smras_jax").glob(files):
+        assert not any(strangers.intersection(names) for names in imports_of(path)), path
 
 
 def test_importing_changes_nothing():

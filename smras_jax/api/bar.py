@@ -4,7 +4,7 @@ import sys
 import warnings
 from typing import Any
 
-from smras_jax import checks
+from smras_jax.support import checks
 
 # Seconds from the first iteration, which compiles, until an unasked-for bar appears.
 PATIENCE = 2.0

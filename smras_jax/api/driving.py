@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smras_jax import checks, counts
 from smras_jax.api.bar import Bar
-from smras_jax.config import Config
-from smras_jax.errors import Interrupted, SimulationError
+from smras_jax.definition.config import Config
+from smras_jax.definition.problem import Problem
 from smras_jax.execution import engines, preparing
 from smras_jax.execution.checkpoints import Keeper
 from smras_jax.execution.earlier import with_earlier
 from smras_jax.execution.scopes import Scope
-from smras_jax.execution.session import NO_LIMIT, Session
-from smras_jax.loop.rounds import is_searching
-from smras_jax.problem import Problem
+from smras_jax.execution.session import Session
+from smras_jax.execution.smras import NO_LIMIT
 from smras_jax.results import display
 from smras_jax.results.history import as_history
 from smras_jax.results.result import Result
+from smras_jax.selection.stops import Stop
 from smras_jax.simulation import sharding
 from smras_jax.simulation.scenarios import Scenarios
 from smras_jax.storage import descriptions
-from smras_jax.tuning.stopping import Stop
+from smras_jax.support import checks
+from smras_jax.support.errors import Interrupted, SimulationError
 
 
 class Options(NamedTuple):
@@ -70,7 +70,7 @@ def drive(
             _with_result(error, session, keeper)
             raise
         except Exception as cause:
-            if not session.glance.iteration.any():
+            if not session.iterations.any():
                 raise
             failure = SimulationError(f"The run failed: {cause!r}")
             raise _with_result(failure, session, keeper) from cause
@@ -87,19 +87,16 @@ def _to_the_end(
     bar: Bar,
     devices: Sequence[Any],
 ) -> None:
-    glance = session.glance
     # With a callback, the seeds wait for each other after every iteration.
     until = NO_LIMIT
     if callback is not None:
-        until = int(glance.iteration[is_searching(glance)].min(initial=NO_LIMIT - 1)) + 1
+        until = int(session.iterations[session.is_searching].min(initial=NO_LIMIT - 1)) + 1
     while not session.is_done:
         engine(until)
-        glance = session.glance
         if not session.is_done:
             keeper.save_if_cheap(session)
         _show(bar, session, 0)
-        behind = is_searching(glance) & (glance.iteration < until)
-        if callback is not None and glance.iteration.max() >= until and not behind.any():
+        if callback is not None and _have_all_reached(session, until):
             until += 1
             if sharding.on_any_host(devices, _asks_to_stop(callback, session)):
                 session.halt = session.halt or Stop.STOPPED
@@ -108,11 +105,17 @@ def _to_the_end(
     keeper.save(session)
 
 
+def _have_all_reached(session: Session, iteration: int) -> bool:
+    done = session.iterations
+    return done.max() >= iteration and not np.any(session.is_searching & (done < iteration))
+
+
 def _show(bar: Bar, session: Session, pending: int) -> None:
     if bar.is_on:
-        glance = session.glance
-        spent = (counts.to_numpy(glance.spent).sum() + pending) // len(glance.spent)
-        bar.show(session.seconds, int(spent), glance.iteration.max())
+        spent = session.spent
+        bar.show(
+            session.seconds, int(spent.sum() + pending) // len(spent), session.iterations.max()
+        )
 
 
 def _asks_to_stop(callback: Callable, session: Session) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import checks
+from smras_jax.definition.problem import Problem, require_problem
 from smras_jax.execution.measuring import Observer, as_estimate, output_table
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
-from smras_jax.problem import Problem, require_problem
 from smras_jax.results.estimate import Estimate, for_user, of_outputs
+from smras_jax.support import checks
 
 
 def evaluate(

@@ -6,25 +6,24 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
-from smras_jax import checks
-from smras_jax.config import Config
-from smras_jax.execution import cautions, checkpoints, preparing
+from smras_jax.definition.config import Config
+from smras_jax.definition.goal import Goal
+from smras_jax.definition.statistics import Limit, Statistic
+from smras_jax.execution import cautions, checkpoints, preparing, resuming, snapshots
 from smras_jax.execution.earlier import with_earlier
-from smras_jax.execution.python_round import PythonRound
+from smras_jax.execution.python_round import PythonRound, checker
 from smras_jax.execution.scopes import P, R, Scope
-from smras_jax.execution.session import NO_LIMIT, Session
-from smras_jax.execution.steps import Asked
-from smras_jax.goal import Goal
+from smras_jax.execution.session import Session
+from smras_jax.execution.smras import NO_LIMIT
 from smras_jax.results.result import Result
+from smras_jax.selection.stops import Stop
 from smras_jax.simulation import sharding, worker
 from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.spaces.mixed import as_space
-from smras_jax.statistics import Limit, Statistic
-from smras_jax.storage import archive, descriptions, snapshots, stored_spaces, surrogates, version_1
-from smras_jax.tuning.stopping import Stop
+from smras_jax.storage import archive, descriptions, stored_spaces, version_1, version_2
+from smras_jax.support import checks
 
 LONGEST_LIST = 2**16
 
@@ -121,7 +120,8 @@ class Optimizer:
             raise RuntimeError("tell has no trials to answer. Call ask first.")
         observed = worker.as_observations(values, self._asked, "values has")
         if self._is_stray:
-            self._session.restore(version_1.with_strays(self._session.snapshot(), observed.rows))
+            header, arrays = snapshots.pack(self._session)
+            resuming.restore(self._session, header, version_1.with_strays(arrays, observed.rows))
             self._round = None
         else:
             assert self._round is not None
@@ -152,14 +152,12 @@ class Optimizer:
     @_in_scope
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one file, atomically and without pickle. Any moment will do."""
-        snapshot, pending = self._session.snapshot(), {}
-        if self._round is not None and not self._is_stray:
-            runs, asked = self._round.asked
-            snapshot = snapshot._replace(runs=jax.device_get(runs))
-            pending = snapshots.pack_round(asked) | {"told": self._round.told.rows}
-        header, arrays = snapshots.pack(snapshot)
+        pending = None if self._is_stray else self._round
+        header, arrays = snapshots.pack(self._session, None if pending is None else pending.request)
+        if pending is not None:
+            arrays["told"] = pending.told.rows
         header |= {"identity": checkpoints.identity(self._session.setup), "asked": self._asked}
-        archive.write(archive.as_path("path", path), "optimizer", header, arrays | pending)
+        archive.write(archive.as_path("path", path), "optimizer", header, arrays)
 
     @classmethod
     def load(
@@ -176,8 +174,8 @@ class Optimizer:
         schedule, or a `space` of your own family or objects.
         """
         path = archive.as_path("path", path)
-        header, arrays = archive.read(path, "optimizer")
-        saved, arrays = header["identity"], surrogates.migrated(arrays)
+        header, arrays = version_2.migrated(*archive.read(path, "optimizer"))
+        saved = header["identity"]
         if config is None:
             if any(isinstance(field, list) for field in saved["config"].values()):
                 raise ValueError(f"{path} has a config with a function. Pass it again as config=.")
@@ -186,31 +184,27 @@ class Optimizer:
         space = stored_spaces.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)
         self, goal = cls.__new__(cls), descriptions.rebuild_goal(saved)._asdict()
-        self._saved_precision, self._had_surrogate = saved["precision"], surrogates.is_among(arrays)
+        self._saved_precision, self._had_surrogate = saved["precision"], "progress/role" in arrays
         cls.__init__(self, key, space, config, constraints=constraints, **goal)
         self._restore(path, header, arrays)
         return self
 
     @_in_scope
     def _restore(self, path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        session, saved, config = self._session, header["identity"], self._session.setup.config
+        session, saved, old = self._session, header["identity"], (header, arrays)
         checkpoints.require_same(path, saved, session, {})
-        blank, is_old = session.snapshot().runs, header["version"] == 1
-        if is_old:
-            rules = session.setup.rules
-            snapshot, asked = version_1.optimizer(path, header, arrays, blank, rules, config)
-        else:
-            snapshot = snapshots.unpack(header, arrays, blank)
-            asked = snapshots.unpack_round(arrays)
-        session.restore(snapshot)
+        if is_old := header["version"] == 1:
+            header, arrays = version_1.optimizer(
+                path, *old, checkpoints.asked_of_version_1(session)
+            )
+        resuming.restore(session, header, arrays)
+        request = resuming.restore_round(session, arrays, checker(session, self._constraints))
         self._asked = header["asked"]
-        self._is_stray = bool(self._asked) and asked is None
-        if asked is not None:
-            (group,) = session.groups
-            pending = Asked(group.runs, jax.device_put(asked, group.device))
-            self._round, told = PythonRound(session, pending, self._constraints), arrays["told"]
+        self._is_stray = bool(self._asked) and request is None
+        if request is not None:
+            self._round, told = PythonRound(session, request, self._constraints), old[1]["told"]
             if is_old:
-                told = version_1.told_values(header, arrays, self._round.sample, saved["maximize"])
+                told = version_1.told_values(*old, self._round.sample, saved["maximize"])
             rows = told[:, None] if told.ndim == 1 else told
             self._round.enter(worker.Observations(session.setup.shapes, rows), "the file has")
 

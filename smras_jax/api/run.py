@@ -6,8 +6,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from smras_jax.api.driving import Options, drive
-from smras_jax.config import Config
-from smras_jax.problem import Problem, require_problem
+from smras_jax.definition.config import Config
+from smras_jax.definition.problem import Problem, require_problem
 from smras_jax.results.history import History
 from smras_jax.results.result import Result
 

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax import checks, limits
-from smras_jax.answer.intervals import LEAST_FOR_INTERVAL
-from smras_jax.counts import ROUNDING
-from smras_jax.errors import Interrupted, SimulationError
+from smras_jax.definition.goal import CONFIDENCE
+from smras_jax.definition.problem import Problem, require_problem
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
 from smras_jax.execution.selecting import Race
-from smras_jax.goal import CONFIDENCE
-from smras_jax.problem import Problem, require_problem
 from smras_jax.randomness.streams import SELECTING
 from smras_jax.results.result import Result
 from smras_jax.results.selection import Demand, Designs, Selection, Standings
+from smras_jax.selection.intervals import LEAST_FOR_INTERVAL
 from smras_jax.simulation import batches
 from smras_jax.simulation.singles import Order, Singles
+from smras_jax.support import checks, limits
+from smras_jax.support.counts import ROUNDING
+from smras_jax.support.errors import Interrupted, SimulationError
 
 # Observations of each design before any is dropped; for a quantile or a CVaR, in its tail.
 FIRST_STAGE = 20

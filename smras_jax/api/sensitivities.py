@@ -6,22 +6,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import checks, outputs, platforms
-from smras_jax.answer.intervals import mean_and_interval
+from smras_jax.definition import outputs
+from smras_jax.definition.problem import Problem, require_problem
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
-from smras_jax.problem import Problem, require_problem
 from smras_jax.randomness.streams import EVALUATING
 from smras_jax.results import tables
 from smras_jax.results.estimate import Estimate
 from smras_jax.results.result import Result
 from smras_jax.results.sensitivity import Sensitivity
+from smras_jax.selection.intervals import mean_and_interval
 from smras_jax.simulation import batches
 from smras_jax.simulation.batches import Batches
 from smras_jax.simulation.request import MOST_BATCHES
 from smras_jax.simulation.singles import Singles
 from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
+from smras_jax.support import checks, platforms
 
 # On each side. More would not show in a picture.
 MOST_STEPS = 100

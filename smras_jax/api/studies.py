@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax import checks
 from smras_jax.api.run import run
-from smras_jax.config import Config
-from smras_jax.errors import Interrupted, SimulationError
+from smras_jax.definition.config import Config
+from smras_jax.definition.problem import Problem, require_problem
 from smras_jax.execution import measuring, preparing
+from smras_jax.execution.context import Context
 from smras_jax.execution.scopes import Scope, scoped
-from smras_jax.problem import Problem, require_problem
 from smras_jax.results.result import Result
 from smras_jax.results.study import Pair, Study
 from smras_jax.simulation import sharding
+from smras_jax.support import checks
+from smras_jax.support.errors import Interrupted, SimulationError
 
 FRACTIONS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
 
@@ -82,9 +83,8 @@ def _checked_pairs(seeds: np.ndarray, problems: Any, configs: Any) -> dict[Pair,
                 raise ValueError(f"configs[{label!r}] has no Config for {name!r}. Add one.")
             plans[name, label] = config[name] if isinstance(config, Mapping) else config
             with _scope_of(problem).inside():
-                preparing.first_runs(
-                    preparing.prepare_problem(seeds, problem, plans[name, label]), 1
-                )
+                setup = preparing.prepare_problem(seeds, problem, plans[name, label])
+                Context(setup, 1).require_budget()
     return plans
 
 

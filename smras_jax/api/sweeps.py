@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax import checks
 from smras_jax.api.driving import Options, drive
-from smras_jax.config import Config
+from smras_jax.definition.config import Config
+from smras_jax.definition.problem import Problem, require_problem
 from smras_jax.execution.preparing import host_seeds, require_concrete
-from smras_jax.problem import Problem, require_problem
 from smras_jax.results.history import History
 from smras_jax.results.result import Result
 from smras_jax.simulation import scenarios
 from smras_jax.simulation.scenarios import Scenarios
+from smras_jax.support import checks
 
 
 def sweep(

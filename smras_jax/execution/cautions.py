@@ -47,8 +47,7 @@ _violations = jax.jit(Simulator.violations)
 
 def _probes(session: Session) -> np.ndarray:
     """The start, and points about it."""
-    space, watch = session.setup.space, session.groups[0].runs.watch
-    mode, spread = (np.asarray(part)[0] for part in (watch.first_mode, watch.first_spread))
+    space, (_, mode, spread) = session.setup.space, session.context.first
     draws = np.random.default_rng(0).normal(size=(PROBES, space.dimension))
     draws[0] = 0
     return np.asarray(space.snap(mode + np.where(space._sloped, spread * draws, 0)))

@@ -7,28 +7,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
-from smras_jax import counts
-from smras_jax.execution import footprint
+from smras_jax.definition.outputs import ONE_SCALAR
+from smras_jax.definition.problem import Problem
+from smras_jax.execution import footprint, resuming, snapshots
 from smras_jax.execution.preparing import Setup
 from smras_jax.execution.session import Session
-from smras_jax.loop.state import Stage
-from smras_jax.outputs import ONE_SCALAR
-from smras_jax.problem import Problem
+from smras_jax.selection.stops import Stop
 from smras_jax.simulation import sharding
 from smras_jax.storage import (
     archive,
     descriptions,
     fingerprints,
-    snapshots,
     stored_spaces,
-    surrogates,
     version_1,
+    version_2,
 )
 from smras_jax.storage.journal import Journal
-from smras_jax.storage.snapshots import Snapshot
-from smras_jax.tuning.stopping import Stop
 
 # The most of a run's time that goes into saving.
 SHARE = 0.05
@@ -64,6 +59,13 @@ def require_same(
         session.learn(shapes)
 
 
+def asked_of_version_1(session: Session) -> version_1.Run:
+    setup, first = session.setup, session.context.first
+    return version_1.Run(
+        setup.config, setup.space, descriptions.state_arrays(first.state), first.mode, first.spread
+    )
+
+
 class Keeper:
     """Keeps the checkpoint of one run. With no path it does nothing.
 
@@ -83,13 +85,12 @@ class Keeper:
         if (own := self.path) is not None:
             content = self._by_first_host(lambda: own.read_bytes() if own.exists() else None)
             if content is not None:
-                header, arrays = archive.parse(content, own, "checkpoint")
-                self._file = header, surrogates.migrated(arrays)
+                self._file = version_2.migrated(*archive.parse(content, own, "checkpoint"))
 
     @property
     def had_surrogate(self) -> bool | None:
         """None if there is no saved run. Before `open`."""
-        return None if self._file is None else surrogates.is_among(self._file[1])
+        return None if self._file is None else "progress/role" in self._file[1]
 
     def saved(self, name: str) -> Any:
         """That part of the saved run's identity, or None if there is no such run. Before `open`."""
@@ -99,9 +100,9 @@ class Keeper:
         """Put the saved run into a new session, if there is one."""
         if self.path is None:
             return
-        config, rules = session.setup.config, session.setup.rules
+        setup, config = session.setup, session.setup.config
         footprint.require_room(
-            rules, len(session.setup.seeds), session.setup.on_host, is_saved=True
+            setup.rules, len(setup.seeds), setup.on_host, setup.has_surrogate, is_saved=True
         )
         swept = session.setup.scenarios
         args = problem.args if swept is None else (swept.args, swept.columns.get("level"))
@@ -133,16 +134,15 @@ class Keeper:
                 f"cannot shrink to {config.budget:,}. Pass at least that, or another path."
             )
         has_new_limits = any(before[name] != getattr(config, name) for name in LIMITS)
-        blank = session.snapshot().runs
         if header["version"] == 1:
-            saved = version_1.checkpoint(self.path, header, arrays, blank, rules, config)
-        else:
-            saved = snapshots.unpack(header, arrays, blank)
+            header, arrays = version_1.checkpoint(
+                self.path, header, arrays, asked_of_version_1(session)
+            )
         # A stop by the callback is a pause: resumed, the run goes on as if it had never closed.
-        if has_new_limits or saved.halt == Stop.STOPPED:
-            saved = _reopened(saved, extra)
-        session.restore(saved)
-        self._is_current = saved.outcome is not None
+        if has_new_limits or header["halt"] == Stop.STOPPED:
+            header, arrays = resuming.reopened(header, arrays, extra)
+        resuming.restore(session, header, arrays)
+        self._is_current = session.outcome is not None
         if self.journal is not None:
             self.journal.read()
 
@@ -169,25 +169,9 @@ class Keeper:
         if self.path is None or not self._writes or self._is_current or not session.is_whole:
             return
         began = time.perf_counter()
-        header, arrays = snapshots.pack(session.snapshot())
+        header, arrays = snapshots.pack(session)
         header["identity"] = identity(session.setup) | self._args
         try:
             archive.write(self.path, "checkpoint", header, arrays)
         finally:
             self._saving_seconds += time.perf_counter() - began
-
-
-def _reopened(saved: Snapshot, extra_budget: int) -> Snapshot:
-    """Searches that a limit stopped go on. Only a larger budget still counts their old closing."""
-    runs = saved.runs
-    goes_on = np.isin(runs.stop, [Stop.BUDGET, Stop.ITERATIONS, Stop.TIME, Stop.STOPPED])
-    is_refunded = goes_on & (runs.stage > Stage.CHOOSE)
-    is_refunded &= (runs.stop == Stop.STOPPED) | (extra_budget == 0)
-    ledger = jax.tree.map(
-        lambda old, new: np.where(is_refunded[:, None], old, new), runs.closing.before, runs.ledger
-    )
-    ledger = ledger._replace(left=counts.from_numpy(counts.to_numpy(ledger.left) + extra_budget))
-    searching = np.where(runs.is_settled, Stage.ELSEWHERE.code, Stage.SEARCH.code)
-    stage, stop = np.where(goes_on, searching, runs.stage), np.where(goes_on, 0, runs.stop)
-    runs = runs._replace(stage=stage, stop=stop, ledger=ledger)
-    return saved._replace(runs=runs, halt=0, outcome=None if goes_on.any() else saved.outcome)

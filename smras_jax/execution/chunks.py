@@ -9,15 +9,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import platforms, threads
-from smras_jax.answer import evidence
 from smras_jax.execution.groups import Group
 from smras_jax.execution.session import Session
-from smras_jax.loop import rounds
-from smras_jax.loop.rounds import MOST_ROUNDS, Log
-from smras_jax.loop.state import Stage
+from smras_jax.execution.smras import Smras
+from smras_jax.execution.solver import Demand
 from smras_jax.simulation import sharding
 from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.request import Request, no_request
+from smras_jax.solvers.evidence import samples
+from smras_jax.solvers.smras import rounds
+from smras_jax.solvers.smras.planning import Orders
+from smras_jax.solvers.smras.rounds import MOST_ROUNDS, Log
+from smras_jax.solvers.smras.state import Run
+from smras_jax.support import platforms, threads
 
 # How often the host wakes to report, save or stop; and the least time that a group gets.
 WAKE_SECONDS, LEAST_SECONDS = 1.0, 0.25
@@ -56,11 +60,12 @@ class Chunks:
         self._platform = platforms.current()
         self._workers = simulator.cpu_threads if self._platform.uses_threads else max(len(used), 1)
         dimension = session.setup.space.dimension
-        searching = session.size * dimension**2 * (dimension + session.setup.rules.size)
-        self._round_seconds = (work * session.size + searching) / OPERATIONS_A_SECOND
+        searching = session.context.size * dimension**2 * (dimension + session.setup.rules.size)
+        self._round_seconds = (work * session.context.size + searching) / OPERATIONS_A_SECOND
         if session.setup.config.max_seconds:
             self._round_seconds = math.inf
         self._is_compiled = False
+        self._no_requests: dict[tuple, Request] = {}
 
     def advance(self, until: int) -> None:
         """Move every group on, for about `WAKE_SECONDS` in all."""
@@ -85,83 +90,123 @@ class Chunks:
         session, groups, began = self._session, self._session.groups, time.perf_counter()
         if index not in session.parked:
             return self._move(until, seconds, index)
-        if np.all(groups[index].glance.stage == Stage.DONE):
+        if groups[index].is_done:
             return None
-        groups[index] = jax.block_until_ready(groups[index].on_device())
+        self._replace(index, jax.block_until_ready(self._smras(index).on_device().runs))
         if not session.setup.config.max_seconds:
             seconds = max(seconds, MOVING_FOR_A_FETCH * (time.perf_counter() - began))
         try:
             return self._move(until, seconds, index)
         finally:
-            groups[index] = groups[index].on_host()
+            self._replace(index, self._smras(index).on_host().runs)
+
+    def _smras(self, index: int) -> Smras:
+        own = self._session.groups[index].smras
+        assert own is not None
+        return own
+
+    def _replace(self, index: int, runs: Run) -> None:
+        groups = self._session.groups
+        groups[index] = groups[index]._replace(smras=self._smras(index)._replace(runs=runs))
 
     def _move(self, until: int, seconds: float, index: int) -> None:
-        session, deadline = self._session, time.perf_counter() + seconds
+        groups, deadline = self._session.groups, time.perf_counter() + seconds
         check = functools.partial(violations, self._simulators[index])
         while True:
-            group, began = session.groups[index], time.perf_counter()
-            if group.is_choosing:
-                group = session.groups[index] = session.choose(group, check)
-            if (orders := session.orders_for(group, until)) is None:
+            group = groups[index] = groups[index].with_closing(check)
+            orders, began = self._orders(index, until), time.perf_counter()
+            if group.is_closing:
+                request = group.closing_request()
+                summary = jax.device_get(self._called(index, orders, 1, request)[1])
+                groups[index] = groups[index].tell(request, summary, check)
+            elif self._smras(index).can_move(orders):
+                most = int(np.clip(seconds / self._round_seconds, 1, MOST_ROUNDS))
+                count = self._called(index, orders, most)[0]
+                self._round_seconds = (time.perf_counter() - began) / count
+            else:
                 return
-            most = np.int32(np.clip(seconds / self._round_seconds, 1, MOST_ROUNDS))
-            advance, arguments = self._call(index, group, orders, most)
-            try:
-                runs, news = advance(*arguments)
-                glance, log, count = jax.device_get(news)
-            except Exception:
-                self._replace_lost_evidence(index)
-                raise
-            log = Log(*(part[:count].copy() for part in log))
-            session.groups[index] = group._replace(
-                runs=runs, glance=glance, logs=(*group.logs, log)
-            )
-            if not np.isin(group.glance.stage, (Stage.SELECT, Stage.SCREEN)).any():
-                self._round_seconds = (time.perf_counter() - began) / int(count)
             if time.perf_counter() >= deadline:
                 return
 
-    def _replace_lost_evidence(self, index: int) -> None:
-        group = self._session.groups[index]
-        if isinstance(ring := group.runs.evidence, jax.Array) and ring.is_deleted():
-            empty = np.zeros(ring.shape, ring.dtype)
-            empty[..., evidence.SCORES, :] = -np.inf
-            self._session.is_whole = False
-            self._session.groups[index] = group._replace(runs=group.runs._replace(evidence=empty))
+    def _orders(self, index: int, until: int) -> Orders:
+        check = functools.partial(violations, self._simulators[index])
+        session = self._session
+        return self._smras(index).orders(
+            Demand(until, session.halt, session.groups[index].is_out, check)
+        )
 
-    def _call(self, index: int, group: Group, orders: Any, most: np.int32) -> tuple:
-        simulator, rules = self._simulators[index], self._session.rules_for(group)
-        advance = self._session.programs_for(rules, simulator, self._work).advance
-        rest = group.runs._replace(evidence=None)
-        return advance, (group.runs.evidence, rest, rules, simulator, orders, most)
+    def _called(
+        self, index: int, orders: Orders, most: int, given: Request | None = None
+    ) -> tuple[int, Any]:
+        """The rounds that the loop has made, and the summary of the request that it was given."""
+        groups, before = self._session.groups, self._smras(index)
+        advance, arguments = self._call(index, before, orders, most, given)
+        try:
+            runs, news, summary = advance(*arguments)
+            if given is not None:  # no search has moved
+                self._replace(index, jax.block_until_ready(runs))
+                return 0, summary
+            glance, log, count = jax.device_get(news)
+        except Exception:
+            self._replace_lost_evidence(index)
+            raise
+        after, entries = before.after(runs, glance, Log(*(part[:count] for part in log)))
+        groups[index] = groups[index]._replace(smras=after, logs=(*groups[index].logs, entries))
+        return int(count), summary
+
+    def _replace_lost_evidence(self, index: int) -> None:
+        runs = self._smras(index).runs
+        if isinstance(runs.evidence, jax.Array) and runs.evidence.is_deleted():
+            empty = np.zeros(runs.evidence.shape, runs.evidence.dtype)
+            empty[..., samples.SCORES, :] = -np.inf
+            self._session.is_whole = False
+            self._replace(index, runs._replace(evidence=empty))
+
+    def _call(
+        self, index: int, own: Smras, orders: Orders, most: int, given: Request | None
+    ) -> tuple:
+        simulator, rules, context = self._simulators[index], own.rules, self._session.context
+        if (place := (own.device, rules.size)) not in self._no_requests:
+            none = no_request(context.size, rules.size, rules.space.dimension, context.dtype)
+            self._no_requests[place] = jax.device_put(none, own.device)
+        given = self._no_requests[place] if given is None else jax.device_put(given, own.device)
+        advance, rest = (
+            context.programs(rules, simulator, self._work).advance,
+            own.runs._replace(evidence=None),
+        )
+        return advance, (own.runs.evidence, rest, rules, simulator, orders, np.int32(most), given)
 
     def _compile(self, index: int, until: int) -> None:
-        """Tracing holds the interpreter, so the closing is traced while the loop compiles."""
-        self._is_compiled, group = True, self._session.groups[index]
-        if (orders := self._session.orders_for(group, until)) is not None:
-            group = group.on_device() if index in self._session.parked else group
-            advance, arguments = self._call(index, group, orders, np.int32(1))
+        """Tracing holds the interpreter, so the shortlist is traced while the loop compiles."""
+        self._is_compiled, own = True, self._smras(index)
+        if own.can_move(orders := self._orders(index, until)):
+            own = own.on_device() if index in self._session.parked else own
+            advance, arguments = self._call(index, own, orders, 1, None)
             lowered = advance.lower(*arguments)
-            self._session.compile_closing_meanwhile(group)
+            own.compile_shortlist_meanwhile()
             lowered.compile()
 
     def _share(self, before: list[Group]) -> None:
         """Give every host the groups that the others have moved."""
         groups, arrays = self._session.groups, {}
         for index in self._own:
-            logs = groups[index].logs[len(before[index].logs) :]
-            if groups[index] is not before[index]:
-                arrays[index] = jax.device_get(jax.tree.leaves((groups[index].runs, logs)))
+            if (group := groups[index]) is not before[index]:
+                news = self._smras(index).runs, group.closing, group.logs[len(before[index].logs) :]
+                arrays[index] = jax.device_get(jax.tree.leaves(news))
         for index, leaves in sharding.from_all_hosts(arrays).items():
             if index not in self._own:
-                group = groups[index]
-                like, structure = jax.tree.flatten(group.runs)
-                runs = jax.tree.unflatten(structure, leaves[: len(like)])
-                parts = leaves[len(like) :]
-                logs = (*group.logs, *map(Log, parts[::2], parts[1::2]))
-                groups[index] = group._replace(runs=runs, glance=rounds.glance_at(runs), logs=logs)
+                own, group = self._smras(index), groups[index]
+                state, entry = (own.runs, group.closing), own.latest()
+                count = (len(leaves) - len(jax.tree.leaves(state))) // len(entry)
+                runs, closing, logs = jax.tree.unflatten(
+                    jax.tree.structure((*state, (entry,) * count)), leaves
+                )
+                own = own._replace(runs=runs, glance=rounds.glance_at(runs))
+                groups[index] = group._replace(smras=own, closing=closing, logs=group.logs + logs)
 
 
-@jax.jit
-def violations(simulator: Simulator, entries: Any) -> Any:
-    return simulator.violations(entries.points)
+def violations(simulator: Simulator, points: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return np.asarray(_violations(simulator, points))
+
+
+_violations = jax.jit(Simulator.violations)

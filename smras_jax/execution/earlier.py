@@ -1,4 +1,4 @@
-"""Observations that were made before the run, as its starting point."""
+"""Where a run begins: at its space's start, an earlier result, or observations made before it."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.execution.preparing import Setup
-from smras_jax.goal import Terms, terms_of
+from smras_jax.definition.goal import Terms, terms_of
+from smras_jax.definition.statistics import Mean
+from smras_jax.execution.preparing import First, Setup
+from smras_jax.results.result import Result
+from smras_jax.search import State
 from smras_jax.simulation import worker
-from smras_jax.statistics import Mean
-from smras_jax.surrogate.pacing import MOST_ROWS
-from smras_jax.surrogate.rows import Rows
+from smras_jax.solvers.smras.state import Start
+from smras_jax.solvers.surrogate.pacing import MOST_ROWS
+from smras_jax.solvers.surrogate.rows import Rows
+from smras_jax.support import checks
 
 # The first distribution lies halfway between theta_0 and the fit to this share of the best points.
 ELITE_SHARE, SMOOTHING = 1 / 4, 0.5
@@ -49,16 +53,37 @@ def with_earlier(setup: Setup, pairs: Any) -> Setup:
     return setup._replace(earlier=found).with_shapes(shapes)
 
 
-def beginning(setup: Setup, state: dict, start: dict) -> tuple[dict, dict]:
-    """For each seed: fields of the search and of its start.
+def beginning(setup: Setup, first: First, result: Result | None) -> tuple[State, Start]:
+    """Of each seed, in NumPy. An earlier `result` overrules earlier observations."""
+    space, seeds = setup.space, len(setup.seeds)
+    theta, start = first.state.theta, Start(space.snap(first.mode), np.array(space._has_start))
+    if setup.earlier is not None:
+        theta, start = _first_theta(setup.earlier, setup), Start(setup.earlier.points[0], np.True_)
+    if result is not None:
+        theta = _last_theta(setup, first, result)
+        start = Start(space.snap(result._outcome.points), np.True_)
 
-    Fields that an earlier result has set stay as they are.
-    """
-    earlier, seeds = setup.earlier, len(setup.seeds)
-    theta, best = _first_theta(earlier, setup), earlier.points[0].astype(jnp.result_type(float))
-    own = {"theta": theta, "smoothed": theta}, {"point": best, "is_given": np.True_}
-    own = jax.tree.map(lambda part: np.broadcast_to(part, (seeds, *part.shape)), own)
-    return own[0] | state, own[1] | start
+    def for_each(part: Any, like: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.asarray(part, like.dtype), (seeds, *like.shape))
+
+    state = first.state._replace(theta=theta, smoothed=theta, seed=setup.seeds)
+    return jax.tree.map(for_each, (state, start), (first.state, Start(first.mode, np.True_)))
+
+
+def _last_theta(setup: Setup, first: First, start: Result) -> Any:
+    checks.instance("start", start, Result, "the result of an earlier run")
+    theta, count, earlier = start._state.smoothed, len(setup.seeds), len(start._outcome.points)
+    shapes = jax.tree.map(lambda leaf: leaf.shape[1:], theta)
+    if (
+        shapes != jax.tree.map(np.shape, first.state.theta)
+        or start._space.labels != setup.space.labels
+    ):
+        raise ValueError("start comes from a different space. Use one with the same variables.")
+    if earlier not in (1, count):
+        raise ValueError(
+            f"start holds {earlier} seeds but key holds {count}. Match them, or pass start[0]."
+        )
+    return theta
 
 
 def _first_theta(earlier: Earlier, setup: Setup) -> Any:

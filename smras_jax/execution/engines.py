@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from smras_jax import outputs, platforms
-from smras_jax.execution import cautions, chunks, footprint, steps
+from smras_jax.definition import outputs
+from smras_jax.definition.problem import Problem
+from smras_jax.execution import cautions, chunks, footprint
 from smras_jax.execution.preparing import Setup, require_concrete
 from smras_jax.execution.python_round import PythonRound
 from smras_jax.execution.session import Session
-from smras_jax.problem import Problem
 from smras_jax.results.result import Result
 from smras_jax.simulation import host, sharding
 from smras_jax.simulation.device import Simulator
@@ -19,8 +19,9 @@ from smras_jax.simulation.job import SOURCE
 from smras_jax.simulation.shared_rows import SharedRows
 from smras_jax.simulation.worker import Observations
 from smras_jax.simulation.worksheet import Worksheet
+from smras_jax.solvers.smras.rules import load_of
 from smras_jax.storage.journal import Journal
-from smras_jax.tuning.rules import load_of
+from smras_jax.support import platforms
 
 # Operations of one seed's round, some milliseconds, from which waking the host for each round costs
 # less than leaving cores or devices idle.
@@ -63,9 +64,9 @@ def open_session(
     has_idle_workers = platforms.current().uses_threads or seeds < len(devices)
     is_heavy = work >= HEAVY_ROUND and has_idle_workers
     # A surrogate needs the host after every round.
-    if setup.rules.comes_second or (is_heavy and footprint.fit_together(setup.rules, seeds)):
-        rows = SharedRows(simulator, load, setup.rules.size, devices)
+    if setup.has_surrogate or (is_heavy and footprint.fit_together(setup.rules, seeds)):
         session = Session(setup, seeds, [home], start)
+        rows = SharedRows(simulator, load, session.groups[0].capacity, devices)
         cautions.for_jax(session, simulator)
         return session, functools.partial(_with_shared_rows, session, simulator, rows)
     size = footprint.group_size(setup.rules, simulator, load, devices)
@@ -105,6 +106,6 @@ def _observed(
 
 def _with_shared_rows(session: Session, simulator: Simulator, rows: SharedRows, until: int) -> None:
     check = functools.partial(chunks.violations, simulator)
-    if (asked := steps.ask(session, until, check)) is not None:
-        summary = jax.device_put(rows(asked.round.request), session.groups[0].device)
-        steps.tell(session, asked, summary, check)
+    session.groups[0], request = session.groups[0].ask(until, session.halt, check)
+    if request is not None:
+        session.groups[0] = session.groups[0].tell(request, jax.device_get(rows(request)), check)

@@ -6,17 +6,17 @@ from typing import Any
 
 import jax
 
-from smras_jax import counts, platforms
-from smras_jax.answer import evidence, monomials
-from smras_jax.loop.rounds import MOST_ROUNDS
 from smras_jax.simulation import memory
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import MOST_BATCHES, Load
-from smras_jax.surrogate.pacing import MOST_ROWS
-from smras_jax.tuning.rules import FEW_SEEDS, Rules
+from smras_jax.solvers.evidence import monomials, samples
+from smras_jax.solvers.smras.rounds import MOST_ROUNDS
+from smras_jax.solvers.smras.rules import FEW_SEEDS, Rules
+from smras_jax.solvers.surrogate.pacing import MOST_ROWS
+from smras_jax.support import counts, platforms
 
 # Roughly what a seed holds: numbers beside the coordinates of each point and of each entry of the
-# history; and the points of its trail, contests and restarts.
+# history; and the points of its trail, races and restarts.
 BESIDE_A_POINT, BESIDE_AN_ENTRY, KEPT_POINTS = 6, 32, 512
 # How many arrays of each size are alive at once. A test holds these against XLA's own count.
 STATE_COPIES, SAMPLE_COPIES, FIT_COPIES, HISTORY_COPIES = 2, 12, 8, 6
@@ -26,7 +26,9 @@ SURROGATE_COPIES = 4
 MODELS_SHARE = 1 / 8
 
 
-def require_room(rules: Rules, seeds: int, on_host: bool, is_saved: bool = False) -> None:
+def require_room(
+    rules: Rules, seeds: int, on_host: bool, has_surrogate: bool, is_saved: bool = False
+) -> None:
     """The host must hold all the seeds and their histories, and a copy while it saves them."""
     iterations = min(
         rules.planned, counts.to_numpy(rules.budget) / rules.least_size, int(rules.max_iterations)
@@ -34,8 +36,9 @@ def require_room(rules: Rules, seeds: int, on_host: bool, is_saved: bool = False
     each = memory.in_bytes(
         (1 + is_saved) * _state(rules) + HISTORY_COPIES * iterations * _entry(rules)
     )
-    if on_host or rules.comes_second:  # its seeds are one group
+    if on_host or has_surrogate:  # its seeds are one group
         each += _of_a_search(rules)
+    each += memory.in_bytes(SURROGATE_COPIES * MOST_ROWS * _point(rules)) * has_surrogate
     usable = memory.USABLE_SHARE * platforms.current().host_memory
     if seeds * each > usable:
         raise ValueError(
@@ -86,19 +89,23 @@ def models_at_once(rules: Rules) -> int:
     platform, dimension = platforms.current(), rules.space.dimension
     if platform.loops_are_cheap:
         return 1
-    terms = monomials.ends(dimension)[-1] if dimension <= evidence.MODELLED else dimension
+    terms = monomials.ends(dimension)[-1] if dimension <= samples.MODELLED else dimension
     each = memory.in_bytes(FIT_COPIES * rules.slots * rules.kept * (terms + BESIDE_A_POINT))
     return max(int(min(MODELS_SHARE * platform.memory / each, 2**31)), 1)
 
 
 def _state(rules: Rules) -> int:
     """The numbers in a seed's `Run`."""
-    limits, outputs = (len(rules.terms.bounds), rules.terms.width) if rules.terms else (0, 0)
-    points = (
-        rules.slots * rules.kept + KEPT_POINTS + SURROGATE_COPIES * MOST_ROWS * rules.comes_second
+    numbers = (rules.slots * rules.kept + KEPT_POINTS) * _point(rules)
+    return (
+        numbers
+        + 2 * _theta(rules)
+        + 2 * MOST_BATCHES * (1 + (rules.terms.width if rules.terms else 0))
     )
-    numbers = points * (rules.space.dimension + limits + BESIDE_A_POINT // 2)
-    return numbers + 2 * _theta(rules) + 2 * MOST_BATCHES * (outputs + 1)
+
+
+def _point(rules: Rules) -> int:
+    return rules.space.dimension + rules.criteria.limits + BESIDE_A_POINT // 2
 
 
 def _entry(rules: Rules) -> int:

@@ -1,49 +1,182 @@
-"""Seeds that one call of the loop advances, and what the host knows of them."""
+"""A group of seeds on its way: through a surrogate, through SMRAS, and through the closing."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
-from smras_jax.loop import rounds
-from smras_jax.loop.rounds import Glance, Log
-from smras_jax.loop.state import Run, Stage
-from smras_jax.storage.snapshots import Units
-from smras_jax.surrogate.solver import Surrogate
+from smras_jax.execution import handover
+from smras_jax.execution.context import Context
+from smras_jax.execution.smras import Smras
+from smras_jax.execution.solver import Check, Demand, Progress, Solver
+from smras_jax.execution.surrogates import Role, Surrogates
+from smras_jax.results.history import Row, without_outputs
+from smras_jax.selection import closing, shortlist
+from smras_jax.selection.closing import Closing, Stage
+from smras_jax.selection.shortlist import Entries
+from smras_jax.selection.stops import Stop
+from smras_jax.simulation.request import Request, Summary
+from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE
+from smras_jax.support import counts
+from smras_jax.support.arrays import either
 
 
 class Group(NamedTuple):
     """It is replaced whole, so Ctrl-C cannot leave it half updated."""
 
+    context: Context
     device: Any
-    runs: Run
-    glance: Glance  # in NumPy
-    logs: tuple[Log, ...]  # in NumPy
-    units: Units
-    surrogates: tuple[Surrogate, ...]  # one for each seed, if the run began with them
+    seeds: np.ndarray
+    surrogates: Surrogates | None  # if the run began with them
+    smras: Smras | None  # once a seed has needed it
+    closing: Closing
+    is_out: np.ndarray  # padding, and scenarios that are set aside
+    logs: tuple[Row, ...] = ()  # entries of the history, each with axes of rounds and seeds
+
+    def of_solver(self, read: Callable[[Any], Any]) -> Any:
+        """For each seed, what is `read` from the `Solver` that has it."""
+        first, second = self.surrogates, self.smras
+        if first is None or not first.holds.any():
+            return read(second)
+        return read(first) if first.holds.all() else either(first.holds, read(first), read(second))
 
     @property
-    def is_choosing(self) -> bool:
-        """Whether every search has stopped, and some wait for their finalists."""
-        stage = self.glance.stage
-        return bool(np.any(stage == Stage.CHOOSE) and not rounds.is_searching(self.glance).any())
+    def progress(self) -> Progress:
+        return self.of_solver(lambda solver: solver.progress)
 
     @property
-    def is_settled(self) -> bool:
-        """Whether another solver's answer is the only finalist of every seed."""
-        return bool(np.all(self.runs.is_settled))
+    def is_searching(self) -> np.ndarray:
+        return (self.progress.stop == 0) & ~self.is_out
 
-    def on_device(self) -> "Group":
-        return self._replace(runs=jax.device_put(self.runs, self.device, may_alias=False))
+    @property
+    def is_done(self) -> bool:
+        return bool(np.all((self.closing.stage == Stage.DONE) | self.is_out))
 
-    def on_host(self) -> "Group":
-        return self._replace(runs=jax.device_get(self.runs))
+    @property
+    def is_closing(self) -> bool:
+        return bool(np.any((self.closing.stage == Stage.RUNNING) & ~self.is_out))
 
-    def after(self, runs: Run, news: tuple[Glance, Log]) -> "Group":
-        """After one round. Its scores are logged in the user's units."""
-        glance, log = jax.device_get(news)
-        log = Log(log.integers, log.floats.astype(np.float64))
-        entry = rounds.unpacked(log, runs.latest)
-        for scores in (entry.threshold, entry.best):
-            scores[0] = self.units.widened(scores[0])
-        return self._replace(runs=runs, glance=glance, logs=(*self.logs, log))
+    @property
+    def capacity(self) -> int:
+        """The points in each seed's part of a request."""
+        rules = self.context.setup.rules if self.smras is None else self.smras.rules
+        return max(rules.size, LARGEST_SIZE * (self.surrogates is not None))
+
+    def ask(self, until: int, halt: Stop, check: Check) -> tuple[Self, Request | None]:
+        """The next round, if there is one to make before iteration `until`."""
+        group, requests = self, []
+        if self.surrogates is not None:
+            first, request = self.surrogates.ask(Demand(until, halt, self.is_out, check))
+            group, requests = self._replace(surrogates=first), [request]
+            if (is_leaving := self.surrogates.holds & ~first.holds).any():
+                group = group._replace(
+                    smras=handover.taken_over(self.smras, self.device, first, is_leaving)
+                )
+        if (group := group.with_closing(check)).is_closing:
+            return group, group.closing_request()
+        if group.smras is not None:
+            second, request = group.smras.ask(Demand(until, halt, group.is_idle, check))
+            group, requests = group._replace(smras=second), [*requests, request]
+        asked = [own.with_room(group.capacity) for own in requests if own is not None]
+        if len(asked) > 1:
+            return group, either(asked[0].replications > 0, *asked)
+        return group, asked[0] if asked else None
+
+    @property
+    def is_idle(self) -> np.ndarray:
+        """For SMRAS."""
+        return self.is_out if self.surrogates is None else self.is_out | self.surrogates.holds
+
+    def tell(self, request: Request, summary: Summary, check: Check) -> Self:
+        if self.is_closing:
+            after = closing.tell(self.closing, self.context.setup.rules.criteria, request, summary)
+            return self._replace(closing=either(self.is_out, self.closing, after))
+        group, demand = self, Demand(0, Stop.INTERRUPTED, self.is_out, check)
+        if self.surrogates is not None and request.replications[self.surrogates.holds].any():
+            first, log = self.surrogates.tell(request, summary, demand)
+            group = group._replace(surrogates=first, logs=(*group.logs, log))
+        if self.smras is not None and self.smras.asked is not None:
+            second, log = self.smras.tell(request, summary, demand._replace(is_idle=self.is_idle))
+            group = group._replace(smras=second, logs=(*group.logs, log))
+        return group
+
+    def closing_request(self) -> Request:
+        return closing.ask(
+            self.closing, self.seeds, self.progress.iteration, self.capacity
+        ).without(self.is_out)
+
+    def with_closing(self, check: Check) -> Self:
+        """Once every search has stopped, those that wait begin theirs."""
+        is_due = (self.closing.stage == Stage.WAITING) & ~self.is_out
+        if not is_due.any() or self.is_searching.any():
+            return self
+        begun = self.of_solver(lambda solver: self._begun(solver, check))
+        begun = begun._replace(failed=self.closing.failed)
+        return self._replace(closing=either(is_due, begun, self.closing))
+
+    def _begun(self, solver: Solver, check: Check) -> Closing:
+        setup, progress, (listed, found) = self.context.setup, solver.progress, solver.shortlist()
+        criteria = setup.rules.criteria
+        if setup.rules.is_constrained:
+            listed = shortlist.allowed(listed, check(*shortlist.joined(*listed)[:2]))
+        field, is_start = shortlist.finalists(listed, closing.most_finalists(criteria))
+        field = self._with_carried(self._trusting_the_first_solver(field, found.unseen > 0))
+        is_start &= self.closing.size[:, None] == 0
+        total = closing.worth(
+            criteria, found.stop, np.float64(setup.config.budget), progress.spent * 1.0
+        )
+        left = (progress.left - self.closing.spent).clip(0, counts.LARGEST_INT32).astype(np.int32)
+        return closing.begin(criteria, field, is_start, found, total, left, self.closing.spent)
+
+    def _trusting_the_first_solver(self, field: Entries, is_overruled: np.ndarray) -> Entries:
+        """An answer that stands pools more observations than any race has, so all must beat it."""
+        if self.surrogates is None or self.context.setup.rules.has_limits:
+            return field
+        is_its = np.all(field.points == self.surrogates.answers[:, None], axis=2) & field.is_listed
+        stands = (self.surrogates.roles == Role.STANDS) & ~is_overruled & is_its.any(axis=1)
+        return field._replace(is_trusted=either(stands, is_its, field.is_trusted))
+
+    def _with_carried(self, field: Entries) -> Entries:
+        """A file from other rules names the finalists that were still in the race."""
+        points, size = self.closing.points, self.closing.size
+        is_listed = np.arange(points.shape[1]) < size[:, None]
+        return either(size > 0, Entries(points, is_listed, is_listed, is_listed), field)
+
+    def with_room(self) -> Self:
+        """For outputs of other shapes than were guessed."""
+
+        def refitted(own: Any, blank: Any) -> Any:
+            return jax.tree.map(lambda old, new: old if old.shape == new.shape else new, own, blank)
+
+        context, first, second, count = self.context, self.surrogates, self.smras, len(self.seeds)
+        if first is not None:
+            searches = first.centred, first.start, first.progress, without_outputs(first.entry)
+            first = Surrogates.of(context, first.each, first.roles, *searches)
+        if second is not None:
+            blank, asked = jax.device_put(context.blank_runs()[0], self.device), second.asked
+            asked = asked and asked._replace(runs=refitted(asked.runs, blank))
+            second = second._replace(runs=refitted(second.runs, blank), asked=asked)
+        waiting = closing.waiting(context.setup.rules.criteria, count, context.dtype)
+        parts = {
+            "closing": refitted(self.closing, waiting),
+            "logs": tuple(map(without_outputs, self.logs)),
+        }
+        return self._replace(surrogates=first, smras=second, **parts)
+
+    def favourites(self) -> np.ndarray:
+        """Each seed's answer so far."""
+
+        def of(solver: Solver) -> np.ndarray:
+            try:
+                points, is_listed, *_ = solver.shortlist()[0].favourites
+            except (
+                Exception
+            ):  # the very failure that has ended the run must not lose its result too
+                return np.asarray(setup.space.snap(solver.latest()["mean"]), self.context.dtype)
+            # With constraints, only a point that was observed is known to be allowed.
+            place = -1 if setup.rules.is_constrained else is_listed.argmax(axis=1)
+            return points[np.arange(len(points)), place]
+
+        setup = self.context.setup
+        return self.of_solver(of)

@@ -5,18 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import objectives, platforms
-from smras_jax.answer.intervals import mean_and_interval
-from smras_jax.goal import Terms, terms_of
-from smras_jax.problem import Problem
+from smras_jax.definition.goal import Terms, terms_of
+from smras_jax.definition.problem import Problem
+from smras_jax.definition.statistics import Quantile
 from smras_jax.randomness.streams import EVALUATING
 from smras_jax.results.estimate import Estimate
-from smras_jax.simulation import host
+from smras_jax.selection.intervals import mean_and_interval
+from smras_jax.simulation import host, objectives
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import MOST_BATCHES, Load, Readings, Request, Summary, batch_sizes
 from smras_jax.simulation.shared_rows import SharedRows
 from smras_jax.simulation.worksheet import Worksheet
-from smras_jax.statistics import Quantile
+from smras_jax.support import platforms
 
 # In standard errors. A false alarm would void a whole row of a study's table, so it must be rare.
 PLAIN_BREACH = 4.0

@@ -9,16 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import compiling, counts, platforms, threads
-from smras_jax.compiling import Effort
-from smras_jax.control import each_seed, in_batches
+from smras_jax import search
 from smras_jax.execution import footprint, units
-from smras_jax.loop import choosing, handover, planning, rounds, state, updating
-from smras_jax.loop.state import Run
-from smras_jax.platforms import Platform
 from smras_jax.simulation.device import Simulator
-from smras_jax.tuning import schedules
-from smras_jax.tuning.rules import FEW_SEEDS, Rules
+from smras_jax.solvers.entry import CORRELATED, Entry
+from smras_jax.solvers.evidence.trail import Trail
+from smras_jax.solvers.smras import planning, rounds, schedules, shortlisting, state, updating
+from smras_jax.solvers.smras.rules import FEW_SEEDS, Rules
+from smras_jax.solvers.smras.state import Run
+from smras_jax.solvers.smras.stopping import Watch
+from smras_jax.spaces import Space
+from smras_jax.support import compiling, counts, platforms, threads
+from smras_jax.support.compiling import Effort
+from smras_jax.support.control import each_seed, in_batches, select
+from smras_jax.support.platforms import Platform
 
 # Numbers in a round's samples below which the search runs in less time than optimising it takes.
 SMALL_SEARCH = 2048
@@ -32,13 +36,6 @@ class Programs(NamedTuple):
     needs_anchor: Callable
     update: Callable
     shortlist: Callable
-    settled_shortlist: Callable
-    enter: Callable
-    allowance: Callable
-    hand_over: Callable
-
-    def shortlist_for(self, is_settled: bool) -> Callable:
-        return self.settled_shortlist if is_settled else self.shortlist
 
 
 def programs_for(
@@ -55,24 +52,26 @@ def programs_for(
 
 
 @functools.cache
+def first(platform: Platform) -> Callable:
+    return compiling.jitted(_first, platform, Effort.NONE)
+
+
+@functools.cache
 def begin(platform: Platform) -> Callable:
     return compiling.jitted(_begin, platform, Effort.NONE)
 
 
-def compile_closing_meanwhile(
-    shortlist: Callable, enter: Callable, runs: Run, rules: Rules
-) -> None:
+@functools.cache
+def centre(platform: Platform) -> Callable:
+    return compiling.jitted(_centre, platform, Effort.NONE)
+
+
+def compile_meanwhile(program: Any, runs: Run, rules: Rules) -> None:
     """On a helper thread, so that it is ready when the search ends."""
-    if shortlist not in _PREPARED:
-        _PREPARED.add(shortlist)
-        like = _like(runs, runs.stage.sharding)  # the search may have overwritten them by then
-        threads.submit(functools.partial(_compile_closing, shortlist, enter, like, rules))
-
-
-def _compile_closing(shortlist: Any, enter: Any, runs: Run, rules: Rules) -> None:
-    listed, points = _like(shortlist.lower(runs, rules).compile().out_info, runs.stage.sharding)
-    violations = np.zeros(points.is_listed.shape, points.points.dtype)
-    enter.lower(runs, rules, listed, violations if rules.is_constrained else None).compile()
+    if program not in _PREPARED:
+        _PREPARED.add(program)
+        like = _like(runs, runs.stop.sharding)  # the search may have overwritten them by then
+        threads.submit(lambda: program.lower(like, rules).compile())
 
 
 def _like(tree: Any, place: Any) -> Any:
@@ -88,8 +87,8 @@ def _like(tree: Any, place: Any) -> Any:
 def _advance(platform: Platform, effort: Effort, shapes: Hashable) -> Callable:
     def advance(evidence: jax.Array, runs: Run, *arguments: Any) -> tuple:
         """The evidence is most of a run. The rest is never donated, and so outlives a failure."""
-        runs, log, count = rounds.advance(runs._replace(evidence=evidence), *arguments)
-        return runs, (rounds.glance_at(runs), log, count)
+        runs, log, count, summary = rounds.advance(runs._replace(evidence=evidence), *arguments)
+        return runs, (rounds.glance_at(runs), log, count), summary
 
     return compiling.jitted(advance, platform, effort, donated=(0,) * platform.donates)
 
@@ -97,30 +96,38 @@ def _advance(platform: Platform, effort: Effort, shapes: Hashable) -> Callable:
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
 def _steps(platform: Platform, effort: Effort, shapes: Hashable) -> list[Callable]:
     def shortlist(runs: Run, rules: Rules) -> tuple:
-        def one(run: Run) -> tuple:
-            listed = choosing.shortlist(run, rules)
-            return listed, choosing.points_of(listed)
-
-        return in_batches(functools.partial(each_seed, one), runs, footprint.models_at_once(rules))
+        of_each = functools.partial(each_seed, lambda run: shortlisting.of(run, rules))
+        return in_batches(of_each, runs, footprint.models_at_once(rules))
 
     steps = rounds.ask_all, _needs_anchor, _update, shortlist
-    seldom = _settled_shortlist, _enter, _allowance, _hand_over
-    return [
-        *(compiling.jitted(step, platform, effort) for step in steps),
-        *(compiling.jitted(step, platform, Effort.NONE) for step in seldom),
-    ]
+    return [compiling.jitted(step, platform, effort) for step in steps]
+
+
+def _first(space: Space, settings: search.Settings) -> tuple:
+    """The first state of a search with no seed, and the mode and the spread of theta_0."""
+    own = search.init(np.zeros(2, np.uint32), space, settings)
+    return own, *(jnp.asarray(of(own.theta), float) for of in (space.mode, space.spread))
 
 
 def _begin(seeds: jax.Array, rules: Rules, table: schedules.Schedules) -> tuple[Run, jax.Array]:
-    """The first runs; and whether theta_0 is finite, N, the M it affords, and what is kept back."""
+    """The first runs; and their N, the M that they can afford, and what is kept back."""
     run = state.init(seeds[0], rules)
-    kept = planning.kept_back(run, rules, counts.as_float(rules.budget))
-    scheduled = schedules.look_up(table, run.search.iteration)[0]
-    size, replications = planning.pace(run, rules, scheduled)
-    is_finite = jnp.isfinite(run.watch.first_mode + run.watch.first_spread).all()
-    facts = jnp.stack([is_finite.astype(np.int32), size, replications, sum(kept)])
-    runs = jax.tree.map(lambda part: jax.lax.broadcast(part, (len(seeds),)), run)
-    return runs._replace(search=runs.search._replace(seed=seeds)), facts
+    size, replications = planning.pace(
+        run, rules, schedules.look_up(table, run.search.iteration)[0]
+    )
+    facts = jnp.stack([size, replications, counts.clipped(planning.kept_back(run, rules))])
+    return jax.tree.map(lambda part: jax.lax.broadcast(part, (len(seeds),)), run), facts
+
+
+def _centre(space: Space, thetas: Any, points: jax.Array, shrinks: jax.Array) -> tuple:
+    """Each theta about its point, unless its shrink is NaN; its mode, spread and correlations."""
+
+    def one(theta: Any, point: jax.Array, shrink: jax.Array) -> tuple:
+        theta = select(jnp.isnan(shrink).any(), theta, space._about(point, shrink))
+        correlation = space.correlation(theta, min(space.dimension, CORRELATED))
+        return theta, space.mode(theta), space.spread(theta), correlation
+
+    return each_seed(one, thetas, points, shrinks)
 
 
 def _needs_anchor(runs: Run, rules: Rules, *own: Any) -> jax.Array:
@@ -129,24 +136,25 @@ def _needs_anchor(runs: Run, rules: Rules, *own: Any) -> jax.Array:
 
 def _update(runs: Run, rules: Rules, asked: Any, summary: Any, change: Any) -> tuple:
     if change is not None:
-        runs = units.converted(runs, change, rules)
+        runs = each_seed(lambda run, own: units.converted(run, own, rules), runs, change)
     runs, log = rounds.update_all(runs, rules, asked, summary)
     return runs, (rounds.glance_at(runs), log)
 
 
-def _allowance(runs: Run, rules: Rules) -> handover.Allowance:
-    return each_seed(lambda run: handover.allowance(run, rules), runs)
+@jax.jit
+def drawn(runs: Run, rules: Rules, plan: planning.Plan) -> planning.Round:
+    return each_seed(lambda run, own: planning.propose(run, rules, own), runs, plan)
 
 
-def _hand_over(*arguments: Any) -> tuple:
-    runs, log = rounds.hand_over_all(*arguments)
-    return runs, (rounds.glance_at(runs), log)
+@jax.jit
+def trails(blank: Trail, watch: Watch, columns: dict, is_current: jax.Array) -> Trail:
+    """From those entries of a history that are current."""
 
+    def one(path: Trail, first_spread: jax.Array, steps: tuple) -> Trail:
+        def add(path: Trail, step: tuple) -> tuple:
+            return updating.with_entry(path, step[0], first_spread, step[1]), None
 
-def _settled_shortlist(runs: Run, rules: Rules) -> tuple:
-    listed = each_seed(lambda run: choosing.settled_shortlist(run, rules), runs)
-    return listed, each_seed(choosing.points_of, listed)
+        return jax.lax.scan(add, path, steps)[0]
 
-
-def _enter(runs: Run, rules: Rules, *own: Any) -> dict:
-    return each_seed(lambda run, *own: choosing.enter(run, rules, *own), runs, *own)
+    entries = Entry(**dict.fromkeys(Entry._fields) | columns)
+    return each_seed(one, blank, watch.first_spread, (entries, is_current))

@@ -4,15 +4,13 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-import jax
 import numpy as np
 
-from smras_jax import outputs
-from smras_jax.answer.finalists import Entries
-from smras_jax.execution import steps
+from smras_jax.definition import outputs
 from smras_jax.execution.session import Session
-from smras_jax.randomness.streams import Purpose, label
-from smras_jax.simulation.request import HALVES, Summary
+from smras_jax.execution.solver import Check
+from smras_jax.randomness.streams import Purpose, label, purpose_of
+from smras_jax.simulation.request import HALVES, Request, Summary
 from smras_jax.simulation.worker import Observations, joined
 from smras_jax.simulation.worksheet import Worksheet, violations_of
 from smras_jax.spaces import Space
@@ -21,12 +19,13 @@ from smras_jax.spaces import Space
 class PythonRound:
     """The point that step 3c may need is a sheet of its own, which is empty if it is not needed."""
 
-    def __init__(self, session: Session, asked: steps.Asked, constraints: Callable | None) -> None:
-        self.asked, self.told = asked, Observations(None, np.zeros((0, 1)))
+    def __init__(self, session: Session, request: Request, constraints: Callable | None) -> None:
+        self.request, self.told = request, Observations(None, np.zeros((0, 1)))
         self._session, self._rules = session, session.setup.rules
-        self._check = _checker(session, constraints)
-        self._request = request = jax.device_get(asked.round.request)
-        self._has_anchor = np.asarray(asked.round.plan.replications) > 0
+        self._check = checker(session, constraints)
+        self._has_anchor = (request.replications > 0) & (
+            purpose_of(request.stream) == Purpose.OBSERVE
+        )
         self._has_anchor &= self._rules.settings.threshold_rises
         is_last = np.arange(request.wanted.shape[1]) == request.size[:, None] - 1
         request = request._replace(wanted=request.wanted & ~(is_last & self._has_anchor[:, None]))
@@ -34,8 +33,10 @@ class PythonRound:
 
     @classmethod
     def next(cls, session: Session, until: int, constraints: Callable | None) -> Self | None:
-        asked = steps.ask(session, until, _checker(session, constraints))
-        return None if asked is None else cls(session, asked, constraints)
+        session.groups[0], request = session.groups[0].ask(
+            until, session.halt, checker(session, constraints)
+        )
+        return None if request is None else cls(session, request, constraints)
 
     def open_sheet(self) -> tuple[Worksheet, int] | None:
         """The sheet that wants more values, and how many it has. None once all are told."""
@@ -49,7 +50,7 @@ class PythonRound:
     def enter(self, new: Observations, source: str) -> None:
         session = self._session
         if new.shapes is not None and session.setup.shapes is None:
-            self.asked = self.asked._replace(runs=session.learn(new.shapes, self.asked.runs))
+            session.learn(new.shapes)
         elif new.shapes is not None:
             outputs.require_same(session.shapes, new.shapes, source)
         self.told = joined([self.told, new], source)
@@ -60,15 +61,14 @@ class PythonRound:
         if self._has_anchor.any() and len(self._anchors):
             again = self._summary(self._anchors, self.told.rows[len(self.sample) :])
             seeds, halves = self._anchors.seeds[:, None], np.arange(HALVES)
-            cells = HALVES * (self._request.size[seeds] - 1) + halves
+            cells = HALVES * (self.request.size[seeds] - 1) + halves
             for whole, part in zip(_by_cell(summary), _by_cell(again), strict=True):
                 whole[seeds, ..., cells] = part[seeds, ..., halves]
             summary = summary._replace(worst=np.minimum(summary.worst, again.worst))
-        asked = self.asked
-        if errors and (new := errors.keys() - self._session.errors.keys()):
-            asked, summary = steps.without(self._session, asked, summary, list(new))
-            self._session.set_aside({seed: errors[seed] for seed in sorted(new)})
-        steps.tell(self._session, asked, summary, self._check)
+        session = self._session
+        if errors and (new := errors.keys() - session.errors.keys()):
+            session.set_aside({seed: errors[seed] for seed in sorted(new)})
+        session.groups[0] = session.groups[0].tell(self.request, summary, self._check)
 
     def _summary(self, sheet: Worksheet, rows: np.ndarray) -> Summary:
         setup = self._session.setup
@@ -81,8 +81,9 @@ class PythonRound:
 
     @functools.cached_property
     def _anchors(self) -> Worksheet:
-        request, state = self._request, self.asked.runs.search
-        is_needed = steps.needs_anchor(self._session, self.asked, self._sample_summary)
+        request, own = self.request, self._session.groups[0].smras
+        assert own is not None and own.asked is not None
+        state, is_needed = own.asked.runs.search, own.needs_anchor(request, self._sample_summary)
         wanted = is_needed[:, None] & (np.arange(request.wanted.shape[1]) == 0)
         points = np.broadcast_to(np.asarray(state.anchor)[:, None], request.points.shape)
         request = request._replace(points=points, wanted=wanted)
@@ -97,12 +98,13 @@ def _by_cell(summary: Summary) -> tuple:
     return summary.means, summary.failures, *cells
 
 
-def _checker(session: Session, constraints: Callable | None) -> Callable:
+def checker(session: Session, constraints: Callable | None) -> Check:
     return functools.partial(_violations, session.setup.space, constraints)
 
 
-def _violations(space: Space, constraints: Any, entries: Entries) -> np.ndarray:
-    points, is_listed = np.asarray(entries.points), np.asarray(entries.is_listed)
+def _violations(
+    space: Space, constraints: Any, points: np.ndarray, is_listed: np.ndarray
+) -> np.ndarray:
     violations = np.zeros(is_listed.shape, points.dtype)
     xs = space.present(points[is_listed])
     violations[is_listed] = violations_of(constraints, xs, int(is_listed.sum())) > 0

@@ -7,9 +7,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from smras_jax import platforms
 from smras_jax.simulation import sharding
 from smras_jax.spaces import Space
+from smras_jax.support import platforms
 
 P = ParamSpec("P")
 R = TypeVar("R")

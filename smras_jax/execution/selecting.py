@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from smras_jax.answer import elimination
-from smras_jax.answer.intervals import mean_and_interval
-from smras_jax.goal import Terms
+from smras_jax.definition.goal import Terms
 from smras_jax.results.selection import Demand, Standings
+from smras_jax.selection import elimination
+from smras_jax.selection.intervals import mean_and_interval
 from smras_jax.simulation import batches
 from smras_jax.simulation.batches import Batches
 

@@ -1,144 +1,288 @@
-"""The seeds of a group that surrogates search: what they ask, and when they hand over.
+"""A surrogate for each seed of a group, as a `Solver`."""
 
-The loop pays for their rounds as for any other, but leaves their points and their meaning to them.
-"""
-
+import enum
 import functools
 import operator
-from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.answer.finalists import Entries
-from smras_jax.answer.incumbent import Role
-from smras_jax.execution import solvers, translating
-from smras_jax.execution.groups import Group
-from smras_jax.execution.session import Session
-from smras_jax.execution.translating import Turn
-from smras_jax.loop.handover import Allowance
-from smras_jax.loop.planning import Round
-from smras_jax.loop.state import Stage
-from smras_jax.simulation.request import Request, Summary
-from smras_jax.surrogate import solver
-from smras_jax.surrogate.candidates import Cloud
-from smras_jax.surrogate.coordinates import Coordinates
-from smras_jax.surrogate.pacing import Pacing
-from smras_jax.tuning.stopping import Stop
+from smras_jax.execution import choice, programs
+from smras_jax.execution.context import Context
+from smras_jax.execution.solver import Check, Demand, Progress
+from smras_jax.randomness.streams import Purpose, label
+from smras_jax.results.history import Row, empty_columns
+from smras_jax.search import State
+from smras_jax.selection import shares
+from smras_jax.selection.intervals import Event
+from smras_jax.selection.shortlist import Findings, Shortlist, entries
+from smras_jax.selection.stops import Stop
+from smras_jax.simulation.request import HALVES, Request, Summary
+from smras_jax.solvers.evidence.samples import Evidence
+from smras_jax.solvers.smras.state import Start
+from smras_jax.solvers.smras.stopping import is_running_away
+from smras_jax.solvers.surrogate import reports, solver
+from smras_jax.solvers.surrogate.candidates import Cloud
+from smras_jax.solvers.surrogate.coordinates import Coordinates
+from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE, START_SHARE, Pacing
+from smras_jax.solvers.surrogate.solver import Surrogate
+from smras_jax.support import platforms
 
 # The centre aims this many standard errors of the first test inside a limit.
 INSET_ERRORS = 2
 
 
-class Surrogates:
-    """`check` gives the violations of `Entries`."""
+class Role(enum.IntEnum):
+    """Of a seed's surrogate. Files hold these numbers, so they stay."""
 
-    def __init__(self, session: Session, check: Callable) -> None:
-        self._session, self._check = session, check
-        config, rules = session.setup.config, session.setup.rules
-        self._pacing = Pacing(
-            config.budget,
-            solvers.surrogates_share(config),
-            int(rules.least_round),
-            int(rules.least_size),
-            has_ratio=rules.is_biased,
-            common=rules.common,
-            probes=solvers.probes(session.setup),
+    GAVE_UP = 0
+    SEARCHES = 1
+    STANDS = 2  # SMRAS went on from its answer, and must prove better
+
+
+class Surrogates(NamedTuple):
+    context: Context
+    each: tuple[Surrogate, ...]
+    roles: np.ndarray
+    progress: Progress
+    start: Start
+    centred: State  # about each answer, so that SMRAS can go on from there
+    entry: Row  # the latest
+
+    @classmethod
+    def of(
+        cls,
+        context: Context,
+        each: tuple[Surrogate, ...],
+        roles: np.ndarray,
+        state: State,
+        start: Start,
+        progress: Progress,
+        latest: Row,
+    ) -> Self:
+        setup = context.setup
+        columns = empty_columns(len(each), setup.space.dimension, setup.rules.terms, length=1)
+        entry = {name: latest.get(name, part[:, 0]) for name, part in columns.items()}
+        return cls(context, each, roles, progress, start, state, entry)._recentred()
+
+    @property
+    def holds(self) -> np.ndarray:
+        """The seeds that it has not handed over."""
+        return self.roles == Role.SEARCHES
+
+    @property
+    def answers(self) -> np.ndarray:
+        return np.array([own.findings.answer for own in self.each], self.context.dtype)
+
+    @property
+    def _pacing(self) -> Pacing:
+        config, rules = self.context.setup.config, self.context.setup.rules
+        sizes = int(rules.least_round), int(rules.least_size)
+        flags = rules.is_biased, rules.common, choice.probes(self.context.setup)
+        return Pacing(config.budget, choice.surrogates_share(config), *sizes, *flags)
+
+    def ask(self, demand: Demand) -> tuple[Self, Request | None]:
+        """Those that are to make no further iteration stop, or give way to SMRAS."""
+        seeds = np.flatnonzero(self.holds & (self.progress.stop == 0) & ~demand.is_idle).tolist()
+        self = self._consulted(
+            [seed for seed in seeds if not self.each[seed].is_current], demand.check
         )
-
-    def settled(self, group: Group, until: int) -> Group:
-        """Those that are to make no further iteration go on to SMRAS, or to the closing."""
-        if stale := [seed for seed in _seeds(group) if not group.surrogates[seed].is_current]:
-            group = self._consulted(group, dict.fromkeys(stale, Turn()))
-        left = self._allowance(group).left.tolist()
-        turns = {seed: self._next_turn(group, seed, left[seed], until) for seed in _seeds(group)}
-        leaving = {seed: own for seed, own in turns.items() if own.stage != Stage.ELSEWHERE}
-        return self._reported(translating.with_evidence(group, leaving), leaving)
-
-    def _next_turn(self, group: Group, seed: int, left: int, until: int) -> Turn:
-        session, own, iteration = (
-            self._session,
-            group.surrogates[seed],
-            group.glance.iteration[seed],
+        roles, stop, left = (
+            self.roles.copy(),
+            self.progress.stop.copy(),
+            self._allowances()[0].tolist(),
         )
-        stop = Stop(group.glance.stop[seed])
-        if iteration >= session.setup.rules.max_iterations:
-            stop = stop or Stop.ITERATIONS
-        if stop := stop or session.halt:
-            return Turn(Stage.CHOOSE, stop=stop)
-        if iteration >= until:
-            return Turn()
-        if self._pacing.has_failed(own, left) or solvers.has_too_many_limits(session.setup):
-            return Turn(Stage.SEARCH, Role.NONE)
+        count, dimension = self.centred.anchor.shape
+        points = (
+            np.zeros((count, LARGEST_SIZE, dimension), self.context.dtype) + self.answers[:, None]
+        )
+        sizes, replications = np.zeros((2, count), np.int32)
+        for seed in seeds:
+            roles[seed], stop[seed] = self._next_turn(seed, left[seed], demand)
+            if (
+                roles[seed] == Role.SEARCHES
+                and not stop[seed]
+                and self.progress.iteration[seed] < demand.until
+            ):
+                own = self.each[seed]
+                sizes[seed], replications[seed] = self._pacing.affordable(own, left[seed])
+                points[seed, : sizes[seed]] = own.queue[: sizes[seed]]
+        after = self._replace(roles=roles, progress=self.progress._replace(stop=stop))
+        if not replications.any():
+            return after, None
+        stream, wanted = (
+            label(Purpose.OBSERVE, self.progress.iteration),
+            np.arange(LARGEST_SIZE) < sizes[:, None],
+        )
+        numbers = sizes, replications, 0 * sizes + HALVES
+        return after, Request(self.centred.seed, stream, points, wanted, *numbers)
+
+    def _next_turn(self, seed: int, left: int, demand: Demand) -> tuple[Role, Stop]:
+        setup, own, iteration = self.context.setup, self.each[seed], self.progress.iteration[seed]
+        if iteration >= setup.rules.max_iterations:
+            return Role.SEARCHES, Stop.ITERATIONS
+        if demand.halt or iteration >= demand.until:
+            return Role.SEARCHES, demand.halt
+        if self._pacing.has_failed(own, left) or choice.has_too_many_limits(setup):
+            return Role.GAVE_UP, Stop.INTERRUPTED
         if self._pacing.is_finished(own.rows, left):
-            return Turn(Stage.SEARCH, Role.STANDING)
+            return Role.STANDS, Stop.INTERRUPTED
         can_pay = self._pacing.affordable(own, left)[1] > 0
-        return Turn() if can_pay else Turn(Stage.CHOOSE, stop=Stop.BUDGET)
+        return Role.SEARCHES, Stop.INTERRUPTED if can_pay else Stop.BUDGET
 
-    def filled(self, group: Group, asked: Round, until: int) -> Round:
-        """The loop's round, with the queue of each surrogate that is not waiting."""
-        request = jax.tree.map(np.array, asked.request)
-        left, index = self._allowance(group).left.tolist(), np.arange(request.wanted.shape[1])
-        for seed in _seeds(group):
-            if group.glance.iteration[seed] < until:
-                own = group.surrogates[seed]
-                size, request.replications[seed] = self._pacing.affordable(own, left[seed])
-                request.points[seed] = own.queue[index.clip(max=len(own.queue) - 1)]
-                request.wanted[seed], request.size[seed] = index < size, size
-        return asked._replace(request=jax.device_put(request, group.device))
+    def tell(self, request: Request, summary: Summary, demand: Demand) -> tuple[Self, Row]:
+        is_own = self.holds & ~demand.is_idle & (request.replications > 0)
+        each, (progress, entry) = (
+            list(self.each),
+            jax.tree.map(np.copy, (self.progress, self.entry)),
+        )
+        for seed in np.flatnonzero(is_own):
+            asked, observed = jax.tree.map(operator.itemgetter(seed), (request, summary))
+            progress.iteration[seed] += 1
+            rows, fields = reports.as_iteration(asked, observed, progress.iteration[seed])
+            each[seed] = solver.told(each[seed], rows)
+            paid = (
+                asked.wanted
+                if observed.violations is None
+                else asked.wanted & (observed.violations <= 0)
+            )
+            progress.spent[seed] += paid.sum() * int(asked.replications)
+            progress.left[seed] -= paid.sum() * int(asked.replications)
+            progress.failed[seed] += rows.failures.sum()
+            progress.stop[seed] = Stop.DIVERGED if observed.is_huge and rows.failures.any() else 0
+            for name, value in fields.items():
+                entry[name][seed] = value
+        entry |= {"observations": progress.spent, "failures": progress.failed}
+        after = self._replace(each=tuple(each), progress=progress, entry=entry)
+        after = after._consulted(np.flatnonzero(is_own).tolist(), demand.check)
+        logged = after.entry | {"iteration": progress.iteration * is_own}
+        return after, {name: part[None] for name, part in logged.items()}
 
-    def told(self, group: Group, request: Request, summary: Summary) -> Group:
-        """After the loop has had its part of the round. Both are in NumPy and the user's units."""
-        surrogates, turns = list(group.surrogates), {}
-        for seed in _seeds(group):
-            if request.replications[seed] > 0:
-                iteration = group.glance.iteration[seed] + 1
-                asked, observed = jax.tree.map(operator.itemgetter(seed), (request, summary))
-                rows, turns[seed] = translating.as_iteration(asked, observed, iteration)
-                surrogates[seed] = solver.told(surrogates[seed], rows)
-        return self._consulted(group._replace(surrogates=tuple(surrogates)), turns)
-
-    def _consulted(self, group: Group, turns: dict[int, Turn]) -> Group:
-        setup, surrogates = self._session.setup, list(group.surrogates)
-        left, estimate, mode, spread = self._allowance(group)
-        first = jax.device_get((group.runs.watch.first_mode, group.runs.watch.first_spread))
-        axes = Coordinates(setup.space, first[1][0], jnp.result_type(float))
-        allows = functools.partial(_allows, self._check) if setup.rules.is_constrained else None
-        for seed in turns:
-            rows = surrogates[seed].rows
-            wide = first if surrogates[seed].has_fit else (mode, spread)
+    def _consulted(self, seeds: list[int], check: Check) -> Self:
+        if not seeds:
+            return self
+        context, each, (left, tests) = self.context, list(self.each), self._allowances()
+        setup, first = context.setup, context.first
+        axes = Coordinates(setup.space, first.spread, context.dtype)
+        allows = (
+            functools.partial(_allows, check, context.dtype) if setup.rules.is_constrained else None
+        )
+        for seed in seeds:
+            own = each[seed]
+            wide = (
+                (first.mode, first.spread)
+                if own.has_fit
+                else (self.entry["mean"][seed], self.entry["spread"][seed])
+            )
             question = solver.Question(
                 axes,
                 setup.rules.common,
-                np.random.default_rng([*setup.seeds[seed], rows.size]),
-                Cloud(*(part[seed].astype(float) for part in wide)),
-                *self._pacing.pace(rows, int(left[seed])),
-                INSET_ERRORS / np.sqrt(max(estimate[seed], 1)),
+                np.random.default_rng([*self.centred.seed[seed], own.rows.size]),
+                Cloud(*(part.astype(float) for part in wide)),
+                *self._pacing.pace(own.rows, int(left[seed])),
+                INSET_ERRORS / np.sqrt(tests[seed]),
                 self._pacing.probes,
                 allows,
             )
-            surrogates[seed] = solver.consulted(surrogates[seed], question)
-        return self._reported(group._replace(surrogates=tuple(surrogates)), turns)
+            each[seed] = solver.consulted(own, question)
+        return self._replace(each=tuple(each))._recentred()
 
-    def _reported(self, group: Group, turns: dict[int, Turn]) -> Group:
-        if not turns:
-            return group
-        rules = self._session.rules_for(group)
-        if self._session.setup.on_host:
-            group = translating.with_units(group, turns)
-        report = translating.as_report(group, turns, self._pacing)
-        return group.after(*self._session.programs_for(rules).hand_over(group.runs, rules, report))
+    def _recentred(self, is_leaving: bool = False) -> Self:
+        common, context = self.context.setup.rules.common, self.context
+        roles = zip(self.each, self.roles == Role.STANDS, strict=True)
+        shrinks = np.array(
+            [reports.shrink(own, common, is_leaving, stands) for own, stands in roles],
+            context.dtype,
+        )
+        centre = programs.centre(platforms.current())
+        theta, mean, spread, correlation = jax.device_get(
+            centre(context.setup.space, self.centred.smoothed, self.answers, shrinks)
+        )
+        state = self.centred._replace(
+            theta=theta, smoothed=theta, iteration=self.progress.iteration.astype(np.int32)
+        )
+        skills = np.array([own.findings.skill for own in self.each], float)
+        fields = {"mean": mean, "spread": spread, "correlation": correlation, "reliability": skills}
+        entry = self.entry | {name: part.astype(float) for name, part in fields.items()}
+        return self._replace(centred=state, entry=entry)
 
-    def _allowance(self, group: Group) -> Allowance:
-        rules = self._session.rules_for(group)
-        return jax.device_get(self._session.programs_for(rules).allowance(group.runs, rules))
+    def leaving(self) -> Self:
+        """With the distributions from which SMRAS is to go on."""
+        return self._recentred(is_leaving=True)
+
+    def _need(self) -> shares.Need:
+        setup, count = self.context.setup, len(self.each)
+        pairs = zip(self.each, self.start.point, strict=True)
+        is_ruled_out = np.array([self._pacing.rules_out(own.rows, point) for own, point in pairs])
+        in_doubt, criteria = np.zeros(count, bool), setup.rules.criteria
+        if criteria.limits:
+            known = _stacked([reports.of_limits(own, criteria.limits) for own in self.each])
+            in_doubt = shares.limits_are_in_doubt(
+                criteria, self._budget(), known.margins, known.noise
+            )
+        return shares.Need(
+            START_SHARE * (self.start.is_given & ~is_ruled_out), in_doubt, in_doubt & False
+        )
+
+    def _budget(self) -> np.ndarray:
+        return np.full(len(self.each), float(self.context.setup.config.budget))
+
+    def _allowances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The observations for searching, and those of the first test."""
+        kept = shares.share_out(self.context.setup.rules.criteria, self._budget(), self._need())
+        return (self.progress.left - np.sum(kept, axis=0, dtype=np.int64)).clip(0), kept.first_test
+
+    def shortlist(self) -> tuple[Shortlist, Findings]:
+        setup, first, answers = self.context.setup, self.context.first, self.answers[:, None]
+        count, none, ground = setup.rules.criteria.limits, entries(answers[:, :0]), None
+        start = entries(self.start.point[:, None], self.start.is_given[:, None])
+        # Under limits the answer enters both to be moved and as it is.
+        listed = Shortlist(
+            entries(answers, True, True, count > 0), none, none, start, entries(answers)
+        )
+        if count:
+            unit = np.where(first.spread > 0, first.spread, 1)
+            facts = zip(self.each, self.entry["spread"], strict=True)
+            ground = _stacked(
+                [
+                    reports.as_ground(own, count, setup.space._sloped, unit, spread)
+                    for own, spread in facts
+                ]
+            )
+        is_lost = is_running_away(
+            first.mode, first.spread, self.entry["mean"], self.entry["spread"]
+        )
+        stop = np.where(
+            is_lost & (self.progress.stop == Stop.BUDGET), Stop.DIVERGED.code, self.progress.stop
+        )
+        return listed, Findings(stop, self._need(), self.events(), np.zeros(len(stop)), ground)
+
+    def events(self) -> Event:
+        rules = self.context.setup.rules
+        return _stacked(
+            [reports.events(own, rules.criteria.limits, rules.common) for own in self.each]
+        )
+
+    def latest(self) -> Row:
+        return self.entry
+
+    def state(self) -> State:
+        return self.centred
+
+    def evidence(self) -> Evidence:
+        slots, count = (
+            max(self.progress.iteration.max(), 1),
+            self.context.setup.rules.criteria.limits,
+        )
+        return _stacked(
+            [reports.as_evidence(own.rows, slots, LARGEST_SIZE, count) for own in self.each]
+        )
 
 
-def _seeds(group: Group) -> list[int]:
-    return np.flatnonzero(group.glance.stage == Stage.ELSEWHERE).tolist()
+def _stacked(trees: list) -> Any:
+    return jax.tree.map(lambda *parts: np.array(parts), *trees)
 
 
-def _allows(check: Callable, points: np.ndarray) -> np.ndarray:
-    entries = Entries(points[None].astype(jnp.result_type(float)), np.ones((1, len(points)), bool))
-    return np.asarray(check(entries))[0] <= 0
+def _allows(check: Check, dtype: np.dtype, points: np.ndarray) -> np.ndarray:
+    return check(points[None].astype(dtype), np.ones((1, len(points)), bool))[0] <= 0

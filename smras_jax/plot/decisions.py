@@ -7,12 +7,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from smras_jax import checks
 from smras_jax.plot.drawing import new_axes, plain
 from smras_jax.results import display
 from smras_jax.results.result import Result
 from smras_jax.results.selection import Selection
 from smras_jax.results.sensitivity import Sensitivity
+from smras_jax.support import checks
 
 MOST_DESIGNS, MOST_PANELS, PANELS_IN_A_ROW = 30, 24, 4
 COLOURS = {"best": "C3", "contender": "C1", "dropped": "C0", "breaks a limit": "0.6"}

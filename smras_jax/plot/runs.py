@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from smras_jax import checks
 from smras_jax.plot.drawing import band, new_axes, plain
 from smras_jax.results import display
 from smras_jax.results.result import Result
 from smras_jax.simulation.worker import take
 from smras_jax.spaces import Choice
 from smras_jax.spaces.mixed import Mixed
+from smras_jax.support import checks
 
 Objective = Callable[[Any], Any]
 # Characters that fit side by side under a picture.

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from smras_jax import checks
 from smras_jax.plot.drawing import band, new_axes, plain
 from smras_jax.results.study import Study
+from smras_jax.support import checks
 
 
 def study_progress(study: Study, ax: Axes | None = None, *, problem: str | None = None) -> Axes:

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smras_jax import checks
 from smras_jax.problems.model import Model, require_length
 from smras_jax.randomness import quick_draws
+from smras_jax.support import checks
 
 
 class _NoisyFunction(Model):

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smras_jax import checks
 from smras_jax.problems.model import Model, require_length
 from smras_jax.randomness.quick_draws import fold_exponentials
+from smras_jax.support import checks
 
 
 class Inventory(Model):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smras_jax import checks
 from smras_jax.problems.model import Model, require_length
+from smras_jax.support import checks
 
 
 class ProductionLine(Model):

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smras_jax.problem import Problem
-from smras_jax.pytrees import Pytree
+from smras_jax.definition.problem import Problem
+from smras_jax.support.pytrees import Pytree
 
 
 class Model(Pytree, abc.ABC):

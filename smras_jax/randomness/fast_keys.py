@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from smras_jax import platforms
 from smras_jax.randomness import rewrites
 from smras_jax.randomness.pairs import stored, stored_together
 from smras_jax.randomness.streams import as_key
 from smras_jax.randomness.threefry import threefry
+from smras_jax.support import platforms
 
 ZERO = np.uint32(0)
 LONGEST_LOOP = 256

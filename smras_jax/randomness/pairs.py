@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import platforms
+from smras_jax.support import platforms
 
 
 def stored(value: Any) -> Any:

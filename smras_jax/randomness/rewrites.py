@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from smras_jax import platforms
 from smras_jax.randomness.pairs import stored
+from smras_jax.support import platforms
 
 CIPHERS, CIPHER_OPERATIONS = {"random_bits", "random_fold_in", "random_split"}, 80
 # Numbers. Copies of fewer, one for each lane, still fit the cache.

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import limits
 from smras_jax.randomness.pairs import stored_together
 from smras_jax.randomness.threefry import threefry
+from smras_jax.support import limits
 
 
 class Purpose(enum.IntEnum):
@@ -20,8 +20,6 @@ class Purpose(enum.IntEnum):
     RECHECK = 2
     ESTIMATE = 3
     EVALUATE = 4
-    CHECK = 5
-    START = 6
     RETEST = 7
     RACE = 8  # and the numbers above it, one for each round
 
@@ -30,6 +28,10 @@ def label(purpose: Any, iteration: Any) -> Any:
     """One 32-bit word that names a stream of a seed. `purpose` may be an array."""
     word = np.uint32(purpose) if isinstance(purpose, int) else purpose.astype(np.uint32)
     return word << np.uint32(limits.ITERATIONS.bit_length()) | iteration.astype(np.uint32)
+
+
+def purpose_of(stream: np.ndarray) -> np.ndarray:
+    return stream >> limits.ITERATIONS.bit_length()
 
 
 # The streams of `evaluate` and of `select`. No run uses them.

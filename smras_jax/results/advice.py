@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.answer.intervals import LEAST_FOR_INTERVAL
 from smras_jax.results import tables
 from smras_jax.results.history import Row
 from smras_jax.results.status import Status
+from smras_jax.selection.intervals import LEAST_FOR_INTERVAL
 from smras_jax.spaces import Space
 
 # A search still travels if its last so many means went this directly, and so many spreads far.

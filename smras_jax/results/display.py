@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.goal import CONFIDENCE
+from smras_jax.definition.goal import CONFIDENCE
 from smras_jax.results.tables import Columns
 
 # A title, and then a name and a text for each line.

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smras_jax import outputs
-from smras_jax.outputs import Shapes
+from smras_jax.definition import outputs
+from smras_jax.definition.outputs import Shapes
+from smras_jax.selection.intervals import Event
 
 # An event that n observations all miss has a chance below this over n, with 95% confidence.
 RULE_OF_THREE = 3
-# An observation shows an event if it lies at least this share of its size from the mean.
-EVENT_SHARE = 1 / 4
 
 
 class _Fields(NamedTuple):
@@ -71,21 +70,11 @@ def for_user(values: np.ndarray, is_batch: bool) -> Any:
 
 
 def widened(
-    interval: np.ndarray,
-    means: np.ndarray,
-    sizes: np.ndarray,
-    event: np.ndarray,
-    is_rare: np.ndarray,
+    interval: np.ndarray, means: np.ndarray, sizes: np.ndarray, event: Event
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Allow for an `event` of this size, seen earlier, where the batches show none.
-
-    Unless it `is_rare`, it is ordinary noise, and counts only where they show no noise at all.
-    Also says where the interval has at least doubled.
-    """
+    """Allow for an `event` that the batches missed. Also whether that has doubled the interval."""
     count, width = np.maximum(sizes.sum(axis=-1), 1), interval[..., 1] - interval[..., 0]
     with np.errstate(all="ignore"):
         mean = np.sum(sizes / count[..., None] * means, axis=-1, keepdims=True)
-        largest = np.max(sizes * np.abs(means - mean), axis=-1)
-        is_missed = (width == 0) | (is_rare & (largest < EVENT_SHARE * event))
-        extra = np.where(is_missed, RULE_OF_THREE * event / count, 0)
+        extra = RULE_OF_THREE * event.if_missed(means - mean, sizes) / count
     return interval + extra[..., None] * np.array([-1, 1]), 2 * extra > width

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax import outputs
-from smras_jax.loop.state import CORRELATED
-from smras_jax.outputs import Shapes
+from smras_jax.definition import outputs
+from smras_jax.definition.goal import Terms
+from smras_jax.definition.outputs import Shapes
 from smras_jax.results import tables
 from smras_jax.search.state import STEPS
+from smras_jax.solvers.entry import CORRELATED, Entry
 from smras_jax.spaces import Space
+from smras_jax.support import counts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,13 +97,37 @@ COUNTS = (
 Row = dict[str, np.ndarray]
 
 
-def empty_columns(seeds: int, dimension: int) -> Row:
+def empty_columns(seeds: int, dimension: int, terms: Terms | None, length: int = 0) -> Row:
     shown = min(dimension, CORRELATED)
     shapes = {"mean": (dimension,), "spread": (dimension,), "correlation": (shown, shown)}
+    shapes = (
+        dict.fromkeys(SCALARS, ()) | shapes | ({} if terms is None else {"outputs": (terms.width,)})
+    )
     return {
-        name: np.zeros((seeds, 0, *shapes.get(name, ())), np.int64 if name in COUNTS else float)
-        for name in COLUMNS
+        name: np.zeros((seeds, length, *shape), np.int64 if name in COUNTS else float)
+        for name, shape in shapes.items()
     }
+
+
+def as_row(entry: Entry) -> Row:
+    """Of entries that were made in JAX."""
+    return {
+        name: counts.to_numpy(part)
+        if name in ("observations", "failures")
+        else np.asarray(part, np.int64 if name in COUNTS else np.float64)
+        for name, part in entry._asdict().items()
+        if part is not None
+    }
+
+
+def without_outputs(row: Row) -> Row:
+    return {name: part for name, part in row.items() if name != "outputs"}
+
+
+def last_entries(columns: Row, iterations: np.ndarray) -> Row:
+    """Zeros for a seed that has made none."""
+    padded = {name: np.insert(part, 0, 0, axis=1) for name, part in columns.items()}
+    return {name: part[np.arange(len(part)), iterations] for name, part in padded.items()}
 
 
 def as_history(columns: Row, space: Space, maximize: bool, shapes: Shapes) -> History:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax.goal import CONFIDENCE, Goal, Terms
-from smras_jax.outputs import ONE_SCALAR, Shapes
+from smras_jax.definition.goal import CONFIDENCE, Goal, Terms
+from smras_jax.definition.outputs import ONE_SCALAR, Shapes
 from smras_jax.results import advice, display, summaries, tables
 from smras_jax.results.estimate import Estimate, LimitEstimate, for_user, of_outputs
 from smras_jax.results.history import History, Row, as_history

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax import checks
-from smras_jax.answer.intervals import mean_and_interval
 from smras_jax.results import display
 from smras_jax.results.result import Result
+from smras_jax.selection.intervals import mean_and_interval
+from smras_jax.support import checks
 
 Pair = tuple[str, str]
 

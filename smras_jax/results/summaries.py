@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.goal import CONFIDENCE
+from smras_jax.definition.goal import CONFIDENCE
+from smras_jax.definition.statistics import Mean
 from smras_jax.results.display import (
     MOST_ROWS,
     MOST_SHOWN,
@@ -21,7 +22,6 @@ from smras_jax.results.display import (
 )
 from smras_jax.results.sweep import ERROR
 from smras_jax.results.tables import Columns
-from smras_jax.statistics import Mean
 
 
 def of_result(result: Any) -> tuple[Table, Columns | None]:

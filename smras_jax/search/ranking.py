@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import platforms
 from smras_jax.search.state import Observed, Proposal
+from smras_jax.support import platforms
 
 # XLA sorts so slowly that, up to this size, comparing all pairs is quicker.
 LONGEST_UNSORTED = 2048

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smras_jax.config import Config, scheduled
-from smras_jax.pytrees import Pytree
+from smras_jax.definition.config import Config, scheduled
 from smras_jax.spaces import Space
+from smras_jax.support.pytrees import Pytree
 
 # For unset fields. A tenth of the first sample explores, N grows as in the paper's inventory, and
 # the elite is the better half, as in CMA-ES.

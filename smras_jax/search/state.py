@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.pytrees import Array
 from smras_jax.randomness import streams
 from smras_jax.search.settings import Settings
 from smras_jax.spaces import Space
+from smras_jax.support.pytrees import Array
 
 
 class State(NamedTuple):

@@ -5,13 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.control import select
 from smras_jax.search import ranking, weights
 from smras_jax.search.sampling import log_mixture_density, paired_noise
 from smras_jax.search.settings import Remedies, Settings
 from smras_jax.search.state import Observed, Proposal, Record, State
 from smras_jax.search.threshold import advance_threshold, round_up
 from smras_jax.spaces import Feedback, Space
+from smras_jax.support.control import select
 
 # A sample of this many points moves the running reliability half of the way to its own agreement.
 RELIABILITY_MEMORY = 30
@@ -139,6 +139,11 @@ def _elite(state: State, among: jax.Array) -> jax.Array:
     return round_up(state.elite_fraction * among.sum().astype(float))
 
 
+def _usable_elite(state: State, proposal: Proposal, is_usable: jax.Array) -> jax.Array:
+    """Were few points usable, an elite of all would follow the constraints and not the scores."""
+    return _elite(state, jnp.where(is_usable.any(), is_usable, proposal.counted))
+
+
 def _weigh(
     state: State,
     space: Space,
@@ -152,8 +157,7 @@ def _weigh(
         passed = jnp.sum(is_usable & (scores >= state.threshold), dtype=np.int32)
         elite = jnp.where(is_usable.any(), jnp.minimum(elite, passed), elite)
     elif settings.smoothing is None:
-        # Were few points usable, an elite of all would follow the constraints and not the scores.
-        elite = jnp.where(is_usable.any(), _elite(state, is_usable), elite)
+        elite = _usable_elite(state, proposal, is_usable)
     stored = jax.lax.optimization_barrier
     log_weights = stored(
         jnp.log(weights.rank_weights(votes, proposal.counted[None], stored(elite)).mean(axis=0))

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import limits
-from smras_jax.counts import ROUNDING
 from smras_jax.search.ranking import Ranks, usable_scores
 from smras_jax.search.settings import Settings
 from smras_jax.search.state import STEPS, Observed, Proposal, State
+from smras_jax.support import limits
+from smras_jax.support.counts import ROUNDING
 
 STEP_3A, STEP_3B, STEP_3C, NO_STEP = range(len(STEPS))
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.counts import LARGEST_INT32
 from smras_jax.randomness.streams import is_key
+from smras_jax.support.counts import LARGEST_INT32
 
 
 class _Label:

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from smras_jax.goal import Terms
+from smras_jax.definition.goal import Terms
 from smras_jax.simulation import readings
 from smras_jax.simulation.singles import Order
 

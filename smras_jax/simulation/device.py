@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import compiling, platforms
-from smras_jax.control import select
-from smras_jax.goal import CONFIDENCE, Terms
-from smras_jax.outputs import ONE_SCALAR, Shapes
-from smras_jax.problem import Problem
+from smras_jax.definition.goal import CONFIDENCE, Terms
+from smras_jax.definition.outputs import ONE_SCALAR, Shapes
+from smras_jax.definition.problem import Problem
 from smras_jax.randomness.rewrites import CIPHER_OPERATIONS
 from smras_jax.simulation import kernel, readings, sections, tiling
 from smras_jax.simulation.program import Program
@@ -20,6 +18,8 @@ from smras_jax.simulation.request import HEADROOM, Load, Request, Summary
 from smras_jax.simulation.rows import Rows, in_cells
 from smras_jax.simulation.scenarios import Scenarios
 from smras_jax.simulation.tracing import trace_constraints, trace_simulator
+from smras_jax.support import compiling, platforms
+from smras_jax.support.control import select
 
 
 @functools.partial(

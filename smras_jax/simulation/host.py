@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.errors import SimulationError
-from smras_jax.problem import Problem
+from smras_jax.definition.problem import Problem
 from smras_jax.simulation import pools
 from smras_jax.simulation.job import SOURCE, Crash, Job, Report
 from smras_jax.simulation.timeouts import TimedJob
 from smras_jax.simulation.worker import Calls, Observations, joined, take
+from smras_jax.support.errors import SimulationError
 
 MOST_CALLS = 4096
 # A shorter task is not worth sending. A longer one could keep the other workers waiting, and

@@ -14,10 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import platforms
-from smras_jax.control import select
-from smras_jax.counts import bit_length
-from smras_jax.pytrees import Array
 from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
 from smras_jax.randomness.pairs import stored, stored_together
@@ -26,6 +22,10 @@ from smras_jax.simulation.program import Program
 from smras_jax.simulation.request import Request
 from smras_jax.simulation.rows import Rows, empty_rows, take, written
 from smras_jax.simulation.tiling import Layout, Tile
+from smras_jax.support import platforms
+from smras_jax.support.control import select
+from smras_jax.support.counts import bit_length
+from smras_jax.support.pytrees import Array
 
 # Up to this many seeds, a CPU compares each row with each seed sooner than it searches.
 FEW_SEEDS = 256

@@ -1,7 +1,7 @@
 """From the batch means of the outputs to those of the objective and the limits.
 
 Each statistic is written as the mean of one term for each observation: its own value at the point,
-plus that observation's influence on it. So halves, duels and intervals treat all statistics as
+plus that observation's influence on it. So halves, races and intervals treat all statistics as
 means. A quantile or a CVaR needs single observations for that, so then each has a cell of its own.
 
 The functions take one seed, in NumPy or in JAX.
@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax import platforms
-from smras_jax.control import each_seed
-from smras_jax.counts import ROUNDING
-from smras_jax.goal import CONFIDENCE, Term, Terms, reach_of
+from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of
+from smras_jax.definition.statistics import CVaR, Quantile, Ratio
 from smras_jax.randomness.rewrites import sorted_by_bits
 from smras_jax.simulation.request import HALVES, HEADROOM, Readings, Request, Summary, cells_for
-from smras_jax.statistics import CVaR, Quantile, Ratio
+from smras_jax.support import platforms
+from smras_jax.support.control import each_seed
+from smras_jax.support.counts import ROUNDING
 
 # A sample quantile follows one observation, so its slope in x never steadies. The search takes the
 # mean of the order statistics within this many standard errors of it instead.

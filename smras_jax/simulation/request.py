@@ -1,7 +1,8 @@
 """What a simulator is asked, and what it answers. Shapes are those of one seed."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 # Batches for a sample: the agreement of its two halves measures the noise.
@@ -25,6 +26,22 @@ class Request(NamedTuple):
     size: Any  # no point from this index on is wanted
     replications: Any
     batches: Any  # a power of two
+
+    def without(self, is_out: np.ndarray) -> Self:
+        """Of a batch: those seeds ask nothing."""
+        return self._replace(
+            wanted=self.wanted & ~is_out[:, None], replications=self.replications * ~is_out
+        )
+
+    def with_room(self, capacity: int) -> Self:
+        """Of a batch in NumPy."""
+        padding = (0, 0), (0, capacity - self.wanted.shape[1])
+        if not padding[1][1]:
+            return self
+        return self._replace(
+            points=np.pad(self.points, (*padding, (0, 0)), "edge"),
+            wanted=np.pad(self.wanted, padding),
+        )
 
 
 class Readings(NamedTuple):
@@ -62,6 +79,24 @@ class Load(NamedTuple):
 
 def cells_for(capacity: int) -> int:
     return max(HALVES * capacity, MOST_BATCHES)
+
+
+def no_request(seeds: int, capacity: int, dimension: int, dtype: np.dtype) -> Request:
+    names, points = np.zeros((seeds, 2), np.uint32), np.zeros((seeds, capacity, dimension), dtype)
+    return Request(names, names[:, 0], points, points[..., 0] > 0, *np.zeros((3, seeds), np.int32))
+
+
+def no_summary(seeds: int, limits: int, columns: int | None) -> Summary:
+    """Of no more than `MOST_BATCHES` cells. Without `Terms`, there are no `columns`."""
+
+    def cells(*rows: int, kind: Any = float) -> Any:
+        return jnp.zeros((seeds, *rows, MOST_BATCHES), kind)
+
+    readings = None
+    if columns is not None:
+        quantiles = jnp.zeros((seeds, 1 + limits, 2, 3))
+        readings = Readings(cells(limits), cells(columns), cells(columns, kind=np.int32), quantiles)
+    return Summary(cells(), cells(kind=np.int32), jnp.zeros(seeds), None, None, readings)
 
 
 def batch_sizes(replications: Any, batches: int) -> Any:

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.counts import bit_length, doublings
 from smras_jax.randomness.pairs import stored
 from smras_jax.simulation.request import Request
 from smras_jax.simulation.tiling import Layout, Tile, pieces_of_a_batch, rows_of_a_seed
+from smras_jax.support.counts import bit_length, doublings
 
 # A CPU merges the rows that are in use, a span of this many at a time.
 MERGED_AT_ONCE = 512

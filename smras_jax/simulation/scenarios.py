@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax.goal import Terms
+from smras_jax.definition.goal import Terms
 from smras_jax.randomness.streams import is_key
 
 

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import platforms
-from smras_jax.control import in_batches
-from smras_jax.counts import doublings
-from smras_jax.goal import Terms
+from smras_jax.definition.goal import Terms
 from smras_jax.simulation import readings
 from smras_jax.simulation.readings import Section
 from smras_jax.simulation.request import Request
 from smras_jax.simulation.rows import Rows, in_cells
 from smras_jax.simulation.tiling import Tile, cells_of_a_seed, lay_out
+from smras_jax.support import platforms
+from smras_jax.support.control import in_batches
+from smras_jax.support.counts import doublings
 
 # The buffer holds at least the first number of observations, and enough for the second in a tail.
 USUAL_BUFFER, TAIL_IN_BUFFER = 2**16, 2**11

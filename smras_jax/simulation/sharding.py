@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from smras_jax import platforms
+from smras_jax.support import platforms
 
 AXIS = "rows"
 # What the first host can tell the others.

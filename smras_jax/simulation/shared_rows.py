@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from smras_jax import compiling, platforms, threads
-from smras_jax.compiling import Effort
 from smras_jax.simulation import memory, sharding
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import Load, Request, Summary
 from smras_jax.simulation.rows import Rows
+from smras_jax.support import compiling, platforms, threads
+from smras_jax.support.compiling import Effort
 
 # Below this many operations, waking a thread costs more than it saves.
 WORK_FOR_A_THREAD = 2**22

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax import compiling, outputs, platforms
-from smras_jax.goal import terms_of
-from smras_jax.problem import Problem
+from smras_jax.definition import outputs
+from smras_jax.definition.goal import terms_of
+from smras_jax.definition.problem import Problem
 from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
 from smras_jax.randomness.threefry import threefry
@@ -21,6 +21,7 @@ from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.job import SOURCE
 from smras_jax.simulation.worker import Calls, take
 from smras_jax.simulation.worksheet import in_cells, violations_of
+from smras_jax.support import compiling, platforms
 
 # Observations that the host holds at once.
 MOST_HELD = 2**18

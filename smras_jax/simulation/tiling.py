@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import platforms
-from smras_jax.counts import divided_up
 from smras_jax.simulation.program import Program
 from smras_jax.simulation.request import MOST_BATCHES, Load, Request, cells_for
+from smras_jax.support import platforms
+from smras_jax.support.counts import divided_up
 
 # Beyond this many replications, a row's sum would lose digits in float32.
 LONGEST_ROW = 2**16

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from smras_jax import outputs
-from smras_jax.goal import CONFIDENCE, Terms, terms_of
-from smras_jax.problem import Problem
+from smras_jax.definition import outputs
+from smras_jax.definition.goal import CONFIDENCE, Terms, terms_of
+from smras_jax.definition.problem import Problem
 from smras_jax.simulation.arguments import Arguments
 from smras_jax.simulation.program import Program, digest
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
-from smras_jax import outputs
-from smras_jax.outputs import ONE_SCALAR, Shapes
+from smras_jax.definition import outputs
+from smras_jax.definition.outputs import ONE_SCALAR, Shapes
 
 
 class Calls(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.goal import Terms
+from smras_jax.definition.goal import Terms
 from smras_jax.simulation import readings
 from smras_jax.simulation.request import HEADROOM, Request, Summary, cells_for
 from smras_jax.simulation.tracing import total_violation

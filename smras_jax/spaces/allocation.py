@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from smras_jax import checks, limits
 from smras_jax.spaces import bells
 from smras_jax.spaces.arithmetic import frequencies, matmul, pick, safe_log
 from smras_jax.spaces.base import Feedback
 from smras_jax.spaces.discrete import WholeNumbers
 from smras_jax.spaces.layouts import Layout
+from smras_jax.support import checks, limits
 
 # With this much for each slot, amounts are too many to learn one by one.
 LARGE_SHARE = 8

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.pytrees import Pytree
 from smras_jax.spaces.layouts import require
+from smras_jax.support.pytrees import Pytree
 
 # A quotient this near a whole number is one: 0.3 / 0.1 is not quite 3.
 NEARLY = 1e-9

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.pytrees import Aside, Pytree
+from smras_jax.support.pytrees import Aside, Pytree
 
 # Characters of an argument in the text of a space.
 LONGEST_SHOWN = 80

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import limits
 from smras_jax.spaces.arithmetic import frequencies, pick, safe_log
 from smras_jax.spaces.base import Space
+from smras_jax.support import limits
 
 # Options in a table of sensitivities.
 MOST_COMPARED = 30

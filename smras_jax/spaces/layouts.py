@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import limits
 from smras_jax.spaces.base import as_numbers
+from smras_jax.support import limits
 
 
 class Layout:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.pytrees import Aside
 from smras_jax.spaces.axes import Sinh
 from smras_jax.spaces.layouts import broadcast, require
 from smras_jax.spaces.ordered import Ordered
+from smras_jax.support.pytrees import Aside
 
 # The scale is logarithmic down to about this share of the start's distance from the bound.
 KNEE = 1 / 16

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import limits
 from smras_jax.spaces.base import Feedback, Space
 from smras_jax.spaces.choice import Choice
 from smras_jax.spaces.normal import Normal
 from smras_jax.spaces.ordered import Ordered
+from smras_jax.support import limits
 
 
 class Mixed(Space):

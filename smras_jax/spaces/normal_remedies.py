@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from smras_jax.pytrees import Array
 from smras_jax.spaces.arithmetic import matmul, row_norms
 from smras_jax.spaces.base import Feedback
 from smras_jax.spaces.triangular import cholesky_and_inverse, whiten
+from smras_jax.support.pytrees import Array
 
 # The first so many draws are made orthogonal, in groups of at most so many. Beyond those, a sample
 # covers the directions well enough by chance.

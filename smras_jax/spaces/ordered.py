@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import checks
-from smras_jax.pytrees import Aside
 from smras_jax.spaces.axes import Axis, Logarithmic, Steps
 from smras_jax.spaces.layouts import Layout, broadcast, require
 from smras_jax.spaces.normal import INTEGER_LIMIT, WIDE_INTEGER_LIMIT, Normal
+from smras_jax.support import checks
+from smras_jax.support.pytrees import Aside
 
 # float32 holds every whole number up to the first of these. A search needs some digits to spare.
 EXACT_IN_FLOAT32, EASY_IN_FLOAT32 = 2**24, 2**20

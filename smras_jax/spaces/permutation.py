@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 
-from smras_jax import checks, limits
 from smras_jax.spaces.arithmetic import frequencies, matmul, pick, safe_log
 from smras_jax.spaces.base import Feedback
 from smras_jax.spaces.discrete import WholeNumbers
 from smras_jax.spaces.layouts import Layout
+from smras_jax.support import checks, limits
 
 # What is left of a table's trust after an iteration, so that none is ruled out for good.
 FADING = 0.95

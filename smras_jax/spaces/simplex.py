@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import checks, limits
-from smras_jax.pytrees import Aside
 from smras_jax.spaces.layouts import Layout, broadcast, require
 from smras_jax.spaces.normal import Moments, Normal, moves_towards_box
 from smras_jax.spaces.ordered import SPREADS_IN_RANGE
+from smras_jax.support import checks, limits
+from smras_jax.support.pytrees import Aside
 
 # Of the total. A user's shares may miss it by this much, as those in float32 do.
 TOLERANCE = 1e-6

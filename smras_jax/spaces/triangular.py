@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax import platforms
+from smras_jax.support import platforms
 
 # Rows up to which a loop is as quick: in every iteration, and once in a run.
 LONGEST_LOOP, LONGEST_RARE_LOOP = 32, 256

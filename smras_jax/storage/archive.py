@@ -14,9 +14,13 @@ from typing import Any
 import numpy as np
 
 FORMAT = "smras_jax"
-VERSION = 2
+VERSION = 3
 # Seconds between attempts to replace a file.
 PAUSES = 0.02, 0.05, 0.15, 0.4, 1.0
+# Arrays in this folder are no part of the format. They lie in one member, which is an .npz itself.
+SCRATCH = "scratch"
+
+Arrays = dict[str, np.ndarray]
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -31,7 +35,11 @@ def as_path(name: str, path: Any) -> Path:
 def write(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Replace the file in one step, so that a crash or a full disk leaves the old one whole."""
     text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind} | header)
-    path = path.resolve()
+    path, scratch, bundled = path.resolve(), ungroup(SCRATCH, arrays), io.BytesIO()
+    arrays = {name: part for name, part in arrays.items() if not name.startswith(f"{SCRATCH}/")}
+    if scratch:
+        np.savez(bundled, allow_pickle=False, **scratch)
+        arrays[SCRATCH] = np.frombuffer(bundled.getbuffer(), np.uint8)
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
@@ -75,6 +83,10 @@ def parse(content: bytes, path: Path, kind: str) -> tuple[dict[str, Any], dict[s
                     name.removesuffix(".npy"): np.load(bundle.open(name), allow_pickle=False)
                     for name in bundle.namelist()
                 }
+            if SCRATCH in arrays:
+                arrays |= group(
+                    SCRATCH, dict(np.load(io.BytesIO(arrays.pop(SCRATCH)), allow_pickle=False))
+                )
             header = json.loads(arrays.pop("header").item())
             is_ours, version = header["format"] == FORMAT, int(header["version"])
         except (
@@ -104,3 +116,22 @@ def group(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
 def ungroup(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     start = f"{prefix}/"
     return {name[len(start) :]: part for name, part in arrays.items() if name.startswith(start)}
+
+
+def ragged(each: list[Arrays]) -> Arrays:
+    """Each seed's arrays have shapes of their own, so they are stored flat, beside those."""
+    arrays = {}
+    for name in each[0]:
+        arrays[f"{name}/values"] = np.concatenate([np.ravel(own[name]) for own in each])
+        arrays[f"{name}/shapes"] = np.array([np.shape(own[name]) for own in each], int)
+    return arrays
+
+
+def unragged(arrays: Arrays) -> list[Arrays]:
+    """For each seed, those of the `arrays` that are `ragged`."""
+    columns = {}
+    for name in (name.removesuffix("/shapes") for name in arrays if name.endswith("/shapes")):
+        shapes = arrays[f"{name}/shapes"]
+        parts = np.split(arrays[f"{name}/values"], np.cumsum(shapes.prod(axis=1))[:-1])
+        columns[name] = [part.reshape(shape)[()] for part, shape in zip(parts, shapes, strict=True)]
+    return [dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True)]

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax import limits, statistics
-from smras_jax.config import SCHEDULES, Config, scheduled
-from smras_jax.goal import Goal
-from smras_jax.outputs import ONE_SCALAR, Shapes
+from smras_jax.definition import statistics
+from smras_jax.definition.config import SCHEDULES, Config, scheduled
+from smras_jax.definition.goal import Goal
+from smras_jax.definition.outputs import ONE_SCALAR, Shapes
 from smras_jax.reference.experiments import Schedule
 from smras_jax.search import State
 from smras_jax.storage.stored_spaces import is_same, is_same_space
+from smras_jax.support import limits
 
 OUTCOME = (
     "points", "value", "interval", "final_observations", "final_failures", "observations",

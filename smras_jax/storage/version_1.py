@@ -1,4 +1,4 @@
-"""Checkpoints and optimizers of format version 1, as runs of today.
+"""Checkpoints and optimizers of format version 1, as arrays of version 3.
 
 Those files hold observations without the points that they were made at. What was told for a sample
 is kept, because its points follow from the state and from `version_1_rules`. What was told for a
@@ -8,67 +8,76 @@ scan or for the answer is counted, and credited to no point.
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
-from smras_jax import counts
-from smras_jax.answer import evidence
-from smras_jax.answer.evidence import Evidence
-from smras_jax.config import Config
-from smras_jax.control import each_seed, select
-from smras_jax.loop import planning, updating
-from smras_jax.loop.planning import Plan, Round
-from smras_jax.loop.state import Entry, Run, Stage
 from smras_jax.simulation.request import HALVES
 from smras_jax.simulation.worksheet import Worksheet
-from smras_jax.storage import descriptions, snapshots, version_1_rules
-from smras_jax.storage.archive import ungroup
-from smras_jax.storage.snapshots import Snapshot, Units
-from smras_jax.tuning.ledger import Ledger
-from smras_jax.tuning.rules import Rules
-from smras_jax.tuning.stopping import Stop
+from smras_jax.storage import version_1_rules
+from smras_jax.storage.archive import Arrays, group, ungroup
+from smras_jax.storage.version_1_rules import Run
 
-Arrays = dict[str, np.ndarray]
+Header = dict[str, Any]
+# Its names for why a search stopped, in the order of their numbers in version 3.
+STOPS = (
+    "",
+    "budget",
+    "iterations",
+    "time",
+    "stopped",
+    "converged",
+    "flat",
+    "diverged",
+    "failed",
+    "infeasible",
+)
+# The best quarter of a sample has this tag.
+ELITE = 1
+# Where the scratch has room for what its rules knew.
+REMEMBERED = {
+    "last_repeat": "noise/last_repeat", "is_flaky": "noise/is_flaky", "scans": "scan/done",
+    "saw_order": "watch/saw_order", "unchanged": "watch/unchanged", "unpaid": "watch/infeasible",
+    "restart": "restarts/is_due",
+}  # fmt: skip
 
 
-def checkpoint(
-    path: Any, header: dict[str, Any], arrays: Arrays, blank: Run, rules: Rules, config: Config
-) -> Snapshot:
-    saved, before = _snapshot(header, arrays, blank, rules), header["identity"]["config"]
+def checkpoint(path: Any, header: Header, old: Arrays, run: Run) -> tuple[Header, Arrays]:
+    (header, new), before, config = (
+        _migrated(header, old, run),
+        header["identity"]["config"],
+        run.config,
+    )
     if not header["replies"]:
-        return saved
+        return header, new
     # A larger budget counts the old closing. The same budget has room for the answer only once.
-    spent, failed = arrays["closing"], _journal(header, arrays)[1]
+    spent, failed = old["closing"], _journal(header, old)[1]
     if config.budget > before["budget"]:
-        return _charged(saved, spent, failed, is_budgeted=True)
+        return header, _charged(new, spent, failed, is_budgeted=True)
     if any(before[name] != getattr(config, name) for name in ("max_iterations", "max_seconds")):
-        return saved
+        return header, new
     warnings.warn(
         f"{path} is a finished run of format version 1, which holds no answer. The answer is "
         "chosen and valued again, on fresh observations beyond the budget.",
         stacklevel=4,
     )
-    is_live = version_1_rules.plan(arrays, rules, config).replications > 0
-    return _charged(_stopped(saved, is_live, rules), spent, failed, is_budgeted=False)
+    new = _stopped(new, header, version_1_rules.plan(old, run).replications > 0, run)
+    return header, _charged(new, spent, failed, is_budgeted=False)
 
 
-def optimizer(
-    path: Any, header: dict[str, Any], arrays: Arrays, blank: Run, rules: Rules, config: Config
-) -> tuple[Snapshot, Round | None]:
-    """The runs, and the round that was being answered if it is known."""
-    saved = _snapshot(header, arrays, blank, rules)
-    plan = version_1_rules.plan(arrays, rules, config)
+def optimizer(path: Any, header: Header, old: Arrays, run: Run) -> tuple[Header, Arrays]:
+    """If it was answering a sample, the arrays have the `plan` from which that is drawn."""
+    (header, new), plan = _migrated(header, old, run), version_1_rules.plan(old, run)
     is_live = plan.replications > 0
     is_closing = bool(header["halted"]) or not is_live.any()
-    is_scanning = version_1_rules.scans(arrays, rules, config, plan, blank.watch.first_spread)
-    if not is_closing and not is_scanning:
-        rules = rules.with_size(max(rules.size, rules.padded(int(plan.size[is_live].max()))))
-        runs, asked = jax.device_get(_ask(saved.runs, rules, plan))
-        return saved._replace(runs=runs), asked
+    if not is_closing and not version_1_rules.scans(old, run, plan):
+        new = _restarted(new, is_live & old["gauges/restart"], old, run)
+        new["state/sample_size"] = np.where(is_live, plan.size, new["state/sample_size"])
+        fields = {"replications": plan.replications, "mixing": plan.mixing}
+        fields |= {} if run.config.smoothing is None else {"smoothing": plan.smoothing}
+        return header, new | group("plan", fields)
 
     if is_closing:
-        saved = _stopped(saved, is_live, rules)
-    if header["replies"] or header["asked"] or len(arrays["told"]):
+        new = _stopped(new, header, is_live, run)
+    if header["replies"] or header["asked"] or len(old["told"]):
         warnings.warn(
             f"{path} has format version 1, and was saved while it was "
             f"{'choosing or valuing its answer' if is_closing else 'scanning a plateau'}. That "
@@ -76,8 +85,9 @@ def optimizer(
             "the budget. What was told for the old ones is only counted.",
             stacklevel=3,
         )
-    saved = _charged(saved, *_journal(header, arrays), is_budgeted=False)
-    return with_strays(saved, arrays["told"]), None
+    return header, with_strays(
+        _charged(new, *_journal(header, old), is_budgeted=False), old["told"]
+    )
 
 
 def told_values(
@@ -99,11 +109,10 @@ def told_values(
     return np.concatenate([values, arrays["told"]])
 
 
-def with_strays(saved: Snapshot, values: np.ndarray) -> Snapshot:
+def with_strays(new: Arrays, values: np.ndarray) -> Arrays:
     """Count values whose points, and even whose seeds, are not known: for the first seed."""
-    is_first = np.arange(len(saved.runs.stage)) == 0
-    failed = np.sum(~np.isfinite(values))
-    return _charged(saved, is_first * len(values), is_first * failed, is_budgeted=False)
+    is_first, failed = np.arange(len(new["progress/stop"])) == 0, np.sum(~np.isfinite(values))
+    return _charged(new, is_first * len(values), is_first * failed, is_budgeted=False)
 
 
 def _journal(header: dict[str, Any], arrays: Arrays) -> tuple[Any, Any]:
@@ -116,76 +125,77 @@ def _journal(header: dict[str, Any], arrays: Arrays) -> tuple[Any, Any]:
     return spent, failed
 
 
-def _charged(saved: Snapshot, spent: Any, failed: Any, is_budgeted: bool) -> Snapshot:
-    changes = zip(saved.runs.ledger, (spent, failed, -spent * is_budgeted), strict=True)
-    ledger = Ledger(*(counts.from_numpy(counts.to_numpy(old) + change) for old, change in changes))
-    return saved._replace(runs=saved.runs._replace(ledger=ledger))
+def _charged(new: Arrays, spent: Any, failed: Any, is_budgeted: bool) -> Arrays:
+    changes = {
+        "progress/spent": spent,
+        "progress/failed": failed,
+        "progress/left": -spent * is_budgeted,
+    }
+    return new | {name: new[name] + change for name, change in changes.items()}
 
 
-def _stopped(saved: Snapshot, is_live: np.ndarray, rules: Rules) -> Snapshot:
-    runs = saved.runs
-    stop = np.where(is_live, saved.halt, Stop.BUDGET)
-    stop = np.where(runs.search.iteration >= rules.max_iterations, Stop.ITERATIONS, stop)
-    stop = np.where(runs.stop != 0, runs.stop, stop).astype(np.int32)
-    return saved._replace(runs=runs._replace(stop=stop, stage=np.full_like(stop, Stage.CHOOSE)))
+def _stopped(new: Arrays, header: Header, is_live: np.ndarray, run: Run) -> Arrays:
+    stop = np.where(is_live, header["halt"], STOPS.index("budget"))
+    is_last = new["progress/iteration"] >= (run.config.max_iterations or np.inf)
+    stop = np.where(is_last, STOPS.index("iterations"), stop)
+    return new | {"progress/stop": np.where(new["progress/stop"] != 0, new["progress/stop"], stop)}
 
 
-@jax.jit
-def _ask(runs: Run, rules: Rules, plan: version_1_rules.Plan) -> tuple[Run, Round]:
-    def one(run: Run, plan: version_1_rules.Plan) -> tuple[Run, Round]:
-        is_live = plan.replications > 0
-        restarts = is_live & run.restarts.is_due
-        run = planning.restarted_if(restarts, run, rules)
-        # In that format, every restart samples from theta_0 itself.
-        fresh = run.search._replace(theta=rules.space.initial(), smoothed=rules.space.initial())
-        run = run._replace(search=select(restarts, fresh, run.search))
-        run = select(is_live, run._replace(search=run.search._replace(sample_size=plan.size)), run)
-        smoothing = None if rules.settings.smoothing is None else plan.smoothing
-        return run, planning.propose(run, rules, Plan(plan.replications, plan.mixing, smoothing))
-
-    return each_seed(one, runs, plan)
-
-
-def _snapshot(header: dict[str, Any], arrays: Arrays, blank: Run, rules: Rules) -> Snapshot:
-    """At the last whole iteration."""
-    last, gauges = ungroup("last", arrays), ungroup("gauges", arrays)
-    columns, spent = _columns(last, ungroup("rows", arrays)), last["observations"] + gauges["sunk"]
-    seen, units = _evidence(ungroup("samples", arrays), blank.evidence, rules)
-    left = header["identity"]["config"]["budget"] - spent
-    state = descriptions.rebuild_state(ungroup("state", arrays), blank.search.theta)
-    runs = blank._replace(
-        stop=np.array([_code(verdict) for verdict in gauges["verdict"]]),
-        search=state._replace(sample_size=gauges["next_size"]),
-        latest=_entries(last, units),
-        ledger=Ledger(*map(counts.from_numpy, (spent, last["failures"], left))),
-        noise=blank.noise._replace(
-            log_replications=np.nan_to_num(gauges["log_replications"]),
-            last_repeat=gauges["last_repeat"],
-            is_seen=~gauges["is_noiseless"],
-            is_flaky=gauges["is_flaky"],
-        ),
-        watch=blank.watch._replace(
-            saw_order=gauges["saw_order"],
-            unchanged=gauges["unchanged"],
-            infeasible=gauges["unpaid"],
-        ),
-        restarts=_restarts(blank.restarts, columns, units)._replace(is_due=gauges["restart"]),
-        scans=blank.scans._replace(done=gauges["scans"]),
-        evidence=seen,
+def _restarted(new: Arrays, is_due: np.ndarray, old: Arrays, run: Run) -> Arrays:
+    """In that format, every restart samples from theta_0 itself."""
+    new, seeds = {name: np.copy(part) for name, part in new.items()}, np.flatnonzero(is_due)
+    place, best = (
+        (seeds, new["ends/searches"][seeds]),
+        (old["last/best"] - new["units/level"]) / new["units/unit"],
     )
-    with np.errstate(over="ignore"):
-        runs = jax.tree.map(lambda part, like: np.asarray(part, like.dtype), runs, blank)
-    if columns["iteration"].size:
-        is_current = (columns["iteration"] > 0) & (columns["restarts"] == last["restarts"][:, None])
-        entries = _entries(columns, Units.plain(1))._replace(threshold=None, best=None)
-        runs = runs._replace(trail=jax.device_get(_trails(runs, entries, is_current)))
-    else:
-        runs = runs._replace(latest=blank.latest)
-    return Snapshot(runs, columns, units, header["seconds"], _code(header["halted"]), None)
+    new["ends/points"][place], new["ends/scores"][place] = old["last/mean"][seeds], best[seeds]
+    new["ends/searches"][seeds] += 1
+    for name in run.first_state.keys() - {"iteration", "seed"}:
+        new[f"state/{name}"][seeds] = run.first_state[name]
+    for name in ("restart", "saw_order", "unchanged"):
+        new[f"scratch/run/{REMEMBERED[name]}"][seeds] = 0
+    return new
 
 
-def _code(status: str | None) -> int:
-    return Stop[status.upper()].value if status else 0
+def _migrated(header: Header, old: Arrays, run: Run) -> tuple[Header, Arrays]:
+    """At the last whole iteration."""
+    last, gauges = ungroup("last", old), ungroup("gauges", old)
+    columns, spent = _columns(last, ungroup("rows", old)), last["observations"] + gauges["sunk"]
+    (seen, units), zeros = (
+        _evidence(ungroup("samples", old), len(spent), run),
+        np.zeros(len(spent), int),
+    )
+    progress = {
+        "iteration": last["iteration"],
+        "stop": np.array([STOPS.index(verdict) for verdict in gauges["verdict"]]),
+        "spent": spent,
+        "failed": last["failures"],
+        "left": header["identity"]["config"]["budget"] - spent,
+    }
+    start = np.tile(run.space.snap(run.first_mode), (len(spent), 1)).astype(run.first_mode.dtype)
+    closing = dict.fromkeys(("stage", "size", "spent", "failed"), zeros) | {
+        "points": start[:, None]
+    }
+    remembered = {name: gauges[before] for before, name in REMEMBERED.items()} | {
+        "noise/is_seen": ~gauges["is_noiseless"],
+        "pace/log_replications": np.nan_to_num(gauges["log_replications"]),
+    }
+    folders = {
+        "state": ungroup("state", old) | {"sample_size": gauges["next_size"]},
+        "progress": progress,
+        "start": {"point": start, "is_given": (zeros == 0) & run.space._has_start},
+        "history": columns,
+        "evidence": seen,
+        "units": units,
+        "ends": _ends(columns, units),
+        "events": {"size": zeros[:, None] * 0.0, "seen": zeros[:, None]},
+        "closing": closing,
+        "scratch/run": remembered,
+    }
+    new = {
+        name: part for folder, own in folders.items() for name, part in group(folder, own).items()
+    }
+    return header | {"halt": STOPS.index(header["halted"] or "")}, new
 
 
 def _columns(last: Arrays, rows: Arrays) -> Arrays:
@@ -200,52 +210,55 @@ def _columns(last: Arrays, rows: Arrays) -> Arrays:
     return columns
 
 
-def _entries(columns: Arrays, units: Units) -> Entry:
-    changed = {name: counts.from_numpy(columns[name]) for name in ("observations", "failures")}
-    changed |= {name: (columns[name] - units.level) / units.unit for name in ("threshold", "best")}
-    return Entry(**(columns | changed))
+def _ends(columns: Arrays, units: Arrays) -> Arrays:
+    """With room for one more."""
+    count, (seed, before) = (
+        columns["restarts"].max(axis=1, initial=0),
+        np.nonzero(np.diff(columns["restarts"], axis=1) > 0),
+    )
+    place, scores = columns["restarts"][seed, before], np.zeros((len(count), count.max() + 1))
+    points = np.zeros((*scores.shape, columns["mean"].shape[2]))
+    points[seed, place] = columns["mean"][seed, before]
+    scores[seed, place] = (columns["best"][seed, before] - units["level"][seed]) / units["unit"][
+        seed
+    ]
+    return {"searches": count, "points": points, "scores": scores}
 
 
-def _restarts(blank: Any, columns: Arrays, units: Units) -> Any:
-    seed, before = np.nonzero(np.diff(columns["restarts"], axis=1) > 0)
-    place = columns["restarts"][seed, before]
-    ends, scores = blank.ends.copy(), blank.scores.astype(float)
-    ends[seed, place] = columns["mean"][seed, before]
-    scores[seed, place] = (columns["best"][seed, before] - units.level[seed]) / units.unit[seed]
-    return blank._replace(done=columns["restarts"].max(axis=1, initial=0), ends=ends, scores=scores)
-
-
-@jax.jit
-def _trails(runs: Run, entries: Entry, is_current: jax.Array) -> Any:
-    def one(run: Run, entries: Entry, is_current: jax.Array) -> Any:
-        def add(path: Any, step: tuple) -> tuple:
-            return updating.with_entry(path, step[0], run.watch.first_spread, step[1]), None
-
-        return jax.lax.scan(add, run.trail, (entries, is_current))[0]
-
-    return each_seed(one, runs, entries, is_current)
-
-
-def _evidence(samples: Arrays, blank: Any, rules: Rules) -> tuple[Any, Units]:
+def _evidence(samples: Arrays, seeds: int, run: Run) -> tuple[Arrays, Arrays]:
     """Each sample had a level and a unit of its own. All are put into those of the last."""
-    seeds = np.arange(len(blank))
     if not samples:
-        return blank, Units.plain(len(seeds))
+        blank = np.zeros((1, seeds), int)
+        samples = {
+            "iteration": blank,
+            "replications": blank,
+            "level": blank * 0.0,
+            "unit": blank + 1.0,
+        }
+        samples |= {
+            "lengths": np.ones(1, int),
+            "points": np.zeros(run.space.dimension),
+            "scores": np.array(-np.inf),
+        }
     iteration, replications, level, unit = (
         samples[name].T for name in ("iteration", "replications", "level", "unit")
     )
-    latest = seeds, iteration.argmax(axis=1)
-    units = Units.plain(len(seeds))._replace(level=level[latest], unit=unit[latest])
-    lengths = samples["lengths"]
+    latest, lengths = (np.arange(seeds), iteration.argmax(axis=1)), samples["lengths"]
     is_real = np.arange(lengths.max()) < lengths[:, None]
-    points = np.zeros((len(seeds), *is_real.shape, rules.space.dimension))
+    points = np.zeros((seeds, *is_real.shape, run.space.dimension))
     scores = np.full(points.shape[:3], -np.inf)
     points[:, is_real], scores[:, is_real] = samples["points"], samples["scores"]
     better = np.argsort(np.argsort(-scores, axis=2, kind="stable"), axis=2)
-    is_elite = evidence.ELITE_ONE_IN * better < np.isfinite(scores).sum(axis=2, keepdims=True)
-    shift = (level - units.level[:, None]) * (not rules.common)
+    tags = ELITE * (4 * better < np.isfinite(scores).sum(axis=2, keepdims=True))
+    shift = (level - level[latest][:, None]) * (not run.config.common_random_numbers)
     with np.errstate(over="ignore"):
-        scores = (shift[..., None] + unit[..., None] * scores) / units.unit[:, None, None]
-        points = np.asarray(rules.space.snap(points))
-    seen = Evidence(iteration, replications, points, scores, is_elite * evidence.ELITE)
-    return snapshots.as_ring(seen, blank), units
+        scores = (shift[..., None] + unit[..., None] * scores) / unit[latest][:, None, None]
+        points = np.asarray(run.space.snap(points))
+    seen = {
+        "iteration": iteration,
+        "replications": replications,
+        "points": points,
+        "scores": scores,
+        "tags": tags,
+    }
+    return seen, {"level": level[latest], "unit": unit[latest]}

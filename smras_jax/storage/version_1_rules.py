@@ -1,6 +1,6 @@
 """The rules that a file of format version 1 leaves to its reader: N and M, and whether it scanned.
 
-They are part of that format, numbers and all, so nothing here may follow a change to `tuning`.
+They are part of that format, numbers and all, so nothing here may follow a change to today's.
 """
 
 import math
@@ -8,11 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smras_jax.config import Config, scheduled
-from smras_jax.storage.archive import ungroup
-from smras_jax.tuning.rules import Rules
+from smras_jax.definition.config import Config, scheduled
+from smras_jax.spaces import Space
+from smras_jax.storage.archive import Arrays, ungroup
 
-Arrays = dict[str, np.ndarray]
+
+class Run(NamedTuple):
+    """What the reader is given."""
+
+    config: Config
+    space: Space
+    first_state: Arrays  # of one seed
+    first_mode: np.ndarray
+    first_spread: np.ndarray
 
 
 class Plan(NamedTuple):
@@ -24,10 +32,11 @@ class Plan(NamedTuple):
     smoothing: np.ndarray
 
 
-def plan(arrays: Arrays, rules: Rules, config: Config) -> Plan:
+def plan(arrays: Arrays, run: Run) -> Plan:
+    config = run.config
     gauges, done = ungroup("gauges", arrays), arrays["last/iteration"]
-    dimension, continuous = rules.space.dimension, rules.space.continuous
-    left = np.maximum(_left_for_search(arrays, rules, config), 0)
+    dimension, continuous = run.space.dimension, run.space.continuous
+    left = np.maximum(_left_for_search(arrays, run), 0)
     is_live = (gauges["verdict"] == "") & (done < (config.max_iterations or 2**26 - 1))
     replications, mixing, smoothing = np.ones(len(done), int), 0.1 / (done + 1), np.ones(len(done))
     for name, values in (
@@ -62,25 +71,25 @@ def plan(arrays: Arrays, rules: Rules, config: Config) -> Plan:
     return Plan(size.astype(np.int32), replications.astype(np.int32), mixing, smoothing)
 
 
-def scans(
-    arrays: Arrays, rules: Rules, config: Config, plan: Plan, first_spread: np.ndarray
-) -> bool:
+def scans(arrays: Arrays, run: Run, plan: Plan) -> bool:
     """Whether some seed scanned a plateau before the iteration of `plan`."""
+    config, first_spread = run.config, run.first_spread[None]
     count, spent = arrays["gauges/scans"], arrays["last/observations"] + arrays["gauges/sunk"]
     is_due = (count < 2) & (4 * spent >= (count + 1) * config.budget)
     is_due &= (plan.replications > 0) & ~arrays["gauges/restart"]
-    is_real = rules.space.continuous & (first_spread[0] > 0)
+    is_real = run.space.continuous & (first_spread[0] > 0)
     if not config.refine or is_real.sum() < 2:
         return False
     widths = arrays["last/spread"][:, is_real] / first_spread[:, is_real]
     is_loose = widths.max(axis=1) > np.maximum(3 * widths.min(axis=1), 0.1)
-    spare = _left_for_search(arrays, rules, config) - (plan.size + 1.0) * plan.replications
+    spare = _left_for_search(arrays, run) - (plan.size + 1.0) * plan.replications
     allowance = np.minimum(spare, config.budget // 25).astype(np.int64)
     return bool(np.any(is_due & is_loose & ((allowance - allowance // 3) // 6 >= 16)))
 
 
-def _left_for_search(arrays: Arrays, rules: Rules, config: Config) -> np.ndarray:
-    total, continuous = config.budget, rules.space.continuous
+def _left_for_search(arrays: Arrays, run: Run) -> np.ndarray:
+    config = run.config
+    total, continuous = config.budget, run.space.continuous
     is_noiseless = arrays["gauges/is_noiseless"] & ~np.isnan(arrays["gauges/log_replications"])
     wanted = np.maximum(2 * math.sqrt(total), np.where(is_noiseless, 0, total / 50))
     for_estimate = np.clip(np.minimum(total / 10, wanted), 1, 2**30).astype(int)

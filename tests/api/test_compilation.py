@@ -8,8 +8,8 @@ import pytest
 from helpers import SEEDS, assert_same, bowl, independent
 
 import smras_jax as sm
-from smras_jax import compiling
 from smras_jax.execution import chunks, programs
+from smras_jax.support import compiling
 
 
 def test_compilations_grow_with_the_logarithm_of_n(compilations):
@@ -20,10 +20,9 @@ def test_compilations_grow_with_the_logarithm_of_n(compilations):
     assert compilations.count("jit(advance)") == 3
 
 
-def test_a_first_run_compiles_the_loop_and_the_closing_once(compilations):
+def test_a_first_run_compiles_the_loop_and_the_shortlist_once(compilations):
     sm.run(range(3), bowl(), independent(900))
     assert compilations.count("jit(advance)") == compilations.count("jit(shortlist)") == 1
-    assert compilations.count("jit(_enter)") == 1
 
 
 def test_a_second_run_and_another_case_compile_nothing(compilations):
@@ -94,7 +93,8 @@ def test_the_host_waits_a_few_times_in_a_run_or_else_for_each_callback(config, w
     assert set(np.diff(counts)) == {2}
     waits.clear()
     seldom = sm.run(SEEDS, bowl(), config)
-    assert len(waits) <= 6 < seldom.iterations.min()
+    # To begin, to search and to report; and for the shortlist, two heats and the estimate.
+    assert len(waits) <= 5 + 4 < seldom.iterations.min()
     assert_same(seldom, often)
 
 

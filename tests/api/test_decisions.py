@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import smras_jax as sm
-from smras_jax.answer import evidence, runners_up
 from smras_jax.simulation import singles
+from smras_jax.solvers.evidence import runners_up, samples
 
 
 def _design(key, x, is_skewed):
@@ -140,7 +140,7 @@ def test_runners_up_are_the_points_that_noise_hides(common):
     rng, losses = np.random.default_rng(0), np.array([0, 0.05, 3, -0.05, 2])
     scores = -losses + rng.normal(size=(30, 5)) + common * 100 * rng.normal(size=(30, 1))
     points, ones = np.tile(np.arange(5.0)[:, None], (30, 1, 1)), np.ones(30, int)
-    seen = evidence.Evidence(ones.cumsum(), ones, points, scores, np.zeros((30, 5), int))
+    seen = samples.Evidence(ones.cumsum(), ones, points, scores, np.zeros((30, 5), int))
     named = runners_up.of(np.zeros(1), seen, common, True)[:, 0]
     assert sorted(named[~np.isnan(named)]) == [1, 3]
 

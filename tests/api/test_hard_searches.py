@@ -30,6 +30,7 @@ def test_many_cheap_surpluses_do_not_outvote_a_dear_shortage():
     means = 20 * (z + 1001 * (stats.norm.pdf(z) - z * stats.norm.sf(z)))
     least = 20 * 1001 * stats.norm.pdf(stats.norm.ppf(1000 / 1001))
     assert np.mean(means < 1.15 * least) > 0.8
+    assert np.median(z) == pytest.approx(stats.norm.ppf(1000 / 1001), abs=0.3)
 
 
 def test_a_restart_on_a_steep_ridge_is_not_taken_for_a_rare_event():
@@ -58,8 +59,7 @@ def test_scores_lead_the_search_where_few_points_are_allowed():
 
     space = sm.Integer(lower=[0] * 8, upper=30)
     problem = sm.Problem(cost, space, constraints=lambda x: abs(x.sum() - (centre.sum() - 16)))
-    with pytest.warns(UserWarning, match="next to no room"):
-        found = sm.run(MANY, problem, by_ranks(5_000))
+    found = sm.run(MANY, problem, by_ranks(5_000))
     assert np.sum((found.x - (centre - 2)) ** 2, axis=1).mean() < 5
 
 

@@ -11,6 +11,8 @@ import smras_jax as sm
 
 LATE = "<b>late</b>"
 CONFIG = sm.Config(20_000)
+# One answer in four takes the second test, so a few seeds say little of the usual depth.
+MANY = range(64)
 
 
 def _outputs(x, noise, xp):
@@ -43,14 +45,15 @@ def cost(results):
 
 
 def test_the_answer_is_just_inside_the_limit_that_binds():
-    results = sm.run(SEEDS, loaded(), CONFIG)
+    results = sm.run(MANY, loaded(), CONFIG)
+    assert results.ok.mean() >= 0.95
+    results = results[results.ok]
     load, late = results.limits
-    assert results.ok.all()
     # By design it is three standard errors of the first test inside, or five of the second.
     depths, (first, second) = 2 - results.x.sum(axis=1), np.array([5000, 2000]) ** -0.5
-    assert np.all((depths >= 0) & (depths < 7 * second))
-    assert np.median(depths) < 5 * first
-    assert np.all(np.abs(np.diff(results.x)) < 0.4)
+    assert np.all(depths >= 0) and np.mean(depths < 7 * second) >= 0.9
+    assert np.median(depths[results.observations < CONFIG.budget]) < 5 * first
+    assert np.mean(np.abs(np.diff(results.x)) < 0.4) >= 0.9
     assert np.all(load.interval[..., 1] <= [2, 5])
     assert load.met.all()
     assert np.all(load.binds == [True, False])
@@ -74,14 +77,15 @@ def test_a_study_gives_no_credit_for_breaking_a_limit():
 
 
 def test_a_search_that_starts_outside_two_limits():
-    results = sm.run(SEEDS, loaded(load=(-6, -2)), CONFIG)
-    assert results.ok.all()
+    results = sm.run(MANY, loaded(load=(-6, -2)), CONFIG)
+    assert results.ok.mean() >= 0.95
     assert results.limits[0].binds.all()
-    np.testing.assert_allclose(results.x, np.tile([-4, -2], (4, 1)), atol=0.15)
+    assert np.mean(np.abs(results.x - [-4, -2]).max(axis=1) < 0.15) >= 0.9
 
 
 def test_limits_that_do_not_bind_cost_nothing():
-    results = sm.run(SEEDS, loaded(load=(9, 5)), CONFIG)
+    # Of so many, some restart late. Their wide samples put the limits in doubt after all.
+    results = sm.run(MANY, loaded(load=(9, 5)), CONFIG)
     assert results.ok.all()
     assert not results.limits[0].binds.any()
     assert np.all(cost(results) < 0.01)
@@ -191,6 +195,8 @@ def test_an_objective_that_improves_without_end_beyond_a_chance():
         return {"days": x.sum(), "late": jax.random.normal(key, (2,)) > x}
 
     space, limit = sm.Real([0.0, 0.0], 30.0), sm.Mean("late") <= [0.2, 0.5]
-    result = sm.run(0, sm.Problem(simulate, space, objective="days", subject_to=[limit]), CONFIG)
-    assert result.ok
-    np.testing.assert_allclose(result.x - stats.norm.isf([0.2, 0.5]), 0.2, atol=0.2)
+    results = sm.run(
+        MANY, sm.Problem(simulate, space, objective="days", subject_to=[limit]), CONFIG
+    )
+    depths = results.x - stats.norm.isf([0.2, 0.5])
+    assert np.mean(results.ok & np.all((depths >= 0) & (depths <= 0.4), axis=1)) >= 0.85

@@ -16,7 +16,7 @@ import pytest
 from helpers import PLANE, bowl, by_ranks, python_bowl
 
 import smras_jax as sm
-from smras_jax.config import scheduled
+from smras_jax.definition.config import scheduled
 from smras_jax.execution import engines, preparing
 from smras_jax.storage import archive, fingerprints
 

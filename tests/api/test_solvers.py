@@ -75,9 +75,10 @@ def test_fields_that_nothing_would_obey_are_refused():
 
 @pytest.mark.parametrize("simulate", [rough, tilted])
 def test_a_finished_run_that_is_given_more_budget_searches_on(simulate, tmp_path):
-    budgets, path = (400, 450, 3000), tmp_path / "run.npz"
+    budgets, path = (400, 520, 3000), tmp_path / "run.npz"
     results = [solve(simulate, sm.Config(budget), checkpoint=path) for budget in budgets]
     assert [result.observations for result in results] == list(budgets)
+    # The new budget pays for the old closing and for a new one, each about an eighth of 400.
     assert results[0].iterations < results[1].iterations < results[2].iterations - 10
     assert height(results[-1].x) < 0.05
 

@@ -13,10 +13,8 @@ CUBE = sm.Real(lower=[-1] * 3, upper=1)
 PEAK = np.array([0.6, -0.5, 0.4])
 
 
-def in_one_dimension(key, x, which):
-    left = x - 100 - 20 * normal(key)
-    rare_loss = -x + 100 * (uniform(key) < 0.02 * x**2)
-    return jnp.where(which == 0, rare_loss, jnp.maximum(left, -1000 * left))
+def rare_loss(key, x):
+    return -x + 100 * (uniform(key) < 0.02 * x**2)
 
 
 def zero_or_one(key, x, which):
@@ -27,14 +25,8 @@ def zero_or_one(key, x, which):
 
 @pytest.mark.parametrize(("budget", "error"), [(10**5, 0.15), (10**7, 0.03)])
 def test_a_rare_loss_is_weighed(budget, error):
-    problem = sm.Problem(in_one_dimension, sm.Real(lower=0, upper=1), args=0)
+    problem = sm.Problem(rare_loss, sm.Real(lower=0, upper=1))
     np.testing.assert_allclose(sm.run(SEEDS, problem, sm.Config(budget)).x, 0.25, atol=error)
-
-
-def test_a_newsvendor_guards_against_a_dear_shortage():
-    problem = sm.Problem(in_one_dimension, sm.Real(100.0, 30.0), args=1)
-    best = stats.norm(100, 20).ppf(1000 / 1001)
-    assert np.median(sm.run(SEEDS, problem, sm.Config(10**4)).x) == pytest.approx(best, abs=6)
 
 
 def test_rare_failures_and_rare_successes_are_not_taken_for_a_flat_objective():

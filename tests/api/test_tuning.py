@@ -8,7 +8,7 @@ from helpers import PLANE, SEEDS, bowl, independent
 from scipy import stats
 
 import smras_jax as sm
-from smras_jax.answer.intervals import mean_and_interval
+from smras_jax.selection.intervals import mean_and_interval
 
 
 def test_scale_offset_and_units_do_not_matter():

@@ -13,9 +13,9 @@ import pytest
 from helpers import PLANE, as_on_a_gpu, bowl, output_of, start_program, with_memory
 
 import smras_jax as sm
-from smras_jax import compiling, platforms
 from smras_jax.execution import footprint
 from smras_jax.simulation import memory
+from smras_jax.support import compiling, platforms
 
 
 def a_gpu():

@@ -9,10 +9,11 @@ import pytest
 from helpers import PLANE, SEEDS, bowl, independent, python_bowl
 
 import smras_jax as sm
-from smras_jax import compiling, loop, platforms
+from smras_jax import loop
 from smras_jax.execution import engines, preparing
-from smras_jax.loop import choosing, rounds
 from smras_jax.simulation.program import equations
+from smras_jax.solvers.smras import rounds, shortlisting
+from smras_jax.support import compiling, platforms
 
 
 def test_the_pure_steps_are_the_search_of_run(x64):
@@ -31,6 +32,26 @@ def test_the_pure_steps_are_the_search_of_run(x64):
     assert answers.ok.all() and not is_searching.any() and answers.observations[1] == 2000
     found = answers.x[1], answers.value[1]
     chex.assert_trees_all_close(found, (expected.x, expected.value), rtol=1e-6)
+
+
+def test_the_pure_steps_hold_a_limit():
+    def simulate(key, x):
+        return {"cost": ((x - 3) ** 2).sum(), "load": x.sum() + 0.1 * jax.random.normal(key)}
+
+    problem = sm.Problem(simulate, PLANE, objective="cost", subject_to=[sm.Mean("load") <= 4])
+    task, hasty = (
+        loop.Task.of(problem, sm.Config(6000)),
+        compiling.options("cpu", compiling.Effort.NONE),
+    )
+
+    def solve(key):
+        run = loop.init(key, task)
+        return loop.finish(
+            jax.lax.while_loop(loop.is_searching, lambda run: loop.step(run, task), run), task
+        )
+
+    answer = jax.jit(solve, compiler_options=hasty)(jax.random.key(0))
+    assert answer.ok and 3.95 < answer.x.sum() < 4 and answer.observations <= 6000
 
 
 @pytest.mark.parametrize(
@@ -73,20 +94,18 @@ def test_everything_lowers_for_accelerators_with_sums_in_a_fixed_order(space, co
     problem = sm.Problem(simulate, space, constraints=lambda x: jax.tree.leaves(x)[0] - 9)
     setup = preparing.prepare_problem(SEEDS, problem, config)
     session, engine = engines.open_session(setup, problem, None, jax.devices()[:1], None, None)
-    (group,), simulator = session.groups, engine.__self__._simulators[0]
-    rules, orders = session.rules_for(group), session.orders_for(group, 99)
-
-    def close(run):
-        listed = choosing.shortlist(run, rules)
-        return choosing.enter(run, rules, listed, choosing.points_of(listed).points[:, 0])
+    chunks, own = engine.__self__, session.groups[0].smras
+    _, _, rules, simulator, *rest = chunks._call(0, own, chunks._orders(0, 99), 9, None)[1]
 
     @jax.jit
     def whole(leaves):
-        runs = jax.tree.unflatten(jax.tree.structure(group.runs), leaves)
-        runs, *log = rounds.advance(runs, rules, simulator, orders, np.int32(9))
-        return jax.tree.leaves((runs, log, jax.vmap(close)(runs)))
+        runs = jax.tree.unflatten(jax.tree.structure(own.runs), leaves)
+        runs, *news = rounds.advance(runs, rules, simulator, *rest)
+        return jax.tree.leaves(
+            (runs, news, jax.vmap(lambda run: shortlisting.of(run, rules))(runs))
+        )
 
-    leaves = jax.tree.leaves(group.runs)
+    leaves = jax.tree.leaves(own.runs)
     for equation in equations(whole.trace(leaves).jaxpr.jaxpr):
         name, kind = equation.primitive.name, equation.outvars[0].aval.dtype
         if name in ("scatter-add", "scatter-sub", "scatter-mul") and kind.kind == "f":

@@ -16,11 +16,11 @@ from jax.experimental import checkify
 from jax.extend.random import threefry_2x32
 
 import smras_jax as sm
-from smras_jax import compiling
 from smras_jax.randomness import fast_keys, streams
 from smras_jax.simulation import shared_rows
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.request import Load, Request
+from smras_jax.support import compiling
 
 COUNT, LINE = 6, sm.Real(1.0)
 TABLE = np.random.default_rng(0).random(100_000, np.float32)

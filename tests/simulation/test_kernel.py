@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 import smras_jax as sm
-from smras_jax import compiling, platforms
-from smras_jax.objectives import batch_means
 from smras_jax.randomness import streams
 from smras_jax.simulation import kernel, rows, tiling
 from smras_jax.simulation.device import Simulator
+from smras_jax.simulation.objectives import batch_means
 from smras_jax.simulation.program import equations
 from smras_jax.simulation.request import Load, Request
 from smras_jax.simulation.shared_rows import SharedRows
 from smras_jax.simulation.tracing import trace_simulator
+from smras_jax.support import compiling, platforms
 
 SEEDS = np.uint32([[0, 1], [5, 2], [0, 3]])
 POINTS = np.random.default_rng(0).normal(size=(3, 128, 2))

@@ -10,7 +10,7 @@ from helpers import PLANE, ROOT, as_stored, assert_same, python_bowl
 from storage.version_1_cases import CHECKPOINTS, OPTIMIZERS
 
 import smras_jax as sm
-from smras_jax.search import Settings
+from smras_jax.search import Settings, step
 from smras_jax.storage import archive
 
 FOLDER = ROOT / "tests" / "storage" / "version_1"
@@ -46,6 +46,9 @@ def update_as_that_release_did(monkeypatch):
         settings.follows_noise = False
 
     monkeypatch.setattr(Settings, "__init__", without_later_rules)
+    monkeypatch.setattr(
+        step, "_usable_elite", lambda state, own, _: step._elite(state, own.counted)
+    )
 
 
 def test_the_first_checkpoint(tmp_path):
@@ -101,7 +104,7 @@ def test_an_optimizer_asks_again_what_it_had_asked(name, monkeypatch):
     _, space, config, simulate, constraints = OPTIMIZERS[name]
     expected = expected_of(f"optimizer_{name}")
     is_sample = name.startswith(("mid_sample", "mid_recheck"))
-    if name == "mid_sample":
+    if name in ("mid_sample", "mid_sample_batch_constrained"):
         update_as_that_release_did(monkeypatch)
     with warns_if(not is_sample, "only counted"):
         path = FOLDER / f"optimizer_{name}.npz"

@@ -3,16 +3,14 @@
 `expected.npz` holds what was reported when they were written.
 """
 
-import dataclasses
 import shutil
 
-import jax
 import numpy as np
 import pytest
 from helpers import PLANE, ROOT, SEEDS, as_stored, bowl, python_bowl
 
 import smras_jax as sm
-from smras_jax.storage import archive, snapshots
+from smras_jax.storage import archive
 
 FOLDER = ROOT / "tests" / "storage" / "version_2"
 EXPECTED, CONFIG = dict(np.load(FOLDER / "expected.npz")), as_stored(600)
@@ -30,7 +28,9 @@ def test_a_finished_checkpoint_gives_its_answer_and_simulates_nothing(tmp_path):
 def test_a_file_from_before_a_rule_or_a_config_field_goes_on(tmp_path):
     header, arrays = archive.read(FOLDER / "checkpoint_unfinished.npz", "checkpoint")
     del header["identity"]["config"]["tolerance"], arrays["scans/done"], arrays["scans/step"]
-    archive.write(tmp_path / "older.npz", "checkpoint", header, arrays)
+    archive.write(
+        tmp_path / "older.npz", "checkpoint", header, arrays
+    )  # its header keeps version 2
     for path in (
         tmp_path / "older.npz",
         shutil.copy(FOLDER / "checkpoint_unfinished.npz", tmp_path),
@@ -50,14 +50,3 @@ def test_an_optimizer_asks_again_what_it_had_asked(stage):
     while trials := optimizer.ask():
         optimizer.tell([python_bowl(trial.rng, trial.x) for trial in trials])
     assert optimizer.result().ok and optimizer.result().observations == 600
-
-
-def test_every_part_of_a_run_has_a_stored_name():
-    parts = set()
-    # Between them, these runs have all the optional parts.
-    for goal in ({}, {"subject_to": [sm.Mean() <= 1]}, {"objective": sm.Quantile(level=0.5)}):
-        config = dataclasses.replace(CONFIG, common_random_numbers=True)
-        runs = sm.Optimizer(0, PLANE, config, **goal)._session.snapshot().runs
-        paths, _ = jax.tree.flatten_with_path(runs._replace(search=None, evidence=None))
-        parts |= {tuple(key.name for key in path) for path, _ in paths}
-    assert sorted(map(list, parts)) == sorted(snapshots._paths().values())

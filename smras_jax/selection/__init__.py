@@ -1,0 +1,1 @@
+"""Fresh observations choose among finalists, and value the answer."""

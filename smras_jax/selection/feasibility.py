@@ -1,0 +1,74 @@
+"""A race under limits: its heats go to the entrants whose chance of passing is worth their gain.
+
+The first test is of a bold point, near the limits. If that fails, the second is of a safe one.
+"""
+
+import numpy as np
+
+from smras_jax.selection import beliefs, moves, race
+from smras_jax.selection.beliefs import Test
+from smras_jax.selection.race import Entrant, Race
+from smras_jax.selection.shares import Criteria
+from smras_jax.selection.shortlist import Ground
+from smras_jax.support.arrays import either, in_order
+from smras_jax.support.pytrees import Array
+
+# The chances at which the two tests aim. The first costs little if it fails, and the second all.
+BOLD_AIM, SAFE_AIM = 0.8, 0.99
+# A heat has nothing to pass, so among whole numbers it may try the next cheaper one.
+TRIAL_AIM = 0.05
+# The least chances of an entrant that is worth a heat, the first test, and being the fallback.
+HOPEFUL, BOLD, SAFE = 0.01, 0.1, 0.95
+# An entrant is observed only if its expected gain is at least this share of the best one's.
+WORTHWHILE = 0.1
+
+
+def ranked(
+    before: Race, criteria: Criteria, ground: Ground, tests: Array, is_second: Array
+) -> tuple[Race, Entrant]:
+    """The race with those of its next round first; and its entrants where that observes them."""
+    assert criteria.terms is not None
+    xp, known, is_test = tests.__array_namespace__(), before.entrants, before.is_over
+
+    def foreseen(observations: Array, aim: Array) -> tuple[Entrant, Array]:
+        assert criteria.terms is not None
+        test = Test(observations, criteria.terms.reach)
+        moved = moves.aimed(known, criteria.space, ground, test, aim)
+        return moved, xp.where(known.is_listed, beliefs.chance(moved.belief, test), 0)
+
+    aim = xp.where(is_test | criteria.space._averaged.any(), BOLD_AIM, TRIAL_AIM)
+    bold, bold_chance = foreseen(tests[..., 0], aim)
+    safe, safe_chance = foreseen(tests[..., 1], 0 * aim + SAFE_AIM)
+    is_test, is_second = is_test[..., None], is_second[..., None]
+
+    assured = xp.where(safe_chance >= SAFE, race.merits(safe, before.unseen), -np.inf)
+    floor = assured.max(axis=-1, keepdims=True)
+    has_fallback = xp.isfinite(floor)
+    is_fallback = has_fallback & (
+        np.arange(assured.shape[-1]) == assured.argmax(axis=-1)[..., None]
+    )
+    hopes = bold.score + race.MARGIN * bold.error
+    gains = xp.where(is_test, race.merits(bold, before.unseen), hopes) - floor
+    is_hopeful = (bold_chance >= xp.where(is_test, BOLD, HOPEFUL)) & (gains > 0) & ~is_second
+
+    # With no fallback, passing is all that counts. With no hope, the nearest point is returned.
+    moved, chance = either(is_second, (safe, safe_chance), (bold, bold_chance))
+    worth = xp.where(has_fallback, xp.where(is_hopeful, bold_chance * gains, 0), chance)
+    is_wanted = xp.where(has_fallback, is_hopeful | is_fallback, chance >= HOPEFUL)
+    most = worth.max(axis=-1, keepdims=True)
+    worth = xp.where(known.is_trusted & is_wanted & ~is_test, 2 * most, worth)
+    key = xp.where(known.is_listed, xp.where(is_wanted, worth, -1 - _shortfall(known)), -np.inf)
+    order = xp.argsort(-key, axis=-1, stable=True)
+    wanted = xp.sum(is_wanted & (worth >= WORTHWHILE * most), axis=-1, dtype=np.int32)
+    size = xp.where(wanted > 0, xp.minimum(before.size, wanted), before.size)
+    heats = xp.where(before.is_over, 0, before.heats)
+    known, moved = in_order((known, either(is_wanted, moved, known)), order)
+    return before._replace(entrants=known, size=size, heats=heats), moved
+
+
+def _shortfall(known: Entrant) -> Array:
+    """The sum of the margins that may be broken, each as a share of the largest of its limit."""
+    xp, own = known.point.__array_namespace__(), known.belief
+    excess = xp.where(known.is_listed[..., None], own.margins + xp.sqrt(own.variances), 0)
+    largest = xp.abs(excess).max(axis=-2, keepdims=True)
+    return xp.sum(excess.clip(0) / xp.where(largest > 0, largest, 1), axis=-1)

@@ -1,0 +1,1 @@
+"""SMRAS as one pure step, with the rules that tune it."""

@@ -1,0 +1,128 @@
+"""The size of a surrogate's iterations, and when it gives way to SMRAS.
+
+A fit costs the cube of its rows, so M grows to make a fixed number of them last.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from smras_jax.solvers.surrogate import noise, twins
+from smras_jax.solvers.surrogate.rows import Rows
+from smras_jax.solvers.surrogate.solver import Surrogate
+
+MOST_ROWS, LARGEST_SIZE = 256, 64
+# N is this many roots of the rows, so both it and the number of iterations grow with the budget.
+SIZE_PER_ROOT = 0.4
+# The first sample is wide, and decides which basin is searched. It takes this share of the budget,
+# up to the ten points a coordinate of Loeppky, Sacks and Welch (2009).
+FIRST_SHARE, MOST_FIRST_EACH = 1 / 10, 10
+# It has at least two points a coordinate and two more, but at most this share of the rows.
+MOST_FIRST_SHARE = 1 / 4
+# The least M under a limit on a ratio. With fewer, its bias is more than the race can correct.
+LEAST_FOR_RATIO = 4
+# The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
+# then predict the order of rows that it has not seen, by this many standard errors.
+JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
+# It is also poor if this share of its rows are penalties, or too steep for it to tell from them.
+MOST_PENALTIES = 0.15
+# In first spreads. The surrogate's priors hold at that scale, and with far longer steps it stalls.
+LARGEST_RADIUS = 1000
+# SMRAS needs this share of the budget to do better than a poor surrogate. It needs these many
+# observations to refine a good one's answer, and to weigh rare losses or chance failures.
+LEAST_SHARE_LEFT, LEAST_TO_REFINE, LEAST_FOR_CARE = 1 / 3, 128, 500
+# It takes over after so many iterations with a rare loss, or if this share of observations failed.
+RARE_LOSSES, FLAKY_SHARE = 2, 0.1
+# Of the budget. A surrogate has weighed all its points already, and its answer need only be told
+# from a start that is plainly better.
+START_SHARE = 1 / 200
+# Under this budget, the answer's race with the start takes observations that the fit sorely needs.
+# It is then skipped if this share of all rows did better than the start.
+SMALL_BUDGET, BETTER_SHARE = 100, 1 / 4
+
+
+class Pacing(NamedTuple):
+    budget: int
+    share: int  # of those observations, the surrogate's; the rest are for SMRAS
+    least_round: int  # the observations that keep the workers busy
+    least_size: int  # of an iteration of SMRAS
+    has_ratio: bool
+    common: bool
+    probes: bool  # whether the first iteration is one of `twins`
+
+    def pace(self, rows: Rows, left: int) -> tuple[int, int]:
+        """N and M, for `left` observations. They may be more than those can pay for."""
+        own, planned = rows.own, min(self.budget, MOST_ROWS)
+        if left - (allowed := self.share - own.replications.sum()) >= LEAST_TO_REFINE:
+            left = max(allowed, 1)
+        fewest = max(
+            math.ceil(self.least_round / LARGEST_SIZE), LEAST_FOR_RATIO * self.has_ratio, 1
+        )
+        first = _first_size(rows.points.shape[1], self.budget / fewest, planned)
+        size = max(math.ceil(SIZE_PER_ROOT * math.sqrt(planned)), first - rows.size)
+        if self.probes and not rows.size:
+            size, fewest = 2 * twins.PAIRS, max(fewest, 2)
+
+        room = MOST_ROWS - own.size if own.size < MOST_ROWS else size
+        replications = max(self._replications(rows, left, room, size), fewest)
+        size = max(size, math.ceil(self.least_round / replications))
+        return min(size, room, LARGEST_SIZE), replications
+
+    def _replications(self, rows: Rows, left: int, room: int, size: int) -> int:
+        """M for so many points. At an even M, the `room` for rows and what is `left` end together.
+
+        It rises about linearly from one, since early points are far apart and need less precision.
+        But where workers would be idle, it starts at its full value.
+        """
+        even, filled = left / room, 1 - room / MOST_ROWS
+        if noise.is_exact(rows, self.common):
+            return 1
+        if room <= size:
+            return math.floor(even)
+        if self.least_round > size:
+            return math.ceil(even)
+        return round(1 + (even - 1) * 2 * filled / (1 + filled))
+
+    def affordable(self, surrogate: Surrogate, left: int) -> tuple[int, int]:
+        """N and M of the next iteration. M is zero if what is `left` cannot pay for one."""
+        size, replications = self.pace(surrogate.rows, left)
+        if left < (size if surrogate.rows.own.size >= MOST_ROWS else 1):
+            return size, 0
+        replications = min(replications, left)
+        return min(size, left // replications, len(surrogate.queue)), replications
+
+    def is_finished(self, rows: Rows, left: int) -> bool:
+        """Whether it has had its share, and enough is `left` for SMRAS to refine the answer."""
+        own = rows.own
+        has_had_it = own.size >= MOST_ROWS or own.replications.sum() >= self.share
+        return bool(has_had_it and left >= LEAST_TO_REFINE)
+
+    def has_failed(self, surrogate: Surrogate, left: int) -> bool:
+        """Whether SMRAS would do better."""
+        rows, found = surrogate.rows, surrogate.findings
+        valued, dimension = rows.has_value.sum(), rows.points.shape[1]
+        judged_at = min(JUDGED_ROWS + JUDGED_ROWS_EACH * dimension, self.budget / 2)
+        only_fails = not valued and rows.size >= judged_at / 2 and left >= 2 * self.least_size
+        if only_fails or not len(surrogate.queue) or surrogate.radius > LARGEST_RADIUS:
+            return True
+        predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS
+        is_poor = (predicts_badly or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
+        is_poor &= surrogate.has_fit or not valued
+        has_rare_events = found.losses >= RARE_LOSSES or noise.chance_failures(rows) > FLAKY_SHARE
+        is_poor |= has_rare_events and left >= LEAST_FOR_CARE
+        return bool(is_poor and left >= LEAST_SHARE_LEFT * self.budget)
+
+    def rules_out(self, rows: Rows, start: np.ndarray) -> bool:
+        """Whether the `start` was observed, and did too badly to be worth a race."""
+        valued = rows.where(rows.has_value)
+        losses, is_start = valued.values[:, 0], np.all(valued.points == start, axis=1)
+        if self.budget >= SMALL_BUDGET or not is_start.any():
+            return False
+        return bool(np.mean(losses < losses[is_start].min()) >= BETTER_SHARE)
+
+
+def _first_size(dimension: int, paid_for: float, rows: int) -> int:
+    """The first N, if the whole budget has `paid_for` so many points."""
+    size = min(max(round(FIRST_SHARE * paid_for), 2 * dimension + 2), MOST_FIRST_EACH * dimension)
+    return min(size, math.ceil(MOST_FIRST_SHARE * rows))

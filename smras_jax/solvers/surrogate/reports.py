@@ -1,0 +1,121 @@
+"""Between one seed's surrogate, which has rows of losses, and a run, which has scores."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smras_jax.search.state import STEPS
+from smras_jax.selection.intervals import Event
+from smras_jax.selection.shortlist import Ground
+from smras_jax.simulation import objectives
+from smras_jax.simulation.request import HALVES, Request, Summary, batch_sizes
+from smras_jax.solvers.evidence.samples import EXPLORES, Evidence
+from smras_jax.solvers.surrogate import noise
+from smras_jax.solvers.surrogate.rows import Rows
+from smras_jax.solvers.surrogate.solver import Surrogate
+
+# In first spreads: the narrowest distribution from which SMRAS goes on.
+LEAST_SPREAD = 1e-4
+
+
+class Limits(NamedTuple):
+    """At its answer: see `Ground`."""
+
+    binds: np.ndarray
+    noise: np.ndarray
+    margins: np.ndarray
+    variances: np.ndarray
+
+
+def as_iteration(request: Request, summary: Summary, iteration: int) -> tuple[Rows, dict[str, Any]]:
+    """The rows of a round, and fields of its `Entry`."""
+    size, replications = int(request.size), request.replications
+    summary = summary._replace(means=summary.means.astype(float))
+    sizes = batch_sizes(replications, HALVES)
+
+    def by_halves(cells: np.ndarray) -> np.ndarray:
+        return cells[..., : HALVES * size].reshape(*cells.shape[:-1], size, HALVES)
+
+    with np.errstate(all="ignore"):
+        scores, failures = objectives.batch_means(summary, replications, size, HALVES)
+        finite = sizes - by_halves(summary.failures)
+        halves, weights = -scores[None], (sizes * (failures < replications)[:, None])[None]
+        entry = {"iteration": iteration, "sample_size": size, "replications": replications}
+        if summary.readings is not None:
+            margins, outputs, failed = map(by_halves, summary.readings[:3])
+            halves = np.vstack([halves, margins])
+            weights = np.vstack([weights, np.broadcast_to(finite, margins.shape)])
+            entry["outputs"] = _mean(outputs, sizes - failed, (1, 2))
+        gaps = np.where(finite.all(axis=1), halves[..., 0] - halves[..., 1], np.nan)
+        tables = _mean(halves, weights, 2).T, gaps.T * (replications / HALVES)
+    counts = np.full(size, replications), failures, np.full(size, iteration)
+    rows = Rows(request.points[:size].astype(float), *tables, *np.array(counts, np.int64))
+
+    scores = np.sort(-rows.values[rows.has_value, 0])
+    middle, best = scores[[len(scores) // 2, -1]] if len(scores) else (-np.inf, -np.inf)
+    entry |= {"threshold": middle, "best": best, "effective_size": len(scores)}
+    entry["step"] = STEPS.index("3a" if len(scores) else "none")
+    return rows, entry
+
+
+def _mean(values: np.ndarray, weights: np.ndarray, axis: Any) -> np.ndarray:
+    shares = weights / weights.sum(axis, keepdims=True)
+    return np.sum(shares * np.where(weights > 0, values, 0), axis)
+
+
+def shrink(own: Surrogate, common: bool, is_leaving: bool, stands: bool) -> np.ndarray:
+    """Of theta_0's spreads, to where the optimum may be; NaN if that is not known.
+
+    SMRAS begins as wide as the surrogate's samples, unless the optimum must be near.
+    """
+    spread, is_sure = (
+        own.findings.spread,
+        not is_leaving or (stands and noise.is_exact(own.rows, common)),
+    )
+    found = np.maximum(
+        spread if is_sure and np.isfinite(spread).all() else own.radius, LEAST_SPREAD
+    )
+    return np.broadcast_to(found if own.has_fit else np.nan, own.centre.shape)
+
+
+def of_limits(own: Surrogate, count: int) -> Limits:
+    found, zeros = own.findings, np.zeros(count)
+    if found.margins.size != count:
+        return Limits(zeros > 0, zeros, zeros, zeros + np.inf)
+    return Limits(found.binds > 0, found.noise, found.margins, found.variances)
+
+
+def as_ground(
+    own: Surrogate, count: int, is_ordered: np.ndarray, unit: np.ndarray, spread: np.ndarray
+) -> Ground:
+    gradients = np.zeros((count + 2, len(unit)))
+    if own.findings.margins.size == count:
+        gradients[:-1, is_ordered] = own.findings.gradients
+        gradients[0] *= -1
+    return Ground(unit, spread / unit, gradients, gradients, *of_limits(own, count))
+
+
+def events(own: Surrogate, count: int, common: bool) -> Event:
+    """Of the score, and of so many margins. Single observations show noise only as errors."""
+    rows, found, is_exact = own.rows, own.findings, noise.is_exact(own.rows, common)
+    size = max(noise.size(rows), found.largest_loss, 0 if is_exact else found.surprise)
+    is_rare = found.largest_loss > 0 or (found.losses > 0 and not is_exact)
+    margins = noise.events_of_margins(rows) if found.margins.size == count > 0 else np.zeros(count)
+    return Event(np.append(size, margins), np.append(is_rare, margins > 0))
+
+
+def as_evidence(rows: Rows, slots: int, kept: int, count: int) -> Evidence:
+    """With so many margins. Its samples are too wide for any model but the surrogate."""
+    points, scores = (
+        np.zeros((slots, kept, rows.points.shape[1] + count)),
+        np.full((slots, kept), -np.inf),
+    )
+    iterations, replications = np.zeros((2, slots), np.int32)
+    for iteration in np.unique(rows.own.streams[rows.own.has_value]):
+        own, slot = rows.where((rows.streams == iteration) & rows.has_value), iteration - 1
+        iterations[slot], replications[slot] = iteration, own.replications[0]
+        points[slot, : own.size] = np.hstack([own.points, own.values[:, 1:]])
+        scores[slot, : own.size] = -own.values[:, 0]
+    return Evidence(
+        iterations, replications, points, scores, np.full(scores.shape, EXPLORES, np.int8)
+    )

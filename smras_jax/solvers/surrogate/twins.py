@@ -1,0 +1,42 @@
+"""A first iteration that asks what common random numbers leave of the noise.
+
+If they leave none, or noise that differs even between close points, a surrogate makes the most of a
+small budget. But often close points share their noise, and far ones do not. SMRAS compares close
+points, and then does better than a model that must span the far ones.
+"""
+
+import numpy as np
+
+from smras_jax.solvers.surrogate import noise
+from smras_jax.solvers.surrogate.coordinates import Coordinates
+from smras_jax.solvers.surrogate.rows import Rows
+
+# Each point is observed twice. Fewer pairs with values give no verdict.
+PAIRS, FEWEST_PAIRS = 8, 4
+# In first spreads. Where no coordinate is real, twins differ by one in one of them.
+STEP = 0.02
+# Of the noise between far points. Independent noise passes for less in 1 run of 2,500 (an F test).
+CLOSE_SHARE = 1 / 4
+
+
+def of(rng: np.random.Generator, axes: Coordinates, points: np.ndarray) -> np.ndarray:
+    """A close twin of each point, towards the first of them, so that it stays within the bounds."""
+    sides = np.where(points[0] > points, 1, -1)[:, axes.ordered]
+    sides = np.where(points[:, axes.ordered] <= axes.lower, 1, sides)
+    steps = STEP * ~axes.is_whole * rng.random(sides.shape)
+    if axes.is_whole.all():
+        steps = (
+            np.eye(len(axes.units))[rng.integers(len(axes.units), size=len(points))] / axes.units
+        )
+    return axes.snapped(axes.moved(points, sides * steps))
+
+
+def share_their_noise(rows: Rows) -> bool:
+    """Of the rows of that iteration, each followed by its twin."""
+    pairs = rows.gaps[: rows.size & ~1, 0].reshape(-1, 2)
+    pairs = pairs[np.isfinite(pairs).all(axis=1)]
+    if len(pairs) < FEWEST_PAIRS or noise.is_exact(rows, common=True):
+        return False
+    pairs = (pairs - pairs[0, 0]) / np.ptp(pairs)
+    close, far = np.mean(np.diff(pairs) ** 2) / 2, pairs[:, 0].var(ddof=1)
+    return bool(close < CLOSE_SHARE**2 * far)

@@ -1,0 +1,1 @@
+"""What all the other folders stand on: checks, limits, counts, and the ways of JAX and XLA."""

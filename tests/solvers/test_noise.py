@@ -1,0 +1,92 @@
+"""What the rules read from the two halves of the replications."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from smras_jax.results.estimate import widened
+from smras_jax.search.ranking import rank
+from smras_jax.selection.intervals import Event, mean_and_interval
+from smras_jax.solvers.smras import rare_events, scaling
+from smras_jax.support.control import as_single
+
+SHAPE = 60, 100, 2  # iterations, points and halves
+NOISES = {
+    "normal": lambda rng: rng.normal(size=SHAPE),
+    "exponential": lambda rng: rng.exponential(size=SHAPE),
+    "cauchy": lambda rng: rng.standard_cauchy(SHAPE),
+    "rare loss": lambda rng: rng.normal(size=SHAPE) - 500 * (rng.uniform(size=SHAPE) < 0.005),
+    "rare gain": lambda rng: 1.0 * (rng.uniform(size=SHAPE) < 0.005),
+}
+
+
+@functools.partial(jax.jit, static_argnames="common")
+def watched(samples, replications=2, common=False):
+    def add(events, round):
+        halves, count = round
+        everyone, scores = jnp.ones(len(halves), bool), halves.mean(axis=1)
+        facts = everyone, rank(scores, everyone), count, 0.0, common
+        return rare_events.update(
+            events, jnp.where(count > 1, halves, scores[:, None]), *facts
+        ), None
+
+    counts = jnp.broadcast_to(jnp.asarray(replications), len(samples))
+    return jax.lax.scan(add, as_single(rare_events.init(1)), (samples, counts))[0]
+
+
+@pytest.mark.parametrize(("far", "is_event"), [([], False), ([40], True), ([40, 51], False)])
+def test_a_lone_outlier_is_an_event_until_one_repeats(far, is_event):
+    samples, replications = NOISES["normal"](np.random.default_rng(0)), np.resize([2, 1, 1], 60)
+    samples[far, 7] = -500
+    events = watched(samples, replications)
+    assert events.seen == 0 and (events.lone > 490) == is_event
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_only_rare_events_in_one_direction_mislead_ranks(name):
+    events = watched(NOISES[name](np.random.default_rng(0)))
+    assert rare_events.mislead_ranks(events, False) == name.startswith("rare")
+    assert rare_events.go_both_ways(events, False) == (name == "cauchy")
+    if name == "rare loss":
+        assert events.size == pytest.approx(500, abs=10) and events.gains == 0
+
+
+def test_the_step_of_a_yes_or_no_is_one_whatever_the_rounding():
+    rng = np.random.default_rng(0)
+    means = rng.binomial(15, 0.3, SHAPE) / 15 * (1 + 1e-7 * rng.normal(size=SHAPE))
+    assert watched(means, 30).step == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("struck", "is_event"), [([0], True), ([0, 1], False)])
+def test_a_shared_event_widens_one_half_and_a_restart_both(struck, is_event):
+    rng = np.random.default_rng(0)
+    samples = rng.uniform(size=(60, 100, 1)) * (1 + 0.05 * rng.normal(size=(60, 1, 2)))
+    samples[40, :, struck] *= 1e6
+    assert (watched(samples, common=True).seen > 0) == is_event
+
+
+@pytest.mark.parametrize(("floor", "restraint"), [(0.0, 0), (0.01, 1), (1.0, 1)])
+def test_narrowing_is_restrained_unless_the_noise_is_still_shrinking(floor, restraint):
+    rng, trend, update = np.random.default_rng(0), scaling.init(), jax.jit(scaling.update)
+    for spread in np.geomspace(1, 0.01, 40):
+        gaps = (floor + spread**2) * np.abs(rng.normal(size=50))
+        trend = update(trend, np.full(2, spread), gaps, np.int32(2))
+    assert scaling.restraint(trend) == restraint
+
+
+@pytest.mark.parametrize(
+    ("noise", "loss", "event", "is_rare", "extra"),
+    [(0, 0, 0, False, 0), (0, 0, 50, False, 1.5), (1, 0, 50, False, 0), (1, 0, 50, True, 1.5),
+     (1, 50, 50, True, 0)],
+)  # fmt: skip
+def test_the_interval_allows_for_three_events_that_it_missed(noise, loss, event, is_rare, extra):
+    values = noise * np.random.default_rng(0).normal(size=100) + loss * (np.arange(100) == 7)
+    plain = mean_and_interval(values, np.ones(100))[1]
+    interval, is_widened = widened(
+        plain, values, np.ones(100), Event(np.array(event), np.array(is_rare))
+    )
+    np.testing.assert_allclose(interval - plain, [-extra, extra])
+    assert is_widened == (extra > 0)

@@ -1,0 +1,95 @@
+"""What common random numbers leave of the noise, and whole searches that depend on it."""
+
+import field_solvers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from field_models import design
+from helpers import SEEDS, by_ranks
+from scipy import stats
+
+import smras_jax as sm
+from smras_jax.search import Observed, Proposal
+from smras_jax.solvers.smras import tilt
+from smras_jax.spaces import Feedback, normal_remedies
+
+PAIRS, ITERATIONS = 200, 30
+NOISES = {
+    "a random slope": (lambda rng, x: x @ rng.normal(size=3) + 100 * rng.normal(), 1),
+    "a random curvature": (lambda rng, x: (x**2).sum(axis=1) * rng.normal(), -1),
+    "streams out of step": (lambda rng, x: rng.normal(size=len(x)), 0),
+}
+
+
+def measured(noise, unit=1.0):
+    rng, record, index = np.random.default_rng(0), tilt.init(), np.arange(2 * PAIRS)
+    for _ in range(ITERATIONS):
+        points = np.repeat(rng.normal(size=(PAIRS, 3)), 2, axis=0) * (-1) ** index[:, None]
+        halves = unit * np.column_stack([noise(rng, points), noise(rng, points)])
+        proposal = Proposal(points, index >= 0, index < 0, index)
+        sample = Observed(halves.mean(axis=1), halves=halves)
+        record = jax.jit(tilt.update)(record, proposal, sample, 2, np.ones(3), 0.5)
+    return record
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
+@pytest.mark.parametrize("name", NOISES)
+def test_only_noise_that_passes_for_a_slope_is_a_tilt(name, unit):
+    noise, share = NOISES[name]
+    assert measured(noise, unit).share == pytest.approx(share, abs=0.15)
+
+
+def test_noise_that_cancels_leaves_no_tilt():
+    assert measured(lambda rng, x: np.full(len(x), float(rng.integers(9)))).share == 0
+
+
+@pytest.mark.parametrize("dimension", [2, 5])
+def test_orthogonal_draws_keep_their_distribution(dimension):
+    rng, space = np.random.default_rng(dimension), sm.Real(np.zeros(dimension), 1.0)
+    factor = np.tril(rng.uniform(0.5, 1.5, (dimension, dimension)))
+    theta = space.initial()._replace(mean=jnp.full(dimension, 3.0), factor=jnp.asarray(factor))
+    draws = 3 + rng.normal(size=(1000, dimension, dimension)) @ factor.T
+    turned = jax.vmap(space._orthogonal, (None, 0))(theta, jnp.asarray(draws))
+    white = (np.asarray(turned) - 3) @ np.linalg.inv(factor).T
+
+    directions = white / np.linalg.norm(white, axis=2, keepdims=True)
+    cosines = directions @ directions.swapaxes(1, 2) - np.eye(dimension)
+    assert np.median(np.abs(cosines).max(axis=(1, 2))) < 0.01
+    assert stats.kstest(white[:, -1, 0], "norm").pvalue > 0.001
+    np.testing.assert_allclose(np.cov(white[:, -1].T), np.eye(dimension), atol=0.15)
+
+
+@pytest.mark.parametrize("dimension", [6, 9, 20])
+def test_orthogonal_draws_do_not_depend_on_the_padding(dimension):
+    draws = np.random.default_rng(0).normal(size=(64, dimension))
+    turn = jax.jit(normal_remedies.orthogonal)
+    few, many = (turn(np.zeros(dimension), np.eye(dimension), draws[:n]) for n in (16, 64))
+    np.testing.assert_allclose(few, many[:16], atol=1e-3)
+
+
+def forecast_error(key, x, best):
+    return jnp.abs(x - best + 100 * jax.random.normal(key, x.shape)).sum()
+
+
+def test_a_tilt_does_not_stop_the_search_short_of_a_distant_optimum():
+    best = np.array([1000.0, -500.0])
+    problem = sm.Problem(forecast_error, sm.Real([0.0, 0.0], 1.0), args=best)
+    found = sm.run(SEEDS, problem, by_ranks(20_000))
+    # The median of the whole budget's observations would have a standard error of 0.9.
+    assert np.abs(found.x - best).max() < 20
+
+
+def test_a_coordinate_that_the_noise_ignores_is_not_cooled():
+    rng, mean = np.random.default_rng(0), jnp.zeros(3)
+    factor = jnp.array([[100.0, 0, 0], [0.8, 1, 0], [-0.01, 0.01, 0.01]])
+    draws = normal_remedies.orthogonal(mean, factor, rng.normal(size=(3, 3)) @ factor.T)
+    points = np.vstack([draws, -draws])
+    feedback = Feedback(points, *[None] * 6, noise=points @ np.array([0, 1.0, -100]))
+    shares = normal_remedies.noise_shares(mean, factor, feedback)
+    np.testing.assert_allclose(shares, [0, 1, 1], atol=0.01)
+
+
+def test_loose_stocks_of_a_supply_chain_do_not_stray():
+    (chain,) = (model for model in design.MODELS if model.name == "serial chain")
+    assert chain.regret(field_solvers.own(chain, SEEDS, 300_000)).mean() < 3
