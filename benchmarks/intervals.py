@@ -20,7 +20,7 @@ NOISES = {
 
 def seeds(budget: int) -> range:
     """Fewer at the small budgets, where the surrogate takes about a second for each."""
-    return common.seeds(1000 if budget >= 10_000 else 200)
+    return common.seeds(1000 if budget >= 10_000 else 100)
 
 
 def coverage(noise, budget: int) -> str:
@@ -64,8 +64,8 @@ def rare_losses(budget: int) -> list[str]:
 
 
 if __name__ == "__main__":
-    budgets = [300, 2_000, 20_000]
+    budgets = [300, 20_000]
     common.table("Coverage", ["noise", *(f"budget {b:,}" for b in budgets)], rows(budgets))
     header = ["budget", "a loss in 200", "the rare loss", "a shortage of staff"]
-    cells = ([f"{budget:,}", *rare_losses(budget)] for budget in (600, 2_000, 20_000))
+    cells = ([f"{budget:,}", *rare_losses(budget)] for budget in (600, 20_000))
     common.table("With rare losses: covered or advised (covered)", header, cells)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.scipy.special
 import numpy as np
-import scipy.special
+import scipy
 
 from smras_jax.selection.intervals import Event
 from smras_jax.support.pytrees import Array

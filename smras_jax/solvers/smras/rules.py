@@ -97,7 +97,11 @@ class Rules(Pytree):
         self.size = self.padded(largest)
 
         points = samples.MOST_POINTS if self.size_grows else self._bucket(largest)
-        slots, self.kept = samples.shape_for(space.dimension, self.planned, points, self.has_limits)
+        # A model is fitted only where the path has settled, which is seldom in its first half. But
+        # under common random numbers a small N makes far more iterations than are planned.
+        is_halved = self.follows_scaling and space._averaged.all()
+        iterations = self.planned // 2 if is_halved else self.planned
+        slots, self.kept = samples.shape_for(space.dimension, iterations, points, self.has_limits)
         self.slots = slots if self.refine or self.answer == "all_samples" else 1
         self.may_overflow = self.size_grows or self._bucket(largest) > self.kept
 

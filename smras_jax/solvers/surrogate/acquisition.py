@@ -9,7 +9,7 @@ slope shows, and not merely where the output is best.
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from smras_jax.solvers.surrogate import kernel
 from smras_jax.solvers.surrogate.outlook import Outlook
@@ -84,8 +84,8 @@ def _weights(means: np.ndarray, variances: np.ndarray, is_feasible: bool) -> np.
     density = np.exp(-(np.vstack([below[0].clip(max=0), below[1:]]) ** 2) / 2) / np.sqrt(2 * np.pi)
     if len(means) == 1:
         return density / errors
-    improvement = (errors[0] * (below[0] * ndtr(below[0]) + density[0])).clip(0)
-    holds = ndtr(below[1:])
+    improvement = (errors[0] * (below[0] * scipy.special.ndtr(below[0]) + density[0])).clip(0)
+    holds = scipy.special.ndtr(below[1:])
     all_hold = holds.prod(axis=0)
     # A margin matters where it is in doubt, the others hold, and the loss may be lower.
     of_margins = all_hold / holds.clip(np.finfo(float).eps) * density[1:] / variances[1:]

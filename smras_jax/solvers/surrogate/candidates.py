@@ -7,7 +7,7 @@ that might yet be better; and draws from theta_0.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 
@@ -71,7 +71,7 @@ def _wide(rng: np.random.Generator, axes: Coordinates, wide: Cloud, draws: int) 
     """A Latin hypercube, so that every option and every part of each range has its share."""
     strata = rng.permuted(np.tile(np.arange(draws), (len(axes.options), 1)), axis=1).T
     levels = (strata + rng.random(strata.shape)) / draws
-    points = wide.mode + WIDE_SCALE * wide.spread * ndtri(levels)
+    points = wide.mode + WIDE_SCALE * wide.spread * scipy.special.ndtri(levels)
     return np.where(axes.options > 0, np.floor(levels * axes.options), points)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 
@@ -49,9 +49,9 @@ def _least_near(loss: Loss, axes: Coordinates, start: np.ndarray, room: np.ndarr
         return losses[0], slopes[0]
 
     lower, upper = ((own - start[axes.ordered]) / axes.units for own in (axes.lower, axes.upper))
-    bounds = optimize.Bounds(np.clip(lower, -room, 0), np.clip(upper, 0, room))
+    bounds = scipy.optimize.Bounds(np.clip(lower, -room, 0), np.clip(upper, 0, room))
     options = {"maxiter": MOST_STEPS, "maxfun": 2 * MOST_STEPS, "ftol": 0, "gtol": 1e-6}
-    step = optimize.minimize(
+    step = scipy.optimize.minimize(
         after, 0 * room, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     ).x
     return axes.snapped(axes.moved(start, step[None]))[0]

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from smras_jax.solvers.surrogate import noise
 from smras_jax.solvers.surrogate.outlook import Fit, Outlook
@@ -38,7 +38,9 @@ def none(start: np.ndarray) -> Findings:
 def of(fit: Fit, foreseen: Outlook, before: Findings) -> Findings:
     leader, units, ordered = foreseen.leader, fit.units[1:], fit.axes.ordered
     spread = np.ones_like(fit.centre)
-    spread[ordered] = np.sqrt(softmax(foreseen.hopes) @ foreseen.gaps[:, : len(ordered)] ** 2)
+    spread[ordered] = np.sqrt(
+        scipy.special.softmax(foreseen.hopes) @ foreseen.gaps[:, : len(ordered)] ** 2
+    )
     errors = np.sqrt(foreseen.variances[1:, leader]).clip(LEAST_ERROR)
     # Outside the limits, only the margins can show the way.
     skills = map(skill, fit.models[not foreseen.is_feasible :])

@@ -4,7 +4,7 @@ import functools
 import itertools
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from smras_jax.solvers.surrogate import kernel, process
 from smras_jax.solvers.surrogate.coordinates import Coordinates
@@ -138,7 +138,10 @@ class Outlook:
 
 def _nearness(rows: np.ndarray, candidates: np.ndarray, radius: float) -> np.ndarray:
     """Shepard's weights, which need no model and never leave the range of the data."""
-    squared = cdist(rows, candidates, "sqeuclidean") / rows.shape[1] + (SOFTENING * radius) ** 2
+    squared = (
+        scipy.spatial.distance.cdist(rows, candidates, "sqeuclidean") / rows.shape[1]
+        + (SOFTENING * radius) ** 2
+    )
     weights = (squared.min(axis=0) / squared) ** (NEARNESS // 2)
     return weights / weights.sum(axis=0)
 

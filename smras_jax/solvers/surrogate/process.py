@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from smras_jax.solvers.surrogate import kernel
 from smras_jax.solvers.surrogate.kernel import Noise, Parameters, Setting, Signal
@@ -66,7 +66,7 @@ class Process:
         setting = Setting(features, heights, _excesses(self.values), replications, is_shared)
         self._noise = Noise(self._own, setting, self._signal.rough)
         factor = np.linalg.cholesky(_jittered(self._signal.covariance + self._noise.covariance))
-        self._whitener = linalg.lapack.dtrtri(factor, lower=True)[0]
+        self._whitener = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
         ones, white = self._whitener.sum(axis=1), self._whitener @ self.values
         self._precision = ones @ ones  # of the level
         self.level, self._ones = ones @ white / self._precision, ones

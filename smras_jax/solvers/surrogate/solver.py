@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from smras_jax.solvers.surrogate import acquisition, candidates, descent, findings, twins
 from smras_jax.solvers.surrogate.acquisition import Stakes
@@ -151,7 +151,7 @@ def _known(surrogate: Surrogate, question: Question, fit: Fit) -> Known:
 
     def loss(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means, slopes = fit.means_and_slopes(points)
-        prices = PRICE * expit((means[1:] + shifts) / widths)
+        prices = PRICE * scipy.special.expit((means[1:] + shifts) / widths)
         return priced(means), slopes[0] + np.sum(prices[..., None] * slopes[1:], axis=0)
 
     starts, count = (surrogate.centre, surrogate.rivals[0]), len(axes.ordered)
