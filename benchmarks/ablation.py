@@ -30,6 +30,7 @@ SEEDS = common.seeds(24)
 GROUPS_OF_RULES = {
     "M follows the agreement": "field plateaus",
     "M = 1 in two iterations of three": "independent",
+    "small N once local": "independent",
     "M grows for tails and limits": "tails",
     "small N under a tilt": "field chain",
     "halves vote": "independent rare",
@@ -166,6 +167,7 @@ def _(original, rules, pace, noise, aim, *rest):
         disorder = noise.tilt.disorder * is_on(rules, "small N under a tilt")
         noise = noise._replace(tilt=noise.tilt._replace(disorder=disorder))
     aim = aim._replace(progress=aim.progress * is_on(rules, "M grows for tails and limits"))
+    aim = aim._replace(is_local=aim.is_local & is_on(rules, "small N once local"))
     return original(rules, pace, noise, aim, *rest)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from smras_jax.definition.config import SCHEDULES, Config
 from smras_jax.definition.problem import Problem, require_problem
-from smras_jax.selection import closing, shares, shortlist
+from smras_jax.selection import answers, closing, shares, shortlist
 from smras_jax.selection.closing import Closing, Stage
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation import objectives
@@ -99,7 +99,7 @@ def finish(run: Run, task: Task) -> Answer:
         x=task.rules.space.decode(closed.points[0]),
         value=jnp.where(failures[0] < replications, task.sign * score, jnp.nan),
         observations=counts.as_float(run.ledger.spent) + closed.spent.astype(float),
-        ok=(closing.status(answer) <= Stop.CONVERGED.code) & (run.search.iteration > 0),
+        ok=(answers.status(answer) <= Stop.CONVERGED.code) & (run.search.iteration > 0),
     )
 
 

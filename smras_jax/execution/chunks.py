@@ -117,7 +117,8 @@ class Chunks:
             orders, began = self._orders(index, until), time.perf_counter()
             if group.is_closing:
                 request = group.closing_request()
-                summary = jax.device_get(self._called(index, orders, 1, request)[1])
+                waiting = orders._replace(is_idle=np.ones_like(orders.is_idle))
+                summary = jax.device_get(self._called(index, waiting, 1, request)[1])
                 groups[index] = groups[index].tell(request, summary, check)
             elif self._smras(index).can_move(orders):
                 most = int(np.clip(seconds / self._round_seconds, 1, MOST_ROUNDS))

@@ -13,8 +13,9 @@ from smras_jax.results.estimate import widened
 from smras_jax.results.history import Row
 from smras_jax.results.result import BOTH, SMRAS, SURROGATE, Outcome
 from smras_jax.results.status import Status
-from smras_jax.selection import closing
-from smras_jax.selection.closing import Answer, Stage
+from smras_jax.selection import answers, closing
+from smras_jax.selection.answers import Answer
+from smras_jax.selection.closing import Stage
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import MOST_BATCHES, Readings, Summary, batch_sizes
 from smras_jax.solvers.evidence import runners_up
@@ -89,7 +90,7 @@ def outcome(setup: Setup, ended: Ending) -> Outcome:
     interval, is_widened = widened(
         estimate.interval, answer.means, batch_sizes(replications, MOST_BATCHES), event
     )
-    stop = closing.status(answer)
+    stop = answers.status(answer)
     stop = np.where(np.isnan(estimate.value) & (stop <= Stop.CONVERGED), Stop.FAILED, stop)
     limits = np.dstack([answer.verdict, answer.binds])
     return Outcome(

@@ -120,9 +120,12 @@ def restore_round(session: Session, arrays: Arrays, check: Check) -> Request | N
     (group,), second = session.groups, session.groups[0].smras
     request = _read(Request, "request", arrays) if "request/size" in arrays else None
     if request is not None and request.replications.any() and not group.is_searching.any():
-        session.groups[0] = group.with_closing(check)
+        group, purpose = group.with_closing(check), purpose_of(request.stream)
+        is_test = np.isin(purpose, (Purpose.ESTIMATE, Purpose.RETEST))
+        own = closing.at_test(group.closing, purpose == Purpose.RETEST)
+        own = either(is_test & (request.replications > 0), own, group.closing)
+        session.groups[0] = group._replace(closing=own)
         # Its values are kept one by one, so they can be batched as today's closing has them.
-        is_test = np.isin(purpose_of(request.stream), (Purpose.ESTIMATE, Purpose.RETEST))
         batches = np.where(is_test, MOST_BATCHES, race.BATCHES)
         return request._replace(batches=batches.astype(np.int32))
     if second is None or "plan/replications" not in arrays:
@@ -139,9 +142,14 @@ def restore_round(session: Session, arrays: Arrays, check: Check) -> Request | N
 
 
 def reopened(header: dict[str, Any], arrays: Arrays, extra_budget: int) -> tuple[dict, Arrays]:
-    """Searches that a limit stopped go on. Only a larger budget still counts their old closing."""
-    stop, arrays = arrays["progress/stop"], dict(arrays)
-    goes_on = np.isin(stop, [Stop.BUDGET, Stop.ITERATIONS, Stop.TIME, Stop.STOPPED])
+    """Searches that a limit stopped go on. Only a larger budget still counts their old closing.
+
+    An answer stands unless that budget pays for a better closing than the one that gave it.
+    """
+    stop, arrays, cost = arrays["progress/stop"], dict(arrays), arrays["closing/spent"]
+    is_paid_for = (extra_budget > 0) & (arrays["progress/left"] + extra_budget - cost > cost)
+    goes_on = np.isin(stop, [Stop.ITERATIONS, Stop.TIME, Stop.STOPPED])
+    goes_on |= (stop == Stop.BUDGET) & is_paid_for
     is_counted = goes_on & (stop != Stop.STOPPED) & (extra_budget > 0)
     spent, failed = (is_counted * arrays[f"closing/{name}"] for name in ("spent", "failed"))
     changes = {"spent": spent, "failed": failed, "left": np.int64(extra_budget) - spent}

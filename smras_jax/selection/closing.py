@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from smras_jax.randomness.streams import Purpose, label
-from smras_jax.selection import beliefs, feasibility, moves, race, shares, verdict
+from smras_jax.selection import answers, beliefs, feasibility, moves, race, shares
+from smras_jax.selection.answers import Answer
 from smras_jax.selection.intervals import Event
 from smras_jax.selection.race import Entrant, Race
 from smras_jax.selection.shares import Criteria, Need
@@ -37,24 +38,6 @@ class Stage(enum.IntEnum):
     WAITING = 0
     RUNNING = 1
     DONE = 2
-
-
-class Answer(NamedTuple):
-    """What the last test showed. Scores are in the user's units."""
-
-    stop: Array
-    is_allowed: Array  # by the constraints
-    replications: Array
-    means: Array  # these three as in its `Summary`
-    failures: Array
-    worst: Array
-    outputs: Array  # these two as in its `Readings`
-    output_failures: Array
-    quantile: Array  # its low end, value and high end; NaN for any other objective
-    verdict: Array  # the same for each margin
-    binds: Array
-    event: Event  # of the score
-    gain: Array  # on the start, and its standard error; NaN if unknown
 
 
 class Closing(NamedTuple):
@@ -132,8 +115,14 @@ def begin(
     begun, zero = race.begin(own, allowance, found.unseen, *least), 0 * left
     proposed = None if found.ground is None else begun.entrants
     accounts = zero + spent, zero, left, xp.stack([first, second], axis=-1), zero
-    parts = begun, proposed, found, _no_answer(criteria, found, is_allowed)
+    parts = begun, proposed, found, answers.none(criteria, found, is_allowed)
     return Closing(zero + np.int32(Stage.RUNNING), field.points, begun.size, *accounts, *parts)
+
+
+def at_test(closing: Closing, is_second: Array) -> Closing:
+    """With its race over, however many heats it had planned."""
+    over = closing.race._replace(heats=0 * closing.race.heats)
+    return closing._replace(race=over, attempts=closing.attempts.clip(is_second))
 
 
 def _first_beliefs(field: Entries, ground: Ground) -> beliefs.Belief:
@@ -144,26 +133,6 @@ def _first_beliefs(field: Entries, ground: Ground) -> beliefs.Belief:
     )
     moves_left = field.may_move[..., None] * np.int32(len(moves.LEANS))
     return beliefs.first(moves_left, margins, xp.where(is_favourite, variances, np.inf), noise)
-
-
-def _no_answer(criteria: Criteria, found: Findings, is_allowed: Array) -> Answer:
-    xp, seeds = is_allowed.__array_namespace__(), is_allowed.shape
-    cells = *seeds, 0 if criteria.terms is None else criteria.terms.width, MOST_BATCHES
-    return Answer(
-        found.stop,
-        is_allowed,
-        replications=xp.zeros(seeds, np.int32),
-        means=xp.zeros((*seeds, MOST_BATCHES)),
-        failures=xp.zeros((*seeds, MOST_BATCHES), np.int32),
-        worst=xp.zeros(seeds),
-        outputs=xp.zeros(cells),
-        output_failures=xp.zeros(cells, np.int32),
-        quantile=xp.zeros((*seeds, 3)) + np.nan,
-        verdict=xp.zeros((*seeds, criteria.limits, 3)) + np.nan,
-        binds=xp.zeros((*seeds, 0), bool) if found.ground is None else found.ground.binds,
-        event=jax.tree.map(lambda part: part[..., 0], found.events),
-        gain=xp.zeros((*seeds, 2)) + np.nan,
-    )
 
 
 @broadcasting
@@ -206,7 +175,8 @@ def tell(before: Closing, criteria: Criteria, request: Request, summary: Summary
         attempts=before.attempts + (is_test & ~is_free),
         race=either(is_test | is_free, same, race.after_heat(before.race, entrants, cost)),
     )
-    answer = _answer(before, criteria, request.replications * is_paid[..., 0], summary)
+    tested = request.replications * is_paid[..., 0], summary, before.findings, before.race.entrants
+    answer = answers.of(before.answer, criteria, *tested)  # were the round a test
     answer = answer._replace(is_allowed=answer.is_allowed & ~is_refused[..., 0])
     is_last = (after.attempts > 1) | (xp.minimum(after.tests[..., 1], after.left) <= 0)
     is_done = is_test & ~is_free & (is_last | xp.all(answer.verdict[..., 2] <= 0, axis=-1))
@@ -266,35 +236,3 @@ def _ranked(closing: Closing, criteria: Criteria) -> Closing:
         closing.race, criteria, ground, closing.tests, closing.attempts > 0
     )
     return closing._replace(race=ordered, proposed=own, points=own.point, size=ordered.size)
-
-
-def _answer(before: Closing, criteria: Criteria, replications: Array, summary: Summary) -> Answer:
-    """Were the round a test."""
-    answer = before.answer._replace(
-        replications=replications,
-        means=summary.means[..., :MOST_BATCHES],
-        failures=summary.failures[..., :MOST_BATCHES],
-        worst=summary.worst,
-    )
-    if summary.readings is not None:
-        answer = answer._replace(
-            outputs=summary.readings.outputs[..., :MOST_BATCHES],
-            output_failures=summary.readings.failures[..., :MOST_BATCHES],
-            quantile=summary.readings.quantiles[..., 0, 0, :],
-        )
-    if criteria.terms is None or not criteria.limits:
-        return answer._replace(gain=race.gain_on_the_start(before.race.entrants))
-    event = jax.tree.map(lambda part: part[..., 1:], before.findings.events)
-    return answer._replace(verdict=verdict.of(criteria.terms, summary, replications, event))
-
-
-@broadcasting
-def status(answer: Answer) -> Array:
-    """The `Stop` of a finished run."""
-    xp = answer.stop.__array_namespace__()
-    has_failed = (answer.failures.sum(axis=-1) == answer.replications) & (answer.replications > 0)
-    has_failed |= xp.isnan(answer.means).any(axis=-1)  # a ratio with nothing below the line
-    stop = xp.where(xp.all(answer.verdict[..., 2] <= 0, axis=-1), answer.stop, Stop.INFEASIBLE.code)
-    return xp.where(
-        answer.is_allowed, xp.where(has_failed, Stop.FAILED.code, stop), Stop.INFEASIBLE.code
-    )

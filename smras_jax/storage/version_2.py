@@ -76,6 +76,9 @@ def _remembered(old: Arrays) -> Arrays:
     for before, folder in REMEMBERED.items():
         new |= group(f"scratch/run/{folder}", ungroup(before, old))
     new |= group("scratch/run/pace", ungroup("noise", old))
+    if "margin_noise/variance" in old:
+        variances = old["multipliers/score_noise"] ** 2, old["margin_noise/variance"]
+        new["scratch/run/noise/variances"] = np.column_stack(variances)
     return new | {
         f"scratch/run/noise/events/{n}": part[:, None] for n, part in ungroup("events", old).items()
     }

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PLANE, SEEDS, bowl, independent
+from helpers import PLANE, SEEDS, bowl, by_ranks, independent
 from jax.random import fold_in, normal, uniform
 from scipy import stats
 
@@ -49,6 +49,7 @@ def test_a_start_in_a_narrow_well_is_kept():
     space = sm.Real([2.0, 2.0], lower=-5, upper=5)
     plain, with_losses = (sm.Problem(simulate, space, args=loss) for loss in (0.0, 200.0))
     np.testing.assert_allclose(sm.run(SEEDS, plain, sm.Config(5000)).value, -5, atol=0.05)
+    assert np.all(sm.run(SEEDS, plain, by_ranks(400)).x == 2)  # a race with room for only two
     assert np.all(sm.run(SEEDS, with_losses, sm.Config(30_000)).x == 2)
 
 

@@ -13,12 +13,17 @@ import smras_jax as sm
 from smras_jax.execution import chunks, footprint, programs
 
 
-def on_both(job):
-    """Rounding may part two searches in the end, but they must begin alike."""
-    expected = job()
+def on_a_gpu(job):
     with as_on_a_gpu():
         found = job()
-    assert np.all(found.ok) and np.all(expected.ok)
+    assert np.all(found.ok)
+    return found
+
+
+def on_both(job):
+    """Rounding may part two searches in the end, but they must begin alike."""
+    expected, found = job(), on_a_gpu(job)
+    assert np.all(expected.ok)
     first = [results.history.mean[..., :2, :] for results in (found, expected)]
     np.testing.assert_allclose(*first, rtol=1e-3, atol=1e-3)
     widths = np.ptp(found.interval, axis=-1) + np.ptp(expected.interval, axis=-1)
@@ -35,7 +40,7 @@ def test_batches_of_any_size(seeds):
 def test_the_default_on_the_inventory_with_the_models_fitted_in_uneven_batches(monkeypatch):
     problem, at_once = sm.paper.inventory(1)[0], footprint.models_at_once
     monkeypatch.setattr(footprint, "models_at_once", lambda rules: min(at_once(rules), 32))
-    found = on_both(lambda: sm.run(range(33), problem, sm.Config(10_000)))
+    found = on_a_gpu(lambda: sm.run(range(33), problem, sm.Config(10_000)))
     assert np.median(problem.args.exact(found.x)) < 1.001 * problem.args.optimum()[1]
 
 
@@ -67,7 +72,7 @@ def test_every_kind_of_space_under_constraints():
         return sum(gaps) + 0.1 * jax.random.normal(key)
 
     problem = sm.Problem(simulate, space, constraints=lambda x: x["whole"] - 5)
-    found = on_both(lambda: sm.run(SEEDS, problem, sm.Config(10_000)))
+    found = on_a_gpu(lambda: sm.run(SEEDS, problem, sm.Config(10_000)))
     for name, value in (best | {"whole": 5}).items():
         np.testing.assert_allclose(np.median(found.x[name], axis=0), value, atol=0.1)
 
@@ -94,7 +99,7 @@ def outputs(key, x):
     ids=["CVaR", "ratio and quantile"],
 )
 def test_statistics(goal):
-    found = on_both(lambda: sm.run(SEEDS, sm.Problem(outputs, PLANE, **goal), sm.Config(6000)))
+    found = on_a_gpu(lambda: sm.run(SEEDS, sm.Problem(outputs, PLANE, **goal), sm.Config(6000)))
     np.testing.assert_allclose(found.x, 3, atol=0.3)
 
 

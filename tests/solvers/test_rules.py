@@ -41,8 +41,8 @@ def noise(replications, is_seen=YES, is_flaky=NO, measured_at=9, points=512):
     return own, noise_record.init(RULES)._replace(**facts)
 
 
-def paced(measured, left=10**6, is_careful=NO, state=STATE):
-    aim = pacing.Aim(RULES.effort, is_careful, NO, 0.0)
+def paced(measured, left=10**6, is_careful=NO, is_local=NO, effort=RULES.effort, state=STATE):
+    aim = pacing.Aim(effort, is_careful, NO, is_local, 0.0)
     return tuple(map(int, pace(RULES, *measured, aim, state, None, counts.from_numpy(left))))
 
 
@@ -68,6 +68,11 @@ def test_an_overdue_search_spends_its_effort_on_the_few_points_that_differ():
 def test_a_careful_search_replicates():
     size, each = paced(noise(2, is_seen=NO), is_careful=YES)
     assert size == RULES.least_size and size * each == pytest.approx(RULES.effort, rel=0.01)
+
+
+def test_a_clear_local_search_saves_points_unless_the_budget_would_not_notice():
+    local, wide = (paced(noise(2), is_local=each, effort=200.0)[0] for each in (YES, NO))
+    assert local < 2 * RULES.least_size < wide < paced(noise(2), is_local=YES)[0]
 
 
 @pytest.mark.parametrize(("agreement", "sign"), [(0.1, 1), (0.5, 0), (0.9, -1), (np.nan, 0)])

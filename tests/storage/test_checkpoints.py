@@ -1,12 +1,16 @@
 import os
 import time
+import warnings
 
 import numpy as np
 import pytest
 from helpers import PLANE, SEEDS, assert_same, bowl, independent, python_bowl, start_program
+from jax.random import normal
 from programs import resumable
+from storage.released_cases import LIMITED, python_outputs
 
 import smras_jax as sm
+from smras_jax.selection import closing
 from smras_jax.storage import archive
 
 CONFIG = independent(2000)
@@ -62,6 +66,48 @@ def test_a_finished_run_goes_on_with_a_larger_budget(path):
     second = sm.run(0, problem, independent(900), checkpoint=path)
     assert len(calls) == second.observations == 900
     np.testing.assert_array_equal(second.history.mean[: first.iterations], first.history.mean)
+
+
+@pytest.mark.parametrize("change", [{"budget": 201}, {"budget": 240}, {"max_seconds": 2000}])
+def test_an_answer_stands_where_new_limits_could_not_pay_for_a_better_one(change, path):
+    calls, given = [], {"budget": 200, "max_seconds": 1000}
+    problem = sm.Problem.from_python(
+        lambda rng, x: calls.append(x) or python_outputs(rng, x), PLANE, **LIMITED
+    )
+    first = sm.run(0, problem, sm.Config(**given), checkpoint=path)
+    again = sm.run(0, problem, sm.Config(**given | change), checkpoint=path)
+    assert again.ok and again.observations == len(calls) == first.observations
+    np.testing.assert_array_equal([again.x, again.interval], [first.x, first.interval])
+
+
+def test_seeds_with_and_without_a_fit_are_saved_together(path):
+    def simulate(rng, x, args):
+        return python_bowl(rng, x) / args["works"]
+
+    problem, scenarios = sm.Problem.from_python(simulate, PLANE), {"works": [1, np.nan]}
+    with warnings.catch_warnings(action="ignore"):
+        saved, opened = (
+            sm.sweep(0, problem, sm.Config(60), scenarios, checkpoint=path) for _ in range(2)
+        )
+    assert saved.ok.tolist() == opened.ok.tolist() == [True, False]
+    np.testing.assert_array_equal(saved.x, opened.x)
+
+
+def test_a_search_that_goes_on_beside_a_closing_keeps_its_whole_history(path, monkeypatch):
+    def solve(budget):
+        config = independent(budget, refine=False, tolerance=1e-3)
+        return sm.sweep(0, problem, config, {"noise": [0.0, 30.0]}, checkpoint=path)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    problem = sm.Problem(lambda key, x, args: x @ x + args["noise"] * normal(key), PLANE)
+    with monkeypatch.context() as patch, pytest.raises(sm.Interrupted):
+        patch.setattr(closing, "tell", interrupt)
+        solve(6000)
+    results = solve(7000)
+    assert results.status.tolist() == ["converged", "budget"]
+    assert results[1].history.iteration.tolist() == [*range(1, results.iterations[1] + 1)]
 
 
 def newer(path):

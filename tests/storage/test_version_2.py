@@ -50,3 +50,16 @@ def test_an_optimizer_asks_again_what_it_had_asked(stage):
     while trials := optimizer.ask():
         optimizer.tell([python_bowl(trial.rng, trial.x) for trial in trials])
     assert optimizer.result().ok and optimizer.result().observations == 600
+
+
+@pytest.mark.parametrize("solver", ["guided", "ranks"])
+def test_an_optimizer_in_a_test_that_will_fail_keeps_its_budget_and_its_second_test(solver):
+    def outputs(rng, x):
+        return {"c": x @ x + 0.3 * rng.normal(), "g": 1 - x[0] + 0.3 * rng.normal()}
+
+    optimizer, calls = sm.Optimizer.load(FOLDER / f"optimizer_{solver}_mid_test.npz"), 130
+    while trials := optimizer.ask():
+        optimizer.tell([outputs(trial.rng, trial.x) for trial in trials])
+        calls += len(trials)
+    result = optimizer.result()
+    assert result.ok and 1 < result.x[0] < 1.6 and calls == result.observations == 200

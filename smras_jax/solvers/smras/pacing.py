@@ -32,6 +32,11 @@ MOST_LEAD = 0.5
 # Where two observations would do, the second is made only in every third iteration: more points
 # serve better. With common random numbers that takes a tight budget, and this reliability.
 SKIPS, CLEAR = 2, 0.7
+# A search is local once its spread is this share of the first. Then, as the reliability rises
+# between these two, N falls to this many times the least.
+LOCAL_WIDTH, SHRINK_FROM, SHRINK_UNTIL, SMALL_SAMPLE = 0.15, 0.35, 0.6, 1.5
+# But not below this share of the effort: that would save nothing, and leave the way to chance.
+NEGLIGIBLE_SHARE = 1 / 16
 # Under a tilt, N exceeds the least by this share for each fourth root of the observations in a
 # dimension. It grows without end, but most of a larger budget buys replications and iterations.
 SIZE_PER_ROOT = 0.1
@@ -64,11 +69,17 @@ class Aim(NamedTuple):
     effort: Array
     is_careful: Array  # then N is the least, and M takes all the rest
     is_new: Array  # whether it begins with this iteration
+    is_local: Array  # whether it has chosen its basin
     progress: Array  # the share of the observations for searching that is spent
 
 
 def init() -> Pace:
     return Pace(jnp.zeros(()), jnp.zeros((), np.int32))
+
+
+def is_local(rules: Rules, spread: jax.Array, first_spread: jax.Array) -> jax.Array:
+    continuous = rules.space.continuous
+    return jnp.all((spread <= LOCAL_WIDTH * first_spread) | ~continuous) & continuous.any()
 
 
 def of(
@@ -89,6 +100,9 @@ def of(
         points = jnp.minimum(aim.effort, counts.as_float(left)) / replications.astype(float)
         points *= EARLY_EFFORT if rules.is_gradual else 1
         points = jnp.clip(points, rules.least_size, rules.largest_size)
+        if rules.settings.follows_noise and not rules.is_gradual:
+            is_local = aim.is_local & ~aim.is_new & (replications <= 2)
+            points *= jnp.where(is_local, _needed(rules, aim, state, points), 1)
         if noise.tilt is not None and not rules.is_gradual:
             disorder = jnp.where(aim.is_careful | aim.is_new, 0, noise.tilt.disorder)
             points *= (_size_under_a_tilt(rules) / points) ** disorder
@@ -121,6 +135,15 @@ def _size_under_a_tilt(rules: Rules) -> jax.Array:
     dimension = rules.space.dimension
     growth = 1 + SIZE_PER_ROOT * (counts.as_float(rules.budget) / dimension) ** 0.25
     return jnp.minimum(usual_sample_size(dimension) * growth + 1, rules.largest_size)
+
+
+def _needed(rules: Rules, aim: Aim, state: State, points: jax.Array) -> jax.Array:
+    """The share of the `points` that a local search needs. Where ranks are clear, more iterations
+    gain more than more points do.
+    """
+    clarity = jnp.clip((state.reliability - SHRINK_FROM) / (SHRINK_UNTIL - SHRINK_FROM), 0, 1)
+    fewest = jnp.maximum(SMALL_SAMPLE * rules.least_size, NEGLIGIBLE_SHARE * aim.effort)
+    return jnp.minimum(fewest / points, 1) ** clarity
 
 
 def _most_replications(rules: Rules, effort: jax.Array, fewest: jax.Array) -> jax.Array:

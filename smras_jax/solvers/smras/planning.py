@@ -138,6 +138,7 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
         restarts.effort(searches, rules),
         searches.is_careful,
         is_new=searches.is_due,
+        is_local=pacing.is_local(rules, run.latest.spread, run.watch.first_spread),
         progress=spent / (spent + counts.as_float(left).clip(1)),
     )
     return pacing.of(rules, run.pace, run.noise, aim, state, scheduled, left)

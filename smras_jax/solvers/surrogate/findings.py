@@ -31,8 +31,8 @@ class Findings(NamedTuple):
 
 
 def none(start: np.ndarray) -> Findings:
-    empty = np.zeros(0)
-    return Findings(start, 0, 0, np.ones_like(start), 0, 0, 0, empty, empty, empty, empty, empty)
+    empty, spread = np.zeros(0), np.ones_like(start)
+    return Findings(start, 0, 0, spread, 0, 0, 0, empty, empty, empty, empty, np.zeros((0, 0)))
 
 
 def of(fit: Fit, foreseen: Outlook, before: Findings) -> Findings:
