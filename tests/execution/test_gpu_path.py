@@ -2,6 +2,7 @@
 
 import _thread
 import functools
+import signal
 
 import jax
 import jax.numpy as jnp
@@ -168,6 +169,8 @@ def after_each_call(monkeypatch):
 
 
 def test_ctrl_c_just_after_the_evidence_is_donated_loses_nothing(after_each_call, tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
+
     def ctrl_c(evidence, *_):
         assert evidence.is_deleted()
         after_each_call.clear()
