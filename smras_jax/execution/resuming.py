@@ -23,7 +23,7 @@ from smras_jax.selection.closing import Closing, Stage
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import MOST_BATCHES, Request
 from smras_jax.solvers.evidence.samples import Evidence
-from smras_jax.solvers.smras import rounds
+from smras_jax.solvers.smras import plateau, rounds
 from smras_jax.solvers.smras.planning import Plan
 from smras_jax.solvers.smras.state import Run, Start
 from smras_jax.solvers.surrogate import solver
@@ -82,6 +82,9 @@ def _runs(session: Session, legacy: Legacy, arrays: Arrays) -> Run:
 
     blank, columns = jax.device_get(session.context.blank_runs()[0]), session.earlier
     runs = handover.runs_from(jax.tree.map(for_all, blank), legacy)
+    if runs.scan is not None:
+        spent_share = legacy.progress.spent / session.setup.config.budget
+        runs = runs._replace(scan=plateau.past(runs.scan, spent_share))
     if "scratch/run/trail/stretches" not in arrays and columns["iteration"].size:
         is_current = columns["restarts"] == legacy.ends.searches[:, None]
         steps = {name: columns[name] for name in ("sample_size", "replications", "mean", "spread")}

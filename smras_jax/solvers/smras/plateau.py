@@ -49,6 +49,11 @@ def applies(rules: Rules) -> bool:
     return rules.refine and not rules.has_limits and rules.space.continuous.sum() > 1
 
 
+def past(scan: Scan, spent_share: np.ndarray) -> Scan:
+    """In NumPy, where the record of scans is lost: those that were due are not made again."""
+    return scan._replace(done=np.minimum(spent_share // SPACING, SCANS).astype(np.int32))
+
+
 def begun_if_due(
     scan: Scan,
     rules: Rules,
