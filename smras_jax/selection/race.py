@@ -167,12 +167,15 @@ def after_heat(race: Race, entrants: Entrant, cost: Array) -> Race:
 
 @broadcasting
 def ranked(race: Race) -> Race:
-    """The entrant that would win now comes first, and then the others by their scores."""
+    """The entrant that would win now comes first, then the best that is trusted, and then the
+    others by their scores. So one lucky heat cannot put a trusted one out.
+    """
     xp, own = race.size.__array_namespace__(), race.entrants
-    is_leader = (
-        np.arange(own.score.shape[-1]) == merits(own, race.unseen).argmax(axis=-1)[..., None]
-    )
-    key = xp.where(is_leader, np.inf, xp.where(own.is_listed, own.score, -np.inf))
+    places, is_trusted = np.arange(own.score.shape[-1]), own.is_trusted & own.is_listed
+    best = xp.where(is_trusted, own.score, -np.inf).argmax(axis=-1)
+    key = xp.where(own.is_listed, own.score, -np.inf)
+    key = xp.where(is_trusted & (places == best[..., None]), xp.finfo(key.dtype).max, key)
+    key = xp.where(places == merits(own, race.unseen).argmax(axis=-1)[..., None], np.inf, key)
     return race._replace(entrants=in_order(own, xp.argsort(-key, axis=-1, stable=True)))
 
 

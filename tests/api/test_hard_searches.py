@@ -63,6 +63,18 @@ def test_scores_lead_the_search_where_few_points_are_allowed():
     assert np.sum((found.x - (centre - 2)) ** 2, axis=1).mean() < 5
 
 
+def test_the_best_of_many_separate_allowed_regions_is_found():
+    target = np.zeros(10)
+    target[[1, 4, 8]] = 0.5, 0.2, 0.3
+
+    def cost(key, shares):
+        return jnp.sum((shares - target) ** 2) + 0.01 * normal(key)
+
+    problem = sm.Problem(cost, sm.Simplex(10), constraints=lambda w: (w > 0.01).sum() - 3)
+    found = sm.run(MANY, problem, sm.Config(20_000))
+    assert np.mean(np.abs(found.x - target).max(axis=1) < 0.05) >= 7 / 8
+
+
 def test_the_best_of_all_samples_keeps_each_samples_level_in_python():
     calls = []
 

@@ -1,6 +1,8 @@
 """A run is a series of searches. When one ends, its end is remembered and another kind begins.
 
 - A plain search ranks means of few observations, and starts at another width than the last.
+- A scout is a short plain one. Where theta_0 meets no allowed point, the violations alone choose a
+  part of the allowed set, which may have many.
 - A pinned one holds a `Choice` at an option that lost, which is then judged at its own best reals.
 - A careful one ranks means of many observations, and so finds the best mean under any noise.
 """
@@ -28,6 +30,9 @@ WIDTHS = np.array([1, 2, 1 / 8, 4])
 # may not depend on x. After the second, a search that ends gives way to a careful one, and one
 # that has not ended gives way to the options that it dropped. After the third it is too late.
 RARE_SHARE, HALF, LATEST_SHARE = 1 / 8, 1 / 2, 3 / 4
+# Scouts end after so many iterations, as (base, for each dimension): enough to see what a part is
+# worth. They get this share of the budget, and leave as much of the restarts.
+SCOUTING_ITERATIONS, SCOUTING_SHARE = (20, 3), 1 / 3
 # A careful search that meets no noise, or no order, gives up after this many roots of the budget
 # or half of it. Once it can order its points, a quarter of that will do.
 PROBE_ROOTS, SHORT_PROBE = 300, 1 / 4
@@ -46,6 +51,8 @@ class Restarts(NamedTuple):
     ends: Array  # (MOST_RESTARTS, dimension): where the searches ended
     scores: Array  # the best of each one's last sample
     has_found: Array  # some search that ended saw an order among its points
+    lacks_room: Array  # the first sample had no allowed point
+    scouts: Array  # how many of the searches that ended were
     is_careful: Array
     was_careful: Array  # some search has been
     doubts_ranks: Array  # the data gave a reason for it, and not merely the budget
@@ -58,6 +65,7 @@ class Restarts(NamedTuple):
 class Signs(NamedTuple):
     """What the latest iteration showed."""
 
+    length: Array  # the iterations of this search
     has_converged: Array
     is_flat: Array
     saw_order: Array
@@ -68,7 +76,7 @@ class Signs(NamedTuple):
 def init(dimension: int) -> Restarts:
     ends, scores = jnp.zeros((MOST_RESTARTS, dimension)), jnp.zeros(MOST_RESTARTS)
     no, zero, nothing = jnp.zeros((), bool), jnp.zeros((), np.int32), jnp.zeros(())
-    return Restarts(no, zero, ends, scores, no, no, no, no, no, zero, nothing, nothing)
+    return Restarts(no, zero, ends, scores, no, no, zero, no, no, no, no, zero, nothing, nothing)
 
 
 def update(
@@ -81,6 +89,7 @@ def update(
     is_flat = signs.is_flat | (gives_up & ~signs.saw_order)
     has_ended = signs.has_converged | is_flat
     after = restarts._replace(
+        lacks_room=restarts.lacks_room | (spent == 0),
         has_found=restarts.has_found | signs.saw_order,
         is_careful=restarts.is_careful & ~gives_up,
         until=jnp.where(restarts.is_careful & signs.saw_order, sooner, restarts.until),
@@ -93,7 +102,9 @@ def update(
     after = after._replace(doubts_ranks=after.doubts_ranks | has_reason)
     # A user who set a `tolerance` wants the run to end there.
     goes_on = has_ended & after.has_found & (rules.tolerance is None)
-    is_due = turns_careful | goes_on | _makes_way(after, rules, spent)
+    has_scouted = _has_scouted(after, rules, signs, spent)
+    after = after._replace(scouts=after.scouts + has_scouted)
+    is_due = turns_careful | goes_on | has_scouted | _makes_way(after, rules, spent)
     is_due &= restarts.done < MOST_RESTARTS
     following = _following(after, rules, turns_careful, signs.saw_noise, spent, left)
     return select(is_due, following, after), has_ended & ~is_due
@@ -175,6 +186,16 @@ def _needs_care(restarts: Restarts, rules: Rules, signs: Signs, spent: jax.Array
     needs |= signs.is_misled & (signs.has_converged | (share >= RARE_SHARE))
     needs = jnp.where(signs.is_flat, ~restarts.was_careful, needs)
     return needs & ~restarts.is_careful & (share < LATEST_SHARE)
+
+
+def _has_scouted(restarts: Restarts, rules: Rules, signs: Signs, spent: jax.Array) -> jax.Array:
+    if not (rules.is_constrained and rules.space.continuous.any() and rules.tolerance is None):
+        return jnp.zeros((), bool)
+    base, each = SCOUTING_ITERATIONS
+    has_time = spent < SCOUTING_SHARE * counts.as_float(rules.budget)
+    has_time &= restarts.done < int((1 - SCOUTING_SHARE) * MOST_RESTARTS)
+    is_scout = restarts.lacks_room & has_time & ~restarts.is_careful & ~restarts.is_pinned
+    return is_scout & (spent > 0) & (signs.length >= base + each * rules.space.dimension)
 
 
 def _makes_way(restarts: Restarts, rules: Rules, spent: jax.Array) -> jax.Array:

@@ -192,6 +192,7 @@ def _with_verdict(
     is_mean = rules.terms is None or isinstance(rules.terms.objective.statistic, Mean)
     misleads = rare_events.mislead_ranks(run.noise.events, rules.common, has_converged)
     signs = restarts.Signs(
+        length=run.trail.length,
         has_converged=has_converged,
         is_flat=stopping.is_flat(watch, state),
         saw_order=watch.saw_order,
