@@ -46,6 +46,19 @@ def drive(
         checks.function("callback", options.callback, "entry -> True to stop")
     devices = sharding.chosen_devices(options.devices, is_python=problem._backend != "jax")
     keeper = Keeper(options.checkpoint, devices)
+    with keeper.holding():
+        return _driven(key, problem, config, options._replace(devices=devices), scenarios, keeper)
+
+
+def _driven(
+    key: Any,
+    problem: Problem,
+    config: Config,
+    options: Options,
+    scenarios: Scenarios | None,
+    keeper: Keeper,
+) -> Result:
+    devices = options.devices or ()
     config = descriptions.as_begun(config, keeper.saved("config"))
     if problem._backend == "jax":
         scope = Scope(devices)
@@ -57,10 +70,10 @@ def drive(
         setup = with_earlier(setup, options.earlier)
         setup, bar = setup._replace(scenarios=scenarios), Bar(options.progress, config.budget)
         watchers = engines.Watchers(keeper.journal, functools.partial(_show, bar), scope.outside)
-        session, engine = engines.open_session(
+        session, engine, witness = engines.open_session(
             setup, problem, options.executor, devices, options.start, watchers
         )
-        keeper.open(session, problem)
+        keeper.open(session, problem, witness)
         try:
             _to_the_end(session, engine, scope.outside(options.callback), keeper, bar, devices)
         except KeyboardInterrupt as cause:

@@ -22,10 +22,10 @@ from smras_jax.support import checks, limits
 from smras_jax.support.counts import ROUNDING
 from smras_jax.support.errors import Interrupted, SimulationError
 
-# Observations of each design before any is dropped; for a quantile or a CVaR, in its tail.
+# A guarantee has looked for an event this rare, and may miss it with half of its risk.
+RAREST = 1 / 100
+# The fewest observations of a design before any is dropped; for a quantile or a CVaR, in its tail.
 FIRST_STAGE = 20
-# Of all the designs together. Their skewness is pooled, and fewer observations would hide it.
-LEAST_POOLED = 100
 
 
 @scoped
@@ -52,8 +52,9 @@ def select(
         tolerance: a difference in the objective that does not matter to you.
         confidence: the chance that the choice is within it.
         budget: the most calls of `simulate` for one seed. If it ends first, the result says so.
-        first_stage: observations of each design before any is dropped. Unset, it is 20, or enough
-            for 100 in all. Raise it if an event that matters is so rare that they would miss it.
+        first_stage: observations of each design before any is dropped. Unset, they are enough to
+            meet an event of one in a hundred: 368 at the usual confidence. Set fewer only if you
+            know that the noise has no rare events, and more if a rarer one matters.
         executor: spreads a Python simulator over workers.
 
     >>> import jax, smras_jax as sm
@@ -68,21 +69,25 @@ def select(
     require_problem(problem)
     (seeds, is_batch), designs = host_seeds(key), _designs(problem, candidates)
     count, tail = len(designs.points), min(own.tail for own in problem._goal.statistics)
+    tolerance = checks.number("tolerance", tolerance, above=0)
+    confidence = checks.number("confidence", confidence, at_least=0.5, below=1)
+    budget = checks.whole_number("budget", budget, at_least=count, at_most=limits.BUDGET)
+    firsts, needed = np.unique(designs.points, axis=0, return_index=True)[1], 0
     if first_stage is None:
-        first_stage = max(math.ceil(FIRST_STAGE / tail - ROUNDING), math.ceil(LEAST_POOLED / count))
-    demand = Demand(
-        checks.number("tolerance", tolerance, above=0),
-        checks.number("confidence", confidence, at_least=0.5, below=1),
-        checks.whole_number("budget", budget, at_least=count, at_most=limits.BUDGET),
-        checks.whole_number(
-            "first_stage", first_stage, at_least=LEAST_FOR_INTERVAL, at_most=limits.REPLICATIONS
-        ),
+        first_stage = least = math.ceil(FIRST_STAGE / tail - ROUNDING)
+        if len(firsts) > 1 or problem.subject_to:
+            first_stage = max(math.ceil(math.log((1 - confidence) / 2, 1 - RAREST)), least)
+        if count * first_stage > budget and first_stage > least:
+            # No guarantee is possible, so half of the budget is left to make a good choice.
+            needed, first_stage = count * first_stage, max(budget // (2 * count), least)
+    first_stage = checks.whole_number(
+        "first_stage", first_stage, at_least=LEAST_FOR_INTERVAL, at_most=limits.REPLICATIONS
     )
+    demand = Demand(tolerance, confidence, budget, first_stage, needed)
     singles = Singles(problem, seeds, SELECTING, designs.points, executor)
     if not singles.is_allowed.all():
         label = designs.labels.tolist()[singles.is_allowed.argmin()]
         raise ValueError(f"candidates[{label!r}] breaks the problem's constraints. Leave it out.")
-    firsts = np.unique(designs.points, axis=0, return_index=True)[1]
     is_repeat = ~np.isin(np.arange(count), firsts)
     races = [Race(is_repeat, demand, problem.maximize) for _ in seeds]
 

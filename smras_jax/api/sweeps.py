@@ -16,7 +16,7 @@ from smras_jax.results.history import History
 from smras_jax.results.result import Result
 from smras_jax.simulation import scenarios
 from smras_jax.simulation.scenarios import Scenarios
-from smras_jax.support import checks
+from smras_jax.support import checks, limits
 
 
 def sweep(
@@ -84,6 +84,7 @@ def trade_off(
     if limit is None and len(listed) > 1:
         raise ValueError(f"limit is unset, and the problem has {listed}. Pass the index of one.")
     index = checks.whole_number("limit", limit or 0, at_least=0, at_most=len(listed) - 1)
+    checks.at_most("levels", levels, limits.SEEDS, "Sweep them in parts.")
     if not isinstance(levels, Iterable) or not (levels := list(levels)):
         raise ValueError(f"levels is {levels!r}. Pass a list of at least one bound.")
     each = list(map(listed[index].at, levels))

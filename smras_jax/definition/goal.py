@@ -11,7 +11,7 @@ import numpy as np
 from smras_jax.definition import outputs
 from smras_jax.definition.outputs import ONE_SCALAR, Shapes
 from smras_jax.definition.statistics import Limit, Mean, Statistic
-from smras_jax.support import checks
+from smras_jax.support import checks, limits
 from smras_jax.support.pytrees import Pytree
 
 CONFIDENCE = 0.95
@@ -108,10 +108,19 @@ class Terms(Pytree):
         return outputs.width(self.shapes)
 
     @property
-    def is_used(self) -> np.ndarray:
-        """For each column: whether the objective or a limit reads it."""
-        used = [c for term in (self.objective, *self.limits) for own in term.columns for c in own]
-        return np.isin(np.arange(self.width), used)
+    def score_column(self) -> int:
+        """One whose failures are those of the objective."""
+        return self.objective.columns[0][0]
+
+    @property
+    def margin_column(self) -> int:
+        """One whose failures are those of the limits."""
+        return self.limits[0].columns[0][0] if self.limits else self.score_column
+
+    @property
+    def limits_the_objective(self) -> bool:
+        """Whether a limit reads one of its outputs."""
+        return bool(np.any(self._are_read([self.objective]) & self._are_read(self.limits)))
 
     @property
     def tail(self) -> float:
@@ -124,12 +133,35 @@ class Terms(Pytree):
         terms.bounds = self.bounds if bounds is None else bounds
         return terms
 
-    def failing_together(self, rows: Any) -> Any:
-        """An observation fails, in every column that is used, if any of those is not finite."""
-        xp = rows.__array_namespace__()
-        is_used = self.is_used.reshape(*[1] * (rows.ndim - 1), -1)
-        has_failed = xp.any(is_used & ~xp.isfinite(rows), axis=-1, keepdims=True)
-        return xp.where(is_used & has_failed, np.nan, rows)
+    def as_observed(self, rows: Any) -> Any:
+        """With NaN in all the columns that fail together, and a stand-in for each infinity that
+        breaks a limit: see `with_infinities`.
+
+        A failure of the objective alone leaves the limits their outputs, which can show the way.
+        """
+        xp, shape = rows.__array_namespace__(), (*[1] * (rows.ndim - 1), -1)
+        objective, limited = (self._are_read(own) for own in ([self.objective], self.limits))
+        limited = limited | (objective & self.limits_the_objective)
+        for sign in {term.sign for term in self.limits}:
+            places = [c for term in self.limits if term.sign == sign for c in term.columns[0]]
+            breaks = np.isin(np.arange(self.width), places).reshape(shape) & (rows == sign * np.inf)
+            rows = xp.where(breaks, sign * _stand_in(rows), rows)
+        objective, limited = objective.reshape(shape), limited.reshape(shape)
+        fails = [
+            own & xp.any(read & ~xp.isfinite(rows), axis=-1, keepdims=True)
+            for own, read in ((objective, objective | limited), (limited, limited))
+        ]
+        return xp.where(fails[0] | fails[1], np.nan, rows)
+
+    def with_infinities(self, means: Any, axis: int) -> Any:
+        """Of the outputs, which lie along that axis."""
+        shape = [-1 if own == axis else 1 for own in range(means.ndim)]
+        is_limited = self._are_read(self.limits).reshape(shape)
+        return means.__array_namespace__().where(is_limited, with_infinities(means), means)
+
+    def _are_read(self, terms: Iterable[Term]) -> np.ndarray:
+        read = [column for term in terms for own in term.columns for column in own]
+        return np.isin(np.arange(self.width), read)
 
     def require_enough(self, observations: int, source: str) -> None:
         """For an interval on each statistic."""
@@ -139,6 +171,18 @@ class Terms(Pytree):
                 f"The level of {rarest.statistic} is too extreme: its interval needs {needed:,} "
                 f"observations, and {source} {observations:,}. Allow more, or use a milder level."
             )
+
+
+def with_infinities(means: Any) -> Any:
+    """Sums skip infinities as failures. So one that counts goes through them as a huge number, of
+    which any mean is still far larger than a real one.
+    """
+    is_huge = abs(means) >= _stand_in(means) / limits.REPLICATIONS
+    return means.__array_namespace__().where(is_huge, means * np.inf, means)
+
+
+def _stand_in(like: Any) -> float:
+    return float(np.finfo(like.dtype).max) / 4
 
 
 def reach_of(confidence: float) -> float:

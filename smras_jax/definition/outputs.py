@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smras_jax.support import limits
+from smras_jax.support import checks, limits
 
 # The name and the shape of each output, by name. A row holds their elements in that order.
 Shapes = tuple[tuple[str | None, tuple[int, ...]], ...]
@@ -29,6 +29,8 @@ def flattened(value: Any, source: str, xp: Any = np) -> tuple[Shapes, list]:
 
     if not value or not all(isinstance(name, str) for name in value):
         raise ValueError(f"{source} a dict with the keys {list(value)}. Name each output by text.")
+    for name, own in value.items():
+        checks.at_most(f"The output {name!r}", own, limits.OUTPUTS, "Sum some, or leave them out.")
     arrays = {name: _as_array(value[name], xp) for name in sorted(value)}
     for name, array in arrays.items():
         if array is None or array.ndim > 1 or not array.size:
@@ -76,6 +78,22 @@ def require_same(before: Shapes, now: Shapes, source: str) -> None:
             f"{describe(before)}. Give the same names and lengths every time, with NaN for a "
             "number that is missing."
         )
+
+
+class Labels:
+    """Those of each output that is a pandas Series. Its elements are known by their places."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, list] = {}
+
+    def require_same(self, value: Any, source: str) -> None:
+        for name, own in value.items() if isinstance(value, Mapping) else ():
+            labels = own.index.tolist() if hasattr(own, "iloc") else None
+            if labels is not None and labels != self._first.setdefault(name, labels):
+                raise ValueError(
+                    f"{source} the output {name!r} with the labels {labels}, after "
+                    f"{self._first[name]}. Keep one order, by sort_index or reindex."
+                )
 
 
 def unmasked(value: Any) -> Any:

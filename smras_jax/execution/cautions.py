@@ -29,14 +29,14 @@ NO_ROOM = (
 
 def for_python(session: Session, constraints: Callable | None) -> None:
     if constraints is not None:
-        space, points = session.setup.space, _probes(session)
+        space, points = session.setup.space, probes(session)
         _require_steady(constraints, space, points)
         _check_room(session, lambda own: violations_of(constraints, space.present(own), len(own)))
 
 
 def for_jax(session: Session, simulator: Simulator) -> None:
     if not jax.enable_x64.value:
-        for text in advice.about_precision(session.setup.space, _probes(session)[:1]):
+        for text in advice.about_precision(session.setup.space, probes(session)[:1]):
             warnings.warn(text, stacklevel=2)
     if simulator.constraints is not None:
         _check_room(session, lambda own: np.asarray(_violations(simulator, own[None]))[0])
@@ -45,7 +45,7 @@ def for_jax(session: Session, simulator: Simulator) -> None:
 _violations = jax.jit(Simulator.violations)
 
 
-def _probes(session: Session) -> np.ndarray:
+def probes(session: Session) -> np.ndarray:
     """The start, and points about it."""
     space, (_, mode, spread) = session.setup.space, session.context.first
     draws = np.random.default_rng(0).normal(size=(PROBES, space.dimension))
@@ -67,7 +67,7 @@ def _require_steady(constraints: Callable, space: Space, points: np.ndarray) -> 
 
 def _check_room(session: Session, violations: Callable) -> None:
     """`violations` takes `PROBES` points at a time."""
-    space, points = session.setup.space, _probes(session)
+    space, points = session.setup.space, probes(session)
     if space.continuous.sum() < 2 or np.sum((ends := violations(points)) <= 0) > 2:
         return
     gaps = NEAR * (points - points[0]) * space.continuous

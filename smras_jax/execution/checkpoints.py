@@ -1,9 +1,11 @@
 """Saving a run as it goes, and resuming it."""
 
+import contextlib
 import functools
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,12 +15,14 @@ from smras_jax.definition.problem import Problem
 from smras_jax.execution import footprint, resuming, snapshots
 from smras_jax.execution.preparing import Setup
 from smras_jax.execution.session import Session
+from smras_jax.execution.witnesses import Witness
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation import sharding
 from smras_jax.storage import (
     archive,
     descriptions,
     fingerprints,
+    locks,
     stored_spaces,
     version_1,
     version_2,
@@ -81,11 +85,24 @@ class Keeper:
         self._saving_seconds = 0.0
         self._opened = time.perf_counter()
         self._is_current = False
-        self._file = None
-        if (own := self.path) is not None:
-            content = self._by_first_host(lambda: own.read_bytes() if own.exists() else None)
-            if content is not None:
-                self._file = version_2.migrated(*archive.parse(content, own, "checkpoint"))
+        self._file: tuple[dict[str, Any], archive.Arrays] | None = None
+        self._witness: Witness | None = None
+
+    @contextlib.contextmanager
+    def holding(self) -> Iterator[None]:
+        """Keep other runs off the path, and read what it holds."""
+        with contextlib.ExitStack() as stack:
+
+            def read(path: Path) -> bytes | None:
+                stack.enter_context(locks.exclusively(path))
+                return path.read_bytes() if path.exists() else None
+
+            if self.path is not None:
+                content = self._by_first_host(functools.partial(read, self.path))
+                if content is not None:
+                    parsed = archive.parse(content, self.path, "checkpoint")
+                    self._file = version_2.migrated(*parsed)
+            yield
 
     @property
     def had_surrogate(self) -> bool | None:
@@ -96,11 +113,11 @@ class Keeper:
         """That part of the saved run's identity, or None if there is no such run. Before `open`."""
         return None if self._file is None else self._file[0]["identity"][name]
 
-    def open(self, session: Session, problem: Problem) -> None:
+    def open(self, session: Session, problem: Problem, witness: Witness) -> None:
         """Put the saved run into a new session, if there is one."""
         if self.path is None:
             return
-        setup, config = session.setup, session.setup.config
+        setup, config, self._witness = session.setup, session.setup.config, witness
         footprint.require_room(
             setup.rules, len(setup.seeds), setup.on_host, setup.has_surrogate, is_saved=True
         )
@@ -133,6 +150,8 @@ class Keeper:
                 f"{self.path} was saved with a different budget, {before['budget']:,}, and a run "
                 f"cannot shrink to {config.budget:,}. Pass at least that, or another path."
             )
+        if "simulator" in header:
+            self._require_simulator(witness.is_same(header["simulator"]))
         has_new_limits = any(before[name] != getattr(config, name) for name in LIMITS)
         if header["version"] == 1:
             header, arrays = version_1.checkpoint(
@@ -145,6 +164,19 @@ class Keeper:
         self._is_current = session.outcome is not None
         if self.journal is not None:
             self.journal.read()
+
+    def _require_simulator(self, is_same: bool | None) -> None:
+        if is_same is None:
+            warnings.warn(
+                f"{self.path} cannot check that the simulator is the same. If it has changed, use "
+                "another path.",
+                stacklevel=2,
+            )
+        elif not is_same:
+            raise ValueError(
+                f"{self.path} was saved with a different simulator: simulate or constraints has "
+                "changed. Pass the same ones, or use another path for a new run."
+            )
 
     def save_if_cheap(self, session: Session) -> None:
         if self._saving_seconds <= SHARE * (time.perf_counter() - self._opened):
@@ -171,6 +203,7 @@ class Keeper:
         began = time.perf_counter()
         header, arrays = snapshots.pack(session)
         header["identity"] = identity(session.setup) | self._args
+        header["simulator"] = self._witness and self._witness.described()
         try:
             archive.write(self.path, "checkpoint", header, arrays)
         finally:

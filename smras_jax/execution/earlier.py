@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.definition.goal import Terms, terms_of
-from smras_jax.definition.statistics import Mean
+from smras_jax.definition.goal import Term, Terms, terms_of
 from smras_jax.execution.preparing import First, Setup
 from smras_jax.results.result import Result
 from smras_jax.search import State
@@ -34,22 +33,23 @@ def with_earlier(setup: Setup, pairs: Any) -> Setup:
     """With a user's pairs of x and one observation, if there are any. They show the outputs."""
     if pairs is None:
         return setup
-    listed = list(pairs) if isinstance(pairs, Iterable) else []
-    if not listed or not all(isinstance(own, tuple | list) and len(own) == 2 for own in listed):
+    listed: list = list(pairs) if isinstance(pairs, Iterable) else [None]
+    if not all(isinstance(own, tuple | list) and len(own) == 2 for own in listed):
         raise TypeError("earlier holds no pairs of x and a value. Pass zip(xs, values), say.")
+    if not listed:
+        return setup
     points = np.array([_encoded(setup, x, index) for index, (x, _) in enumerate(listed)])
     shapes, table = worker.as_observations([own for _, own in listed], len(listed), "earlier has")
     if shapes is None:
-        raise ValueError("earlier has no finite value. Pass at least one, or leave it out.")
-    values = _losses(terms_of(setup.goal, shapes), table, setup.maximize)
-
+        return setup
     points, home = np.unique(points, axis=0, return_inverse=True)
-    is_finite = np.isfinite(values).all(axis=0)
-    counts = np.bincount(home.ravel(), is_finite)
-    sums = [np.bincount(home.ravel(), np.where(is_finite, own, 0)) for own in values]
+    values = _losses(terms_of(setup.goal, shapes), table, setup.maximize)
+    counts = np.array([np.bincount(home.ravel(), np.isfinite(own)) for own in values])
+    sums = [np.bincount(home.ravel(), np.where(np.isfinite(own), own, 0)) for own in values]
     values = np.where(counts > 0, np.array(sums) / counts.clip(1), np.nan)
-    order = np.lexsort((values[0], values[1:].clip(0).sum(axis=0), counts == 0))
-    found = Earlier(points[order], values[:, order], counts.clip(1).astype(np.int32)[order])
+    is_outside = np.any(~np.isclose(setup.space.snap(points), points, atol=0), axis=1)
+    order = np.lexsort((values[0], values[1:].clip(0).sum(axis=0), is_outside, counts[0] == 0))
+    found = Earlier(points[order], values[:, order], counts[-1].clip(1).astype(np.int32)[order])
     return setup._replace(earlier=found).with_shapes(shapes)
 
 
@@ -58,7 +58,8 @@ def beginning(setup: Setup, first: First, result: Result | None) -> tuple[State,
     space, seeds = setup.space, len(setup.seeds)
     theta, start = first.state.theta, Start(space.snap(first.mode), np.array(space._has_start))
     if setup.earlier is not None:
-        theta, start = _first_theta(setup.earlier, setup), Start(setup.earlier.points[0], np.True_)
+        theta = _first_theta(setup.earlier, setup)
+        start = Start(space.snap(setup.earlier.points[0]), np.True_)
     if result is not None:
         theta = _last_theta(setup, first, result)
         start = Start(space.snap(result._outcome.points), np.True_)
@@ -88,7 +89,7 @@ def _last_theta(setup: Setup, first: First, start: Result) -> Any:
 
 def _first_theta(earlier: Earlier, setup: Setup) -> Any:
     space, usable = setup.space, int(np.isfinite(earlier.values[0]).sum())
-    elite = jnp.asarray(earlier.points[: max(int(ELITE_SHARE * usable), 1)], float)
+    elite = jnp.asarray(space.snap(earlier.points[: max(int(ELITE_SHARE * usable), 1)]), float)
     fitted = space.fit(space.initial(), elite, jnp.full(len(elite), 1 / len(elite), float))
     return jax.device_get(space.smooth(fitted, space.initial(), jnp.asarray(SMOOTHING, float)))
 
@@ -110,20 +111,33 @@ def first_rows(setup: Setup) -> Rows:
 
 def _encoded(setup: Setup, x: Any, index: int) -> np.ndarray:
     try:
-        return setup.space.encode(x)
+        return setup.space._encode_anywhere(x)
     except ValueError as error:
         raise ValueError(f"In earlier[{index}]: {error}") from None
 
 
 def _losses(terms: Terms | None, table: np.ndarray, maximize: bool) -> np.ndarray:
+    """Of single observations, so a quantile or a CVaR is judged by the observation itself."""
     if terms is None:
         return table.T * (-1 if maximize else 1)
-    every = terms.objective, *terms.limits
-    for term in every:
-        if not isinstance(term.statistic, Mean):
-            raise ValueError(
-                f"earlier has single observations, which do not give {term.statistic}. Leave it "
-                "out, and start the space at your best point."
-            )
-    signed = np.vstack([term.sign * table[:, list(term.columns[0])].T for term in every])
-    return signed - np.append(0, terms.bounds)[:, None]
+    with np.errstate(all="ignore"):
+        table = terms.with_infinities(terms.as_observed(table), axis=1)
+        rows, first = [_as_means(terms.objective, table, None)], 0
+        for term in terms.limits:
+            bounds = terms.bounds[first : first + len(term.columns[0]), None]
+            rows.append(_as_means(term, table, bounds))
+            first += len(bounds)
+    values = np.vstack(rows)
+    return np.where(np.isfinite(values[1:]).all(axis=0), values, np.nan)
+
+
+def _as_means(term: Term, table: np.ndarray, bounds: np.ndarray | None) -> np.ndarray:
+    """A ratio is made linear about its bound, where the sign of its mean is then right."""
+    above, *below = (table[:, list(columns)].T for columns in term.columns)
+    above = term.sign * above
+    if not below:
+        return above if bounds is None else above - bounds
+    if bounds is None:
+        return above / below[0]
+    usual = np.mean(below[0], axis=1, keepdims=True, where=np.isfinite(below[0]))
+    return (above - bounds * below[0]) / usual

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from smras_jax.definition import outputs
 from smras_jax.definition.problem import Problem
@@ -12,6 +13,7 @@ from smras_jax.execution import cautions, chunks, footprint
 from smras_jax.execution.preparing import Setup, require_concrete
 from smras_jax.execution.python_round import PythonRound
 from smras_jax.execution.session import Session
+from smras_jax.execution.witnesses import OfCalls, OfProgram, Witness
 from smras_jax.results.result import Result
 from smras_jax.simulation import host, sharding
 from smras_jax.simulation.device import Simulator
@@ -46,13 +48,16 @@ def open_session(
     devices: Sequence[Any],
     start: Result | None,
     watchers: Watchers,
-) -> tuple[Session, Engine]:
+) -> tuple[Session, Engine, Witness]:
     seeds, home = len(setup.seeds), sharding.home_device(devices)
     if setup.on_host:
         calls = host.PythonCalls(problem, executor, setup.scenarios and setup.scenarios.args)
         session = Session(setup, seeds, [home], start)
         cautions.for_python(session, problem.constraints)
-        return session, functools.partial(_in_python, session, problem, calls, watchers)
+        points = cautions.probes(session) if problem.constraints else np.zeros(0)
+        witness = OfCalls(problem, watchers.outside(calls.perform), points)
+        engine = functools.partial(_in_python, session, problem, calls, watchers, witness)
+        return session, engine, witness
 
     host.refuse_executor(executor)
     simulator = Simulator.traced(problem, setup.config.confidence, setup.scenarios)
@@ -68,22 +73,31 @@ def open_session(
         session = Session(setup, seeds, [home], start)
         rows = SharedRows(simulator, load, session.groups[0].capacity, devices)
         cautions.for_jax(session, simulator)
-        return session, functools.partial(_with_shared_rows, session, simulator, rows)
+        engine = functools.partial(_with_shared_rows, session, simulator, rows)
+        return session, engine, OfProgram(simulator)
     size = footprint.group_size(setup.rules, simulator, load, devices)
     simulator = simulator.tiled_for(load._replace(seeds=size))
     # Another host's groups are only copies here.
     here = [device if device.process_index == home.process_index else home for device in devices]
     session = Session(setup, size, here, start, chunks.parked_groups(-(-seeds // size), devices))
     cautions.for_jax(session, simulator)
-    return session, chunks.Chunks(session, simulator, work, devices).advance
+    return session, chunks.Chunks(session, simulator, work, devices).advance, OfProgram(simulator)
 
 
 def _in_python(
-    session: Session, problem: Problem, calls: host.PythonCalls, watchers: Watchers, until: int
+    session: Session,
+    problem: Problem,
+    calls: host.PythonCalls,
+    watchers: Watchers,
+    witness: OfCalls,
+    until: int,
 ) -> None:
     if (pending := PythonRound.next(session, until, problem.constraints)) is not None:
         while (sheet := pending.open_sheet()) is not None:
-            pending.enter(_observed(session, calls, watchers, sheet[0]), SOURCE)
+            seen = _observed(session, calls, watchers, sheet[0])
+            pending.enter(seen, SOURCE)
+            if watchers.journal is not None:
+                witness.note(sheet[0], seen, session.setup.scenarios is not None)
         session.ignores_rng = calls.used_rng is False
         pending.finish({seed: str(error) for seed, error in calls.errors.items()})
 

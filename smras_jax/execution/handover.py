@@ -87,7 +87,7 @@ def _legacy_of(first: Surrogates) -> Legacy:
     counted = is_rare.astype(float)
     for seed, own in enumerate(first.each):
         counted[seed, 0] *= max(own.findings.losses, 1)
-        if first.context.setup.on_host and len(own.units):
+        if first.context.setup.on_host and len(own.units) and own.rows.has_value.any():
             units.level[seed], units.unit[seed] = -np.nanmin(own.rows.values[:, 0]), own.units[0]
     size[:, 0] /= units.unit
     # A standing answer enters the race, as that of any search that has ended.

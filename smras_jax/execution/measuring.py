@@ -107,11 +107,13 @@ def breaks_a_limit(summary: Summary, replications: np.ndarray) -> np.ndarray:
     """For each seed: whether some margin at its first point is plainly positive."""
     if summary.readings is None:
         return np.zeros(len(replications), bool)
-    sizes = batch_sizes(replications, MOST_BATCHES) - summary.failures[:, :MOST_BATCHES]
+    sizes = (
+        batch_sizes(replications, MOST_BATCHES) - summary.readings.margin_failures[:, :MOST_BATCHES]
+    )
     margins = summary.readings.margins[..., :MOST_BATCHES]
     sizes = np.broadcast_to(sizes[:, None], margins.shape)
     intervals = mean_and_interval(margins, sizes, PLAIN_BREACH)[1]
-    return np.any(intervals[..., 0] > 0, axis=1)
+    return np.any((intervals[..., 0] > 0) | np.isposinf(margins).any(axis=2), axis=1)
 
 
 def output_table(readings: Readings | None, replications: np.ndarray, size: int) -> np.ndarray:
@@ -127,8 +129,11 @@ def output_table(readings: Readings | None, replications: np.ndarray, size: int)
     cells = Summary(means.astype(np.float64), failures, None, None, None)
     with np.errstate(invalid="ignore"):
         means = objectives.finite_batch_means(cells, each, size, MOST_BATCHES)
-    differences = means[:, 0] - means[:, 1:].sum(axis=1)
+        differences = means[:, 0] - means[:, 1:].sum(axis=1)
     value, interval = mean_and_interval(differences, batch_sizes(each, MOST_BATCHES))
+    infinite = np.sum(cells.means, axis=1, where=np.isinf(cells.means) & (size == 1))
+    value = np.where(infinite != 0, infinite, value)
+    interval = np.where(infinite[:, None] != 0, infinite[:, None], interval)
     failed = failures.reshape(len(each), size, -1).sum(axis=2)
     is_known = (failed.max(axis=1) < each)[:, None]
     found = np.where(is_known, np.column_stack([value, interval]), [np.nan, -np.inf, np.inf])

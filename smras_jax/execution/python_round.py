@@ -94,7 +94,7 @@ class PythonRound:
 
 def _by_cell(summary: Summary) -> tuple:
     own = summary.readings
-    cells = () if own is None else (own.margins, own.outputs, own.failures)
+    cells = () if own is None else (own.margins, own.outputs, own.failures, own.margin_failures)
     return summary.means, summary.failures, *cells
 
 

@@ -85,11 +85,16 @@ class Race:
             return
         assert self._seen is not None
         each = self._designs + len(terms.bounds)
+        is_infinite = ~np.isfinite(margins).all(axis=2)
+        margins = np.where(is_infinite[..., None], 0, margins)
+        sizes = self._seen.finite[:, terms.margin_column]
         means, is_shown = elimination.shown_margins(
-            margins, self._seen.counted(terms), terms.bounds, self._looks, risk / each
+            margins, sizes, terms.bounds, self._looks, risk / each
         )
+        means, is_shown = np.where(is_infinite, np.inf, means), is_shown | is_infinite
         self._excess[self.left] = np.nan_to_num(means.max(axis=1), nan=np.inf)
         self._is_feasible[self.left] |= np.all(is_shown & (means <= 0), axis=1)
+        self._is_feasible[self.left] &= ~is_infinite.any(axis=1)
         is_broken = np.any(is_shown & (means > 0), axis=1)
         self._is_infeasible[self.left] = is_broken & ~self._is_feasible[self.left]
 
@@ -118,4 +123,5 @@ class Race:
         values = np.where(np.isinf(self._means), np.nan, sign * self._means)
         each = observations, failures, values, difference, interval
         feasibility = self._is_feasible.astype(np.int8) - self._is_infeasible
-        return Standings(np.array(best), np.array(self.is_decided), is_left, feasibility, *each)
+        is_guaranteed = np.array(self.is_decided and not self._demand.needed)
+        return Standings(np.array(best), is_guaranteed, is_left, feasibility, *each)

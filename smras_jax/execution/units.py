@@ -12,7 +12,7 @@ import numpy as np
 
 from smras_jax.results.history import Row
 from smras_jax.selection.shortlist import Findings
-from smras_jax.simulation.request import Readings, Summary
+from smras_jax.simulation.request import Summary
 from smras_jax.solvers.evidence import samples
 from smras_jax.solvers.smras import noise
 from smras_jax.solvers.smras.rules import Rules
@@ -91,7 +91,11 @@ def narrowed(
     if violations is not None:
         tiny = np.finfo(jnp.result_type(float)).tiny
         violations = narrow(np.where(violations > 0, np.maximum(violations, tiny), 0))
-    readings = own and Readings(narrow(own.margins), narrow(own.outputs), own.failures, None)
+    readings = own and own._replace(
+        margins=_narrow_if_finite(own.margins),
+        outputs=_narrow_if_finite(own.outputs),
+        quantiles=None,
+    )
     return (
         summary._replace(means=means, worst=worst, violations=violations, readings=readings),
         new,
@@ -126,6 +130,10 @@ def _median(values: np.ndarray, otherwise: Any) -> np.ndarray:
     counts = np.sum(~np.isnan(values), axis=1)
     middle = np.sort(values, axis=1)[np.arange(len(values)), counts // 2]
     return np.where(counts > 0, middle, otherwise)
+
+
+def _narrow_if_finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(values), values, narrow(values)).astype(jnp.result_type(float))
 
 
 def narrow(values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ class Demand(NamedTuple):
     confidence: float
     budget: int
     first_stage: int
+    needed: int  # the least budget for a guarantee, if this one is less; or else zero
 
 
 class Standings(NamedTuple):
@@ -80,8 +81,11 @@ class Selection:
         is_open = ~found.guaranteed & found.is_left.any(axis=1)
         is_in_doubt = np.any(found.is_left & (found.feasibility == 0), axis=1)
         findings = {
+            f"A guarantee must first look for rare events, which takes {self._demand.needed:,} "
+            "observations. Raise the budget beyond that, or set first_stage if you know that the "
+            "noise has none.": is_open & (self._demand.needed > 0),
             "The observations ended first, so any of the contenders could be best. Raise the "
-            "budget or the tolerance.": is_open,
+            "budget or the tolerance.": is_open & (found.is_left.sum(axis=1) + is_in_doubt > 1),
             "Some contenders are not yet shown to meet subject_to. One that lies on a limit never "
             "will be.": is_open & is_in_doubt & np.any(found.feasibility != 0, axis=1),
             "Every design breaks subject_to or always fails, and best is only the nearest. Add "
@@ -147,7 +151,7 @@ class Selection:
         }
 
     def _summary(self) -> tuple[display.Table, tables.Columns | None]:
-        tolerance, confidence, budget, _ = self._demand
+        tolerance, confidence, budget, *_ = self._demand
         promise = f"within {tolerance:g} of the best, with {100 * confidence:g}% confidence"
         title = f"Selection ({'maximum' if self._designs.maximize else 'minimum'})"
         if self._is_batch:

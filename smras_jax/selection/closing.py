@@ -197,8 +197,10 @@ def _observed(
         rows = xp.concatenate([rows, summary.readings.margins], axis=-2)
     rows, failures = _as_a_heat(request, rows, summary.failures, count)
     finite = race.finite_counts(is_observed, request.replications, rows, failures)
+    is_infinite = xp.any(rows[..., 1:, :] == np.inf, axis=(-2, -1))
     has_moved = xp.any(before.points != known.point, axis=-1)
-    own = known._replace(is_listed=known.is_listed & ~(is_refused & ~has_moved))
+    is_out = (is_refused & ~has_moved) | (is_observed & is_infinite)
+    own = known._replace(is_listed=known.is_listed & ~is_out)
     if before.proposed is not None and before.findings.ground is not None:
         # Among many, one will look safe by luck. The square of that luck grows as their logarithm.
         luck = xp.where(known.is_trusted, 1, 1 + xp.log(request.size[..., None]))[..., None]

@@ -24,7 +24,8 @@ def of(terms: Terms, summary: Summary, replications: Array, event: Event) -> Arr
     margins = summary.readings.margins[..., :MOST_BATCHES]
     xp = margins.__array_namespace__()
     bounds, reach = terms.bounds if summary.bounds is None else summary.bounds, terms.reach
-    sizes = batch_sizes(replications, MOST_BATCHES) - summary.failures[..., :MOST_BATCHES]
+    failures = summary.readings.margin_failures[..., :MOST_BATCHES]
+    sizes = batch_sizes(replications, MOST_BATCHES) - failures
     sizes = xp.broadcast_to(sizes[..., None, :].astype(float), margins.shape)
     count, (mean, interval) = sizes.sum(axis=-1), mean_and_interval(margins, sizes, reach)
 
@@ -43,6 +44,7 @@ def of(terms: Terms, summary: Summary, replications: Array, event: Event) -> Arr
     event = event._replace(size=xp.maximum(event.size, is_yes_or_no))
     extra = reach**2 * event.if_missed(deviations, sizes) / count
     found = xp.stack([mean + low - extra, mean, mean + high + extra], axis=-1)
+    found = xp.where(xp.any((sizes > 0) & (margins == np.inf), axis=-1)[..., None], np.inf, found)
 
     quantiles = summary.readings.quantiles[..., 1:, 0, :]
     found = xp.where(xp.isnan(quantiles[..., 1:2]), found, quantiles)

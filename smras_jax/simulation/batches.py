@@ -35,7 +35,7 @@ class Batches(NamedTuple):
 
     def counted(self, terms: Terms | None) -> np.ndarray:
         """(points, batches): the observations that did not fail."""
-        return self.finite[:, 0 if terms is None else terms.is_used.argmax()]
+        return self.finite[:, 0 if terms is None else terms.score_column]
 
     def statistics(self, terms: Terms | None, maximize: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each batch's loss (points, batches) and margins (points, limits, batches).
@@ -44,16 +44,15 @@ class Batches(NamedTuple):
         """
         finite = self.counted(terms)
         if terms is None:
-            rows = -self.means if maximize else self.means
+            losses, margins = self.means[:, 0] * (-1 if maximize else 1), self.means[:, 1:]
         else:
-            rows = readings.of_batches(terms, self.means, finite)
-        losses = rows[:, 0]
+            losses, margins = readings.of_batches(terms, self.means, self.finite)
         if np.any(finite < self.sizes):
             worst = np.max(losses, where=(finite > 0) & np.isfinite(losses), initial=-1e300)
             share = finite / self.sizes
             losses = share * np.where(finite > 0, losses, 0) + (1 - share) * worst
             losses[~finite.any(axis=1)] = np.nan
-        return losses, rows[:, 1:]
+        return losses, margins
 
 
 def split(count: int, batches: int, terms: Terms | None) -> np.ndarray:

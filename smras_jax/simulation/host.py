@@ -76,6 +76,11 @@ class PythonCalls:
                 parts[begin] = Observations(None, np.full((end - begin, 1), np.nan))
         return joined([parts[begin] for begin in sorted(parts)], SOURCE)
 
+    def perform(self, calls: Calls) -> Report | Crash:
+        """One task, outside any sheet."""
+        ((_, outcome),) = self._outcomes(iter([(0, calls)]), 1)
+        return outcome
+
     def _end(self, scenario: int, scenarios: int, error: SimulationError) -> None:
         self.errors.setdefault(scenario, error)
         if len(self.errors) == scenarios:

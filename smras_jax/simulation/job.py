@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
+from smras_jax.definition.outputs import Labels
 from smras_jax.simulation import worker
 from smras_jax.simulation.worker import Calls, Observations
 
@@ -50,7 +51,7 @@ class Job:
     def __init__(self, simulate: Callable, extras: list[tuple], batched: bool, counts_errors: bool):
         self.simulate, self.extras = simulate, extras
         self.batched, self.counts_errors = batched, counts_errors
-        self._used_rng, self._tasks = False, 0
+        self._used_rng, self._tasks, self._labels = False, 0, Labels()
 
     def __call__(self, calls: Calls) -> Report | Crash:
         is_watched, self._tasks = self._tasks < WATCHED_TASKS, self._tasks + 1
@@ -75,6 +76,7 @@ class Job:
                     value, complaint = np.nan, complaint or f"raised {error!r} at x = {x!r}"
                 if value is None:
                     raise ValueError(f"{SOURCE} None. Return a number, or NaN if it failed.")
+                self._labels.require_same(value, SOURCE)
                 values.append(worker.checked(value, SOURCE))
                 self._used_rng = self._used_rng or worker.was_used(rng, entropy)
             index = None

@@ -43,18 +43,17 @@ def finite_batch_means(summary: Summary, replications: Any, size: int, batches: 
     return xp.where(failed > 0, adjusted, means)
 
 
-def observed(summary: Summary, replications: jax.Array, size: int) -> tuple[Observed, jax.Array]:
-    """The scores of one seed's first `size` points, and the failures of each."""
+def observed(summary: Summary, replications: jax.Array, size: int) -> Observed:
+    """The scores of one seed's first `size` points."""
     halves, failures = batch_means(summary, replications, size, HALVES)
     count = jnp.maximum(replications, 1)
     second = (replications >> 1).astype(float) / count.astype(float)
     scores = halves[:, 0] * (1 - second) + halves[:, 1] * second
-    result = Observed(
+    return Observed(
         scores=jnp.where(failures < count, scores, jnp.nan),
         halves=jnp.where(count > 1, halves, jnp.nan),
         violations=None if summary.violations is None else summary.violations[:size],
     )
-    return result, failures
 
 
 def by_halves(summary: Summary, replications: jax.Array, size: int) -> jax.Array:
@@ -62,16 +61,16 @@ def by_halves(summary: Summary, replications: jax.Array, size: int) -> jax.Array
 
     A half with no finite observation takes the other's values, and with none at all they are NaN.
     """
-    cells = summary.means[None]
-    if summary.readings is not None:
-        cells = jnp.vstack([cells, summary.readings.margins])
-    halves, sizes = (
-        cells[:, : HALVES * size].reshape(-1, size, HALVES),
-        batch_sizes(replications, HALVES),
+    cells, failures = summary.means[None], summary.failures[None]
+    if (own := summary.readings) is not None:
+        cells = jnp.vstack([cells, own.margins])
+        failures = jnp.vstack([failures, jnp.broadcast_to(own.margin_failures, own.margins.shape)])
+    halves, failures = (
+        part[:, : HALVES * size].reshape(-1, size, HALVES) for part in (cells, failures)
     )
-    finite = sizes[None] - summary.failures[: HALVES * size].reshape(size, HALVES)
-    halves = jnp.where(finite[None] > 0, halves, halves[..., ::-1])
-    return jnp.where(finite.any(axis=1)[None, :, None], halves, jnp.nan)
+    finite = batch_sizes(replications, HALVES)[None, None] - failures
+    halves = jnp.where(finite > 0, halves, halves[..., ::-1])
+    return jnp.where(finite.any(axis=2, keepdims=True), halves, jnp.nan)
 
 
 def over_halves(halves: jax.Array, replications: jax.Array) -> jax.Array:
@@ -96,7 +95,7 @@ def demoted(
 def output_means(summary: Summary, replications: jax.Array, is_used: jax.Array) -> jax.Array:
     """Of each column, over all the finite observations of these points of one seed's sample."""
     assert summary.readings is not None
-    _, means, failures, _ = summary.readings
+    means, failures = summary.readings.outputs, summary.readings.failures
     sizes = jnp.where(is_used[:, None], batch_sizes(replications, HALVES)[None], 0).ravel()
     finite = jnp.where(sizes[None] > 0, sizes[None] - failures[:, : len(sizes)], 0).astype(float)
     return jnp.sum(finite / finite.sum(axis=1, keepdims=True) * means[:, : len(sizes)], axis=1)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of
+from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of, with_infinities
 from smras_jax.definition.statistics import CVaR, Quantile, Ratio
 from smras_jax.randomness.rewrites import sorted_by_bits
 from smras_jax.simulation.request import HALVES, HEADROOM, Readings, Request, Summary, cells_for
@@ -58,20 +58,24 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
     is_seen = (point < request.size) & request.wanted[xp.minimum(point, len(request.wanted) - 1)]
     sizes = xp.where(is_seen, (request.replications + (length - 1 - place)) // length, 0)
     finite = (sizes[None] - failures).astype(means.dtype)
-    used = int(terms.is_used.argmax())
-    cells = _Cells(length, point, finite[used])
+    cells = _Cells(length, point, finite[terms.score_column])
 
     is_sample = request.batches == HALVES
     losses, ranges = _terms(terms.objective, means, cells, None, reach_of(CONFIDENCE), is_sample)
     rows, quantiles, first = [-losses], [-ranges[..., ::-1]], 0
+    cells = cells._replace(finite=finite[terms.margin_column])
     for term in terms.limits:
         bounds = terms.bounds[first : first + len(term.columns[0])]
         margins, ranges = _terms(term, means, cells, bounds[:, None], terms.reach)
         rows.append(margins)
         quantiles.append(ranges - bounds[:, None, None])
         first += len(bounds)
-    sources = np.concatenate([np.full(first + 1, used), np.arange(terms.width)])
+    sources = np.r_[terms.score_column, [terms.margin_column] * first, : terms.width].astype(int)
     means, failures, finite = xp.concatenate([*rows, means]), failures[sources], finite[sources]
+    if terms.limits_the_objective:  # to which an infinity is a failure
+        is_score = (np.arange(len(sources)) == 0)[:, None]
+        fails = is_score & xp.isinf(with_infinities(means))
+        failures, finite = xp.where(fails, sizes[None], failures), xp.where(fails, 0, finite)
     means = xp.where(finite > 0, means, 0)
     worst = xp.where((finite[0] > 0) & xp.isfinite(means[0]), means[0], np.inf).min()
     section = Section(means, failures, finite, xp.concatenate(quantiles), worst)
@@ -90,24 +94,28 @@ def read_each(
     return each_seed(one, bounds, request, own.batches, means, failures)
 
 
-def of_batches(terms: Terms, means: np.ndarray, finite: np.ndarray) -> np.ndarray:
-    """The loss and the margins of each batch, from the `means` (points, columns, batches).
-
-    `finite` has the size of each batch. In NumPy only.
+def of_batches(
+    terms: Terms, means: np.ndarray, finite: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The loss and the margins of each batch, from the `means` (points, columns, batches) of so
+    many `finite` observations. In NumPy only.
     """
     points, _, count = means.shape
     length = 1 << (count - 1).bit_length()
-    padding = (0, 0), (0, length - count)
-    columns = np.pad(means, ((0, 0), *padding)).swapaxes(0, 1).reshape(-1, points * length)
-    sizes = np.pad(finite, padding).ravel().astype(float)
-    cells, first = _Cells(length, np.arange(points * length) // length, sizes), 0
+    columns, sizes = (
+        np.pad(own, ((0, 0), (0, 0), (0, length - count))).swapaxes(0, 1).reshape(terms.width, -1)
+        for own in (means, finite.astype(float))
+    )
+    cells = _Cells(length, np.arange(points * length) // length, sizes[terms.score_column])
     with np.errstate(all="ignore"):
-        rows = [_terms(terms.objective, columns, cells, None, terms.reach)[0]]
+        rows, first = [_terms(terms.objective, columns, cells, None, terms.reach)[0]], 0
+        cells = cells._replace(finite=sizes[terms.margin_column])
         for term in terms.limits:
             bounds = terms.bounds[first : first + len(term.columns[0]), None]
             rows.append(_terms(term, columns, cells, bounds, terms.reach)[0])
             first += len(bounds)
-    return np.concatenate(rows).reshape(-1, points, length).swapaxes(0, 1)[..., :count]
+    table = np.concatenate(rows).reshape(-1, points, length).swapaxes(0, 1)[..., :count]
+    return table[:, 0], table[:, 1:]
 
 
 def no_section(terms: Terms, seeds: int, capacity: int) -> Section:
@@ -140,7 +148,10 @@ def as_summary(terms: Terms, section: Section, violations: Any, bounds: Any) -> 
     xp, first = section.means.__array_namespace__(), 1 + len(terms.bounds)
     means, failures = section.means, section.failures
     is_huge = means[:, 0].max(axis=1) > xp.finfo(means.dtype).max / HEADROOM
-    readings = Readings(means[:, 1:first], means[:, first:], failures[:, first:], section.quantiles)
+    margins, quantiles = with_infinities(means[:, 1:first]), section.quantiles
+    quantiles = xp.concatenate([quantiles[:, :1], with_infinities(quantiles[:, 1:])], axis=1)
+    outputs = terms.with_infinities(means[:, first:], axis=1), failures[:, first:]
+    readings = Readings(margins, *outputs, quantiles, failures[:, first + terms.margin_column])
     scores = means[:, 0], failures[:, 0], section.worst
     return Summary(*scores, is_huge, violations, readings, bounds)
 

@@ -47,12 +47,13 @@ class Request(NamedTuple):
 class Readings(NamedTuple):
     """What there is beside the scores, if a problem has `Terms`. The cells are the same."""
 
-    margins: Any  # (limits, cells): a limit holds where their mean is at most zero
+    margins: Any  # (limits, cells): a limit holds where their mean is at most zero; may be inf
     outputs: Any  # (columns, cells): the means of the finite ones
     failures: Any  # (columns, cells)
     # (1 + limits, 2, 3), as a score and then as margins: the low end, the value and the high end of
     # a quantile at each of the first two points. NaN for any other statistic.
     quantiles: Any
+    margin_failures: Any = None  # (cells,): fewer than the score's, if the objective alone fails
 
 
 class Summary(NamedTuple):
@@ -95,7 +96,8 @@ def no_summary(seeds: int, limits: int, columns: int | None) -> Summary:
     readings = None
     if columns is not None:
         quantiles = jnp.zeros((seeds, 1 + limits, 2, 3))
-        readings = Readings(cells(limits), cells(columns), cells(columns, kind=np.int32), quantiles)
+        failures = cells(columns, kind=np.int32), cells(kind=np.int32)
+        readings = Readings(cells(limits), cells(columns), failures[0], quantiles, failures[1])
     return Summary(cells(), cells(kind=np.int32), jnp.zeros(seeds), None, None, readings)
 
 

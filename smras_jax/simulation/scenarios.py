@@ -8,6 +8,7 @@ import numpy as np
 
 from smras_jax.definition.goal import Terms
 from smras_jax.randomness.streams import is_key
+from smras_jax.support import checks, limits
 
 
 class Scenarios(NamedTuple):
@@ -30,8 +31,10 @@ class Scenarios(NamedTuple):
 def of_args(args: Any, usual: Any) -> Scenarios:
     """From what a user passed to `sweep`. A dict need name only what differs from the `usual`."""
     if hasattr(args, "iterrows"):  # a pandas table
+        _require_few(len(args))
         each, names = args.to_dict("records"), args.index.to_numpy()
     elif isinstance(args, list | range) or hasattr(args, "to_dict"):
+        _require_few(len(args))
         each, names = list(args), args.index.to_numpy() if hasattr(args, "to_dict") else None
     else:
         each, names = _unstacked(args), None
@@ -42,6 +45,10 @@ def of_args(args: Any, usual: Any) -> Scenarios:
     if isinstance(usual, Mapping):
         each = [{**usual, **own} if isinstance(own, Mapping) else own for own in each]
     return Scenarios(each, columns)
+
+
+def _require_few(count: int) -> None:
+    checks.at_most("args", range(count), limits.SEEDS, "Sweep them in parts.")
 
 
 def _unstacked(args: Any) -> list:
@@ -59,6 +66,7 @@ def _unstacked(args: Any) -> list:
             f"The leading axes of args count the scenarios, and {found or 'it has none'}. Give "
             "each array one row for each scenario, or pass a list of scenarios."
         )
+    _require_few(*lengths)
     return [
         jax.tree.unflatten(structure, [leaf[index] if _has_axis(leaf) else leaf for leaf in leaves])
         for index in range(*lengths)

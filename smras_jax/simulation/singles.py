@@ -90,6 +90,9 @@ class Singles:
         for place, new, count in parts:
             finite[place] += count
             means[place] += count / finite[place].clip(1) * (new - means[place])
+        if self.terms is not None:
+            with np.errstate(all="ignore"):
+                means = self.terms.with_infinities(means, axis=1)
         return means, finite.astype(np.int32)
 
     def _rows(self, seed: np.ndarray, point: np.ndarray, replication: np.ndarray) -> np.ndarray:
@@ -102,7 +105,7 @@ class Singles:
             return rows
         outputs.require_same(self.shapes or shapes, shapes, SOURCE)
         self.shapes, self.terms = shapes, terms_of(self._problem._goal, shapes)
-        return rows if self.terms is None else self.terms.failing_together(rows)
+        return rows if self.terms is None else self.terms.as_observed(rows)
 
     def _in_jax(self, seeds: np.ndarray, point: np.ndarray, replication: np.ndarray) -> np.ndarray:
         simulator, platform = self._simulator, platforms.current()
@@ -116,8 +119,11 @@ class Singles:
             )
             for own in tiles.reshape(-1, lanes)
         ]
-        rows = np.concatenate(parts)[: len(point)].astype(np.float64).reshape(len(point), -1)
-        return -rows if self.terms is None and not self._problem.maximize else rows
+        rows = np.concatenate(parts)[: len(point)].reshape(len(point), -1)
+        if self.terms is None:
+            return rows.astype(np.float64) * (1 if self._problem.maximize else -1)
+        with np.errstate(all="ignore"):  # the stand-in for an infinity follows the precision
+            return self.terms.as_observed(self.terms.with_infinities(rows, 1).astype(np.float64))
 
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)

@@ -43,7 +43,7 @@ def trace_simulator(
         if (terms := terms_of(problem._goal, shapes)) is None:
             value = jnp.asarray(value).astype(float).reshape(())
             return value if problem.maximize else -value
-        return terms.failing_together(jnp.concatenate(parts))
+        return terms.as_observed(jnp.concatenate(parts))
 
     if problem.space._overflows_int32 and not jax.enable_x64.value:
         raise ValueError(

@@ -81,10 +81,13 @@ def joined(parts: Sequence[Observations], source: str) -> Observations:
 
 def as_observations(values: Any, count: int, source: str) -> Observations:
     """From one observation for each point, or from a dict of outputs with that leading axis."""
+    if hasattr(values, "iterrows"):  # a pandas table, with an output in each column
+        values = dict(values.items())
     for part in values.values() if isinstance(values, Mapping) else [values]:
         if not hasattr(part, "__len__") or getattr(part, "ndim", 1) == 0 or len(part) != count:
             found = f"shape {np.shape(np.array(part, object))}"
             raise ValueError(f"{source} {found} for {count} points. Give one number for each.")
+    values = _by_label(values, source)
     if isinstance(values, Mapping):
         columns = {name: np.asarray(outputs.unmasked(part)) for name, part in values.items()}
         if all(column.dtype.kind in "biuf" for column in columns.values()):
@@ -94,7 +97,25 @@ def as_observations(values: Any, count: int, source: str) -> Observations:
         values = [{name: part[i] for name, part in columns.items()} for i in range(count)]
     if getattr(values, "ndim", None) == 1 and values.dtype.kind == "f":
         return of_scalars(np.asarray(outputs.unmasked(values), np.float64))
+    labels = outputs.Labels()
+    for value in values:
+        labels.require_same(value, source)
     return stacked([checked(value, source) for value in values], source)
+
+
+def _by_label(values: Any, source: str) -> Any:
+    """The labels of a pandas Series count the points, from any first number."""
+    if isinstance(values, Mapping):
+        return {name: _by_label(part, source) for name, part in values.items()}
+    if not hasattr(values, "iloc"):
+        return values
+    labels = np.asarray(values.index)
+    if labels.dtype.kind not in "iu" or np.any(np.diff(np.sort(labels)) != 1):
+        raise ValueError(
+            f"{source} labels that do not number the points, such as {labels[-1]!r}. Label them "
+            "0, 1, 2 and so on, or pass an array in their order."
+        )
+    return values.sort_index()
 
 
 def of_scalars(values: np.ndarray) -> Observations:

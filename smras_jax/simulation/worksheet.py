@@ -72,7 +72,7 @@ class Worksheet:
         """
         if terms is None:
             return self._of_scalars(rows[:, 0], maximize)
-        rows = terms.failing_together(np.broadcast_to(rows, (len(rows), terms.width)))
+        rows = terms.as_observed(np.broadcast_to(rows, (len(rows), terms.width)))
         with np.errstate(all="ignore"):
             each = [None] * len(self.request.size) if bounds is None else bounds
             sections = [self._read(terms.with_bounds(own), rows, i) for i, own in enumerate(each)]

@@ -249,6 +249,10 @@ class Space(Pytree, abc.ABC):
         """The point for a user's `x`. Raises `ValueError` if `x` lies outside the space."""
         return as_numbers(x, (self.dimension,))
 
+    def _encode_anywhere(self, x: Any) -> np.ndarray:
+        """Also for an `x` beyond the bounds, if the coordinates go on there."""
+        return self.encode(x)
+
     @property
     def continuous(self) -> np.ndarray:
         """Which coordinates are real numbers, whose values may be averaged."""

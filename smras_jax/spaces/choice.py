@@ -1,6 +1,7 @@
 """One of several unordered values."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from smras_jax.support import limits
 
 # Options in a table of sensitivities.
 MOST_COMPARED = 30
+ARRAYS = np.generic, np.ndarray, jax.Array
 
 
 class _Options:
@@ -40,11 +42,17 @@ class Choice(Space):
             raise TypeError(
                 f"options is {options!r}, which has no fixed list of values. Pass a list or tuple."
             )
-        count = len(options) if isinstance(options, range) else len(options := tuple(options))
-        if not 1 <= count <= limits.OPTIONS:
-            raise ValueError(f"options has {count:,} values. Pass 1 to {limits.OPTIONS:,}.")
-        self._options = _Options(tuple(options))
+        count = len(options) if isinstance(options, Sized) else None
+        options = tuple(itertools.islice(options, limits.OPTIONS + 1))
+        if not 1 <= len(options) <= limits.OPTIONS:
+            found = f"over {limits.OPTIONS:,}" if options and count is None else f"{count or 0:,}"
+            raise ValueError(f"options has {found} values. Pass 1 to {limits.OPTIONS:,}.")
+        self._options = _Options(options)
         self._table = _as_table(self.options)
+        # Whether the table's rows are the options, and not merely equal to them as a tuple's are.
+        kinds = {(type(option), getattr(option, "dtype", None)) for option in options}
+        is_plain = type(options[0]) in (bool, int, float) or isinstance(options[0], ARRAYS)
+        self._is_as_tabled = len(kinds) == 1 and is_plain
         self.dimension = 1
 
     @property
@@ -95,20 +103,26 @@ class Choice(Space):
 
     def present(self, points: np.ndarray) -> np.ndarray:
         indices = points[:, 0].astype(int)
-        if self._table is not None and len({type(option) for option in self.options}) == 1:
+        if self._table is not None and self._is_as_tabled:
             return self._table[indices]
         return np.fromiter((self.options[index] for index in indices), object, len(indices))
 
     def encode(self, x: Any) -> np.ndarray:
-        for index, option in enumerate(self.options):
-            is_array = isinstance(option, np.ndarray | jax.Array) or isinstance(x, np.ndarray)
-            if option is x or (np.array_equal(option, x) if is_array else option == x):
-                return np.array([float(index)])
+        """Of equal options, as 1 and True are, the one of the same type."""
+        equal = [index for index, option in enumerate(self.options) if _are_equal(option, x)]
+        if equal:
+            kind = type(x.item() if isinstance(x, np.generic) else x)
+            return np.array([min(equal, key=lambda i: type(self.options[i]) is not kind)], float)
         raise ValueError(f"x is {x!r}, which is not an option. Pass one of {self.options!r}.")
 
     @property
     def labels(self) -> list[str]:
         return [""]
+
+
+def _are_equal(option: Any, x: Any) -> bool:
+    is_array = isinstance(option, np.ndarray | jax.Array) or isinstance(x, np.ndarray)
+    return option is x or bool(np.array_equal(option, x) if is_array else option == x)
 
 
 def _as_table(options: tuple) -> np.ndarray | None:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from smras_jax.spaces.base import as_numbers
-from smras_jax.support import limits
+from smras_jax.support import checks, limits
 
 
 class Layout:
@@ -143,6 +143,8 @@ class Tree(Layout):
 def broadcast(**arguments: Any) -> tuple[Layout, dict[str, np.ndarray]]:
     """The layout of the arguments that are given, and each as a flat vector."""
     given = {name: value for name, value in arguments.items() if value is not None}
+    for name, value in given.items():
+        checks.at_most(name, value, limits.DIMENSION, "Use fewer variables.")
     first = next(iter(given.values()), 0.0)
     if _is_tree(first):
         layout: Layout = Tree(first)

@@ -11,7 +11,7 @@ from smras_jax.spaces.base import Feedback, Space
 from smras_jax.spaces.choice import Choice
 from smras_jax.spaces.normal import Normal
 from smras_jax.spaces.ordered import Ordered
-from smras_jax.support import limits
+from smras_jax.support import checks, limits
 
 
 class Mixed(Space):
@@ -200,6 +200,12 @@ class Mixed(Space):
         return {name: values[name] for name in self.keys}
 
     def encode(self, x: Any) -> np.ndarray:
+        return self._encoded("encode", x)
+
+    def _encode_anywhere(self, x: Any) -> np.ndarray:
+        return self._encoded("_encode_anywhere", x)
+
+    def _encoded(self, method: str, x: Any) -> np.ndarray:
         if self.container is not dict:
             if not isinstance(x, list | tuple | np.ndarray) or len(x) != len(self.keys):
                 raise ValueError(f"x is {x!r}. Pass a list of {len(self.keys)} values.")
@@ -211,7 +217,7 @@ class Mixed(Space):
         parts = []
         for name, variable in zip(self.names, self.variables, strict=True):
             try:
-                parts.append(variable.encode(x[name]))
+                parts.append(getattr(variable, method)(x[name]))
             except ValueError as error:
                 raise ValueError(f"In x[{name!r}]: {error}") from None
         return np.concatenate(parts)
@@ -236,6 +242,8 @@ class Mixed(Space):
 
 def as_space(space: Any, name: str = "space") -> Space:
     """A user's space, or dict, list or tuple of spaces, as a `Space`."""
+    if isinstance(space, Mapping | list | tuple):
+        checks.at_most(name, space, limits.DIMENSION, "Use fewer variables.")
     if isinstance(space, Mapping) and space and all(isinstance(key, str) for key in space):
         space = Mixed({key: as_space(part, f"{name}[{key!r}]") for key, part in space.items()})
     elif isinstance(space, list | tuple) and space:

@@ -145,6 +145,10 @@ class Ordered(Normal):
         )
         return point
 
+    def _encode_anywhere(self, x: Any) -> np.ndarray:
+        point = self._axis.coordinates(self._layout.flat(x))
+        return point if np.isfinite(point).all() else self.encode(x)
+
     @property
     def labels(self) -> list[str]:
         return [label + self._axis.note for label in self._layout.labels]

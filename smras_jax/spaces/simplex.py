@@ -106,6 +106,11 @@ class Simplex(Normal):
             raise ValueError(f"x sums to {shares.sum():g}. Pass shares that sum to {self.total:g}.")
         return shares[:-1]
 
+    def _encode_anywhere(self, x: Any) -> np.ndarray:
+        shares = self._layout.flat(x).astype(np.float64)
+        is_whole = abs(shares.sum() - self.total) <= TOLERANCE * self.total
+        return shares[:-1] if is_whole else self.encode(x)
+
     @property
     def labels(self) -> list[str]:
         return self._layout.labels[:-1]

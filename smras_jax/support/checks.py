@@ -1,11 +1,20 @@
 """Checks of user input. Each message names the argument, the cause and the remedy."""
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
 
 from smras_jax.support import limits
+
+
+def at_most(name: str, items: Any, most: int, remedy: str) -> None:
+    """Refuse a long list or array before anything walks through it."""
+    size = getattr(items, "size", None)
+    count = size if isinstance(size, int) else operator.length_hint(items)
+    if count > most:
+        raise ValueError(f"{name} has {count:,} values, and the limit is {most:,}. {remedy}")
 
 
 def number(

@@ -15,7 +15,9 @@ COUNT = EACH * MOST_BATCHES
 
 @jax.jit
 def high_end(terms, batch_means, event):
-    readings = Readings(batch_means[None] - terms.bounds, None, None, np.full((2, 2, 3), np.nan))
+    readings = Readings(
+        batch_means[None] - terms.bounds, None, None, np.full((2, 2, 3), np.nan), np.zeros(256, int)
+    )
     summary = Summary(None, np.zeros(MOST_BATCHES, np.int32), None, None, None, readings)
     return (
         verdict.of(terms, summary, np.int32(COUNT), Event(event[None], True))[0, 2]

@@ -79,7 +79,15 @@ def penalised(
 
     `noise` is the variance of one observation of each margin.
     """
-    size, rows = len(is_ordinary), over_halves(halves, replications)
+    # Where only the objective has failed, the margins still rank the points.
+    assert summary.readings is not None
+    size, has_failed = len(is_ordinary), jnp.isnan(halves[0])
+    halves = halves.at[0].set(
+        jnp.where(has_failed, jnp.nan_to_num(jnp.nanmin(halves[0])), halves[0])
+    )
+    has_failed = jnp.pad(has_failed.ravel(), (0, len(summary.failures) - HALVES * size))
+    failures = jnp.where(has_failed, summary.readings.margin_failures, summary.failures)
+    rows = over_halves(halves, replications)
     sample = _Sample(halves, rows, is_ordinary & jnp.isfinite(rows).all(axis=0))
     centres, errors = sample.mean(rows), jnp.sqrt(noise / replications.astype(float))
     between = sample.mean((rows[1:] - centres[1:, None]) ** 2)
@@ -122,7 +130,8 @@ def penalised(
     binding = before.binding + SLOW * ((values > 0).astype(float) - before.binding)
     after = after._replace(values=values, binding=binding)
     is_sound = sample.is_used.any() & jnp.isfinite(jnp.hstack(jax.tree.leaves(after))).all()
-    return summary._replace(means=means, worst=worst), select(is_sound, after, before)
+    summary = summary._replace(means=means, failures=failures, worst=worst)
+    return summary, select(is_sound, after, before)
 
 
 def _is_on_plateau(sample: _Sample, errors: jax.Array) -> jax.Array:

@@ -112,6 +112,7 @@ def needs_anchor(run: Run, rules: Rules, asked: Round, summary: Summary) -> jax.
 def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> Scored:
     proposal, replications, learnt = asked.proposal, asked.request.replications, run.multipliers
     halves, record = objectives.by_halves(summary, replications, rules.size), run.noise
+    failures = summary.failures[: HALVES * rules.size].reshape(-1, HALVES).sum(1, dtype=np.int32)
     if learnt is not None:
         is_ordinary = proposal.wanted & ~proposal.explores
         if summary.violations is not None:
@@ -119,7 +120,7 @@ def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> Scored:
         record = noise.with_variances(record, halves, is_ordinary, replications, rules.common)
         facts = is_ordinary, replications, record.variances[1:]
         summary, learnt = multipliers.penalised(learnt, rules, summary, halves, *facts)
-    plain, failures = objectives.observed(summary, replications, rules.size)
+    plain = objectives.observed(summary, replications, rules.size)
     if rules.settings.threshold_rises:
         plain = plain._replace(recheck=plain.scores[run.search.sample_size])
         failures = jnp.where(proposal.counted, failures, 0)

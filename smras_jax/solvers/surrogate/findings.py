@@ -44,7 +44,8 @@ def of(fit: Fit, foreseen: Outlook, before: Findings) -> Findings:
     errors = np.sqrt(foreseen.variances[1:, leader]).clip(LEAST_ERROR)
     # Outside the limits, only the margins can show the way.
     skills = map(skill, fit.models[not foreseen.is_feasible :])
-    nearest = np.argmin(np.sum((fit.design.features - foreseen.features[leader]) ** 2, axis=1))
+    distances = np.sum((fit.design.features - foreseen.features[leader]) ** 2, axis=1)
+    nearest = np.lexsort((distances, ~fit.valued.has_value))[0]
     return Findings(
         foreseen.points[leader] if fit.rows.has_value.all() else fit.valued.points[nearest],
         max(skills, default=-1),

@@ -34,7 +34,7 @@ LEAST_REPAIR = 0.02
 
 
 class Fit:
-    """A process for each output, about a centre. Some of the `rows` have values."""
+    """A process for each output, about a centre. Some of the `rows` are read."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Fit:
         memories: list[Memory],
     ) -> None:
         self.axes, self.centre, self.rows = axes, centre, rows
-        self.valued = valued = rows.where(rows.has_value)
+        self.valued = valued = rows.where(rows.is_read)
         features = self.features(valued.points)
         is_shared = np.equal.outer(valued.streams, valued.streams) if common else None
         curves = kernel.curves(features, features)
@@ -105,7 +105,8 @@ class Outlook:
         self.forecast = found._replace(mean=means)
 
         table = np.ones((1 + len(fit.models), fit.rows.size))
-        table[:, fit.rows.has_value] = [fit.is_penalty, *map(_standings, fit.models)]
+        has_failed = fit.is_penalty | ~fit.valued.has_value
+        table[:, fit.rows.is_read] = [has_failed, *map(_standings, fit.models)]
         nearby = table @ _nearness(fit.features(fit.rows.points), self.features, radius)
         risks, standings = nearby[0], nearby[1:]
         cautious = means + CAUTION * np.sqrt(self.variances)

@@ -101,7 +101,7 @@ class Pacing(NamedTuple):
     def has_failed(self, surrogate: Surrogate, left: int) -> bool:
         """Whether SMRAS would do better."""
         rows, found = surrogate.rows, surrogate.findings
-        valued, dimension = rows.has_value.sum(), rows.points.shape[1]
+        valued, dimension = rows.is_read.sum(), rows.points.shape[1]
         judged_at = min(JUDGED_ROWS + JUDGED_ROWS_EACH * dimension, self.budget / 2)
         only_fails = not valued and rows.size >= judged_at / 2 and left >= 2 * self.least_size
         if only_fails or not len(surrogate.queue) or surrogate.radius > LARGEST_RADIUS:

@@ -60,13 +60,16 @@ class Process:
 
     def __init__(self, design: Design, output: "Output", parameters: np.ndarray) -> None:
         self.design, self.parameters, self._own = design, parameters, Parameters.of(parameters)
-        self.origin, self.unit, self.values, heights = output
+        self.origin, self.unit, self.values, heights, is_known = output
         features, curves, replications, is_shared = design
         self._signal = Signal(self._own, features, features, curves)
         setting = Setting(features, heights, _excesses(self.values), replications, is_shared)
         self._noise = Noise(self._own, setting, self._signal.rough)
-        factor = np.linalg.cholesky(_jittered(self._signal.covariance + self._noise.covariance))
-        self._whitener = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+        covariance = _jittered(self._signal.covariance + self._noise.covariance)
+        if not is_known.all():
+            covariance = np.where(np.outer(is_known, is_known), covariance, np.eye(len(is_known)))
+        self._whitener = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
+        self._whitener[~is_known] = 0
         ones, white = self._whitener.sum(axis=1), self._whitener @ self.values
         self._precision = ones @ ones  # of the level
         self.level, self._ones = ones @ white / self._precision, ones
@@ -119,16 +122,19 @@ class Output(NamedTuple):
     unit: float
     values: np.ndarray
     heights: np.ndarray
+    is_known: np.ndarray
 
 
 def fit(design: Design, values: np.ndarray, memory: Memory | None) -> Process:
-    """With parameters some steps nearer to their posterior mode.
+    """With parameters some steps nearer to their posterior mode. A NaN is left out.
 
     Raises:
         LinAlgError: if the covariance cannot be factored.
     """
-    origin, unit = _scale(values, memory.unit if memory else 0)
-    values = np.clip((values - origin) / unit, -FARTHEST, FARTHEST)
+    values = np.zeros(len(values)) if np.isnan(values).all() else values
+    is_known = ~np.isnan(values)
+    origin, unit = _scale(values[is_known], memory.unit if memory else 0)
+    values = np.where(is_known, np.clip((values - origin) / unit, -FARTHEST, FARTHEST), 0)
     heights = np.maximum(values - quantile(values, LOW_QUANTILE), 0)
     features = design.features.shape[1]
     (centre, deviation), away = kernel.priors(features), 0.0
@@ -137,7 +143,7 @@ def fit(design: Design, values: np.ndarray, memory: Memory | None) -> Process:
         heights = np.where(np.isnan(memory.heights), heights, memory.heights * ratio)
         last = memory.parameters + np.log(ratio) * kernel.as_vector(kernel.POWERS, features)
         away = np.clip((last - centre) / deviation, -MOST_DEVIATIONS, MOST_DEVIATIONS)
-    output = Output(origin, unit, values, heights.clip(max=FARTHEST))
+    output = Output(origin, unit, values, heights.clip(max=FARTHEST), is_known)
     step, signs = FIRST_STEP / np.sqrt(1 + len(values) / SETTLING_ROWS), 0 * centre
     for _ in range(LATER_STEPS if memory else FIRST_STEPS):
         slopes = deviation * Process(design, output, centre + deviation * away).misfit_slopes()

@@ -44,10 +44,16 @@ def as_iteration(request: Request, summary: Summary, iteration: int) -> tuple[Ro
         if summary.readings is not None:
             margins, outputs, failed = map(by_halves, summary.readings[:3])
             halves = np.vstack([halves, margins])
-            weights = np.vstack([weights, np.broadcast_to(finite, margins.shape)])
+            read = sizes - by_halves(summary.readings.margin_failures)
+            weights = np.vstack([weights, np.broadcast_to(read, margins.shape)])
             entry["outputs"] = _mean(outputs, sizes - failed, (1, 2))
         gaps = np.where(finite.all(axis=1), halves[..., 0] - halves[..., 1], np.nan)
-        tables = _mean(halves, weights, 2).T, gaps.T * (replications / HALVES)
+        values = _mean(halves, weights, 2)
+        # To the models, an infinite margin is a failure.
+        is_read = np.isfinite(values[1:]).all(axis=0)
+        tables = [
+            np.where(is_read, own, np.nan).T for own in (values, gaps * replications / HALVES)
+        ]
     counts = np.full(size, replications), failures, np.full(size, iteration)
     rows = Rows(request.points[:size].astype(float), *tables, *np.array(counts, np.int64))
 

@@ -27,6 +27,11 @@ class Rows(NamedTuple):
         return np.isfinite(self.values).all(axis=1)
 
     @property
+    def is_read(self) -> np.ndarray:
+        """Whether it has a value, or at least margins."""
+        return np.isfinite(self.values[:, -1])
+
+    @property
     def own(self) -> Self:
         """Those that the run has paid for."""
         return self.where(self.streams > 0)
@@ -37,7 +42,7 @@ class Rows(NamedTuple):
     def joined(self, new: "Rows") -> Self:
         """Until an observation succeeds, the number of outputs is only a guess."""
         old = self
-        if not self.has_value.any():
+        if not self.is_read.any():
             unknown = np.full((self.size, new.values.shape[1]), np.nan)
             old = self._replace(values=unknown, gaps=unknown)
         return type(self)(*map(np.concatenate, zip(old, new, strict=True)))

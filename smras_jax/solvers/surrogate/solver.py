@@ -85,7 +85,7 @@ def consulted(surrogate: Surrogate, question: Question) -> Surrogate:
         has_probed = question.probes and set(rows.streams) == {1}
         if has_probed and twins.share_their_noise(rows):
             return surrogate._replace(queue=surrogate.queue[:0])
-        if has_probed or not rows.has_value.any():
+        if has_probed or not rows.is_read.any():
             return _explored(surrogate, question)
         fit = Fit(axes, surrogate.centre, rows, question.common, _memories(surrogate))
         after = surrogate
@@ -118,7 +118,7 @@ def _explored(surrogate: Surrogate, question: Question) -> Surrogate:
             points = np.vstack([points, drawn[is_new & _allowed(question, drawn)]])
     if not len(points):
         return surrogate._replace(queue=points)
-    centre = surrogate.centre if surrogate.rows.has_value.any() else points[0]
+    centre = surrogate.centre if surrogate.rows.is_read.any() else points[0]
     if is_first and question.probes:
         points = np.resize(points, (candidates.SIZE, len(centre)))
         others = twins.of(rng, axes, points)
@@ -132,7 +132,7 @@ def _explored(surrogate: Surrogate, question: Question) -> Surrogate:
 
 
 def _memories(surrogate: Surrogate) -> list[Memory]:
-    new = 0, int(surrogate.rows.has_value.sum()) - surrogate.heights.shape[1]
+    new = 0, int(surrogate.rows.is_read.sum()) - surrogate.heights.shape[1]
     heights = (np.pad(own, new, constant_values=np.nan) for own in surrogate.heights)
     return list(map(Memory, surrogate.parameters, surrogate.units, heights))
 
