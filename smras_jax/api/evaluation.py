@@ -12,7 +12,8 @@ from smras_jax.definition.problem import Problem, require_problem
 from smras_jax.execution.measuring import Observer, as_estimate, output_table
 from smras_jax.execution.preparing import host_seeds
 from smras_jax.execution.scopes import scoped
-from smras_jax.results.estimate import Estimate, for_user, of_outputs
+from smras_jax.results.estimate import Estimate, as_rounded, for_user, of_outputs
+from smras_jax.simulation.request import MOST_BATCHES
 from smras_jax.support import checks
 
 
@@ -70,6 +71,9 @@ def _estimate(key: Any, problem: Problem, xs: dict, observations: int, executor:
             raise ValueError(f"{name} breaks the problem's constraints. Pass a point they allow.")
     counts, terms = np.full(len(seeds), count), observer.terms
     parts = as_estimate(summary, counts, len(xs), terms, problem.maximize)
+    if problem._backend == "jax":
+        level = np.abs(np.median(summary.means[:, : min(count, MOST_BATCHES)], axis=1))
+        parts = parts._replace(interval=as_rounded(parts.value, parts.interval, level)[0])
     estimate = Estimate(*(for_user(part, is_batch) for part in parts))
     if terms is not None:
         table = output_table(summary.readings, counts, len(xs))

@@ -11,6 +11,7 @@ from smras_jax.execution.surrogates import Role, Surrogates
 from smras_jax.execution.units import Units, narrow
 from smras_jax.results.history import Row
 from smras_jax.search import State
+from smras_jax.selection.losses import Losses
 from smras_jax.solvers.entry import Entry
 from smras_jax.solvers.evidence import samples
 from smras_jax.solvers.evidence.samples import Evidence
@@ -34,6 +35,7 @@ class Events(NamedTuple):
 
     size: np.ndarray  # the most that the noise was seen to do to one observation
     seen: np.ndarray  # how many rare events there were
+    tally: Losses | None = None  # no part of a file
 
 
 class Legacy(NamedTuple):
@@ -57,6 +59,8 @@ def runs_from(blank: Run, own: Legacy) -> Run:
     places = np.arange(blank.restarts.scores.shape[1]).clip(max=scores.shape[1] - 1)
     ends = {"ends": points[:, places], "scores": scores[:, places], "has_found": searches > 0}
     events = blank.noise.events._replace(size=narrow(own.events.size), losses=own.events.seen)
+    if (tally := own.events.tally) is not None:
+        events = events._replace(largest=events.size, tally=tally)
     runs = blank._replace(
         stop=stop,
         search=own.state,
@@ -84,9 +88,14 @@ def taken_over(
 
 def _legacy_of(first: Surrogates) -> Legacy:
     units, seen, (size, is_rare) = Units.plain(len(first.each)), first.evidence(), first.events()
-    counted = is_rare.astype(float)
+    counted, tally = is_rare.astype(float), first.losses()
+    counted[:, 0] *= np.maximum(tally.rate * tally.looks, 1)
+    # What a surrogate has weighed counts only for an answer that stands.
+    tally = tally._replace(
+        weighed=tally.weighed * ((tally.weighed >= 1) & (first.roles == Role.STANDS))
+    )
+    tally = Losses(*(own[:, None] * (np.arange(size.shape[1]) == 0) for own in tally))
     for seed, own in enumerate(first.each):
-        counted[seed, 0] *= max(own.findings.losses, 1)
         if first.context.setup.on_host and len(own.units) and own.rows.has_value.any():
             units.level[seed], units.unit[seed] = -np.nanmin(own.rows.values[:, 0]), own.units[0]
     size[:, 0] /= units.unit
@@ -95,4 +104,4 @@ def _legacy_of(first: Surrogates) -> Legacy:
     ends = Ends(first.roles == Role.STANDS, first.answers[:, None], best[:, None])
     seen = seen._replace(scores=units.of_scores(seen.scores))
     searches = first.centred, first.start, first.progress, first.entry
-    return Legacy(*searches, units, seen, ends, Events(size, counted))
+    return Legacy(*searches, units, seen, ends, Events(size, counted, tally))

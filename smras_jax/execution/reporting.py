@@ -9,11 +9,11 @@ from smras_jax.execution.groups import Group
 from smras_jax.execution.measuring import as_estimate, output_table
 from smras_jax.execution.preparing import Setup
 from smras_jax.execution.solver import Solver
-from smras_jax.results.estimate import widened
+from smras_jax.results.estimate import as_rounded, widened
 from smras_jax.results.history import Row
 from smras_jax.results.result import BOTH, SMRAS, SURROGATE, Outcome
 from smras_jax.results.status import Status
-from smras_jax.selection import answers, closing
+from smras_jax.selection import answers, closing, losses
 from smras_jax.selection.answers import Answer
 from smras_jax.selection.closing import Stage
 from smras_jax.selection.stops import Stop
@@ -92,6 +92,10 @@ def outcome(setup: Setup, ended: Ending) -> Outcome:
     )
     stop = answers.status(answer)
     stop = np.where(np.isnan(estimate.value) & (stop <= Stop.CONVERGED), Stop.FAILED, stop)
+    rate = answer.unweighed_rate * (stop == Stop.UNSETTLED) * is_done
+    is_rounded = np.zeros(len(stop), bool)
+    if not setup.on_host:
+        interval, is_rounded = as_rounded(estimate.value, interval, estimate.value)
     limits = np.dstack([answer.verdict, answer.binds])
     return Outcome(
         ended.points,
@@ -107,6 +111,8 @@ def outcome(setup: Setup, ended: Ending) -> Outcome:
         ignores_rng=is_done & False,
         runners_up=either(~is_done, np.nan, ended.runners_up),
         solver=ended.solver,
+        needed=losses.needed_budget(rate, setup.config.budget, setup.space.dimension),
+        is_rounded=is_rounded & is_done,
     )
 
 

@@ -16,6 +16,7 @@ from smras_jax.results.history import Row, empty_columns
 from smras_jax.search import State
 from smras_jax.selection import shares
 from smras_jax.selection.intervals import Event
+from smras_jax.selection.losses import Losses
 from smras_jax.selection.shortlist import Findings, Shortlist, entries
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import HALVES, Request, Summary
@@ -180,7 +181,7 @@ class Surrogates(NamedTuple):
                 setup.rules.common,
                 np.random.default_rng([*self.centred.seed[seed], own.rows.size]),
                 Cloud(*(part.astype(float) for part in wide)),
-                *self._pacing.pace(own.rows, int(left[seed])),
+                *self._pacing.pace(own, int(left[seed])),
                 INSET_ERRORS / np.sqrt(tests[seed]),
                 self._pacing.probes,
                 allows,
@@ -237,10 +238,11 @@ class Surrogates(NamedTuple):
         setup, first, answers = self.context.setup, self.context.first, self.answers[:, None]
         count, none, ground = setup.rules.criteria.limits, entries(answers[:, :0]), None
         start = entries(self.start.point[:, None], self.start.is_given[:, None])
-        # Under limits the answer enters both to be moved and as it is.
-        listed = Shortlist(
-            entries(answers, True, True, count > 0), none, none, start, entries(answers)
-        )
+        rivals = none
+        if count:  # the answer enters both to be moved and as it is
+            fallbacks = np.array([[own.findings.fallback] for own in self.each], answers.dtype)
+            rivals = entries(np.hstack([fallbacks, answers]))
+        listed = Shortlist(entries(answers, True, True, count > 0), none, none, start, rivals)
         if count:
             unit = np.where(first.spread > 0, first.spread, 1)
             facts = zip(self.each, self.entry["spread"], strict=True)
@@ -256,7 +258,12 @@ class Surrogates(NamedTuple):
         stop = np.where(
             is_lost & (self.progress.stop == Stop.BUDGET), Stop.DIVERGED.code, self.progress.stop
         )
-        return listed, Findings(stop, self._need(), self.events(), np.zeros(len(stop)), ground)
+        events, losses = self.events(), self.losses()
+        unseen = np.where(losses.matter, events.size[:, 0], 0)
+        return listed, Findings(stop, self._need(), events, losses, unseen, ground)
+
+    def losses(self) -> Losses:
+        return _stacked([own.findings.tally for own in self.each])
 
     def events(self) -> Event:
         rules = self.context.setup.rules

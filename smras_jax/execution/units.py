@@ -120,7 +120,7 @@ def converted(run: Run, change: Change, rules: Rules) -> Run:
             convert(run.evidence[:, samples.SCORES], shift)
         ),
         restarts=run.restarts._replace(scores=convert(run.restarts.scores, change.shift)),
-        noise=noise.rescaled(run.noise, change.factor),
+        noise=noise.rescaled(run.noise, change.factor, change.shift),
         multipliers=learnt and learnt._replace(values=learnt.values * change.factor),
     )
 

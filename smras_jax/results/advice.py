@@ -12,6 +12,10 @@ from smras_jax.spaces import Space
 
 # A search still travels if its last so many means went this directly, and so many spreads far.
 RECENT, DIRECTNESS, FAR_SPREADS = 8, 0.95, 4
+# It has settled if it moved by less than this share of its first spread.
+SETTLED = 0.25
+# Rounding matters from this share of the range of the scores.
+COARSE = 1e-3
 BY_STATUS = {
     Status.INTERRUPTED: "The run is unfinished, so x has no value yet. Use evaluate, or resume.",
     Status.FAILED: "No observation at x was finite, or a Ratio's denominator was always zero. Mend "
@@ -33,11 +37,20 @@ def findings(outcome: Any, columns: Row, space: Space) -> dict[str, np.ndarray]:
     is_tested = (outcome.status == Status.INFEASIBLE) & (outcome.final_observations > 0)
     found[BY_STATUS[Status.INFEASIBLE]] &= ~is_tested
     is_broken = np.any(outcome.limits[..., 0] > 0, axis=1)
+    has_settled = _has_settled(outcome, columns, space) & ~is_ok.any()
+    needed = float(f"{outcome.needed.max():.2g}")
+    is_coarse = outcome.is_rounded & _is_coarse(outcome, columns)
     return found | {
-        "No point was found that meets subject_to, and x is the nearest. Loosen the limit that it "
-        "breaks, or widen the space.": is_tested & is_broken,
-        "x may meet subject_to, but the final observations could not show it. Raise the budget, "
-        "or loosen the limit that is in doubt.": is_tested & ~is_broken,
+        "The search settled at x without meeting subject_to. If you know no point that meets it, "
+        "loosen the limit that x breaks, or widen the space.": is_tested & is_broken & has_settled,
+        "No point was found that meets subject_to, and x is the nearest. Raise the budget, or "
+        "start at a point that meets it.": is_tested & is_broken & ~has_settled,
+        "x may meet subject_to, but the final observations could not show it. Raise the "
+        "budget.": is_tested & ~is_broken,
+        "The run met outcomes that are rare and large, but too seldom to weigh them, so x may "
+        f"ignore them. That takes a budget of about {needed:,.0f}.": outcome.needed > 0,
+        "The objective is so large beside its changes that 32 bits hide some of them. Turn on "
+        "jax_enable_x64, or subtract its constant part.": is_coarse,
         "The limits were judged on the finite observations alone.": is_ok
         & (outcome.final_failures > 0)
         & bool(outcome.limits.size),
@@ -71,6 +84,24 @@ def about_precision(space: Space, points: np.ndarray) -> list[str]:
         f"32 bits cannot resolve {tables.name_of(labels[0])} at the size that it has. Turn on "
         "jax_enable_x64, or measure it from a nearer origin or in larger units."
     ]
+
+
+def _is_coarse(outcome: Any, columns: Row) -> np.ndarray:
+    """Whether an interval that rounding has set is wide beside all the scores that were seen."""
+    scores = np.hstack([columns["threshold"], columns["best"]])
+    is_used = np.isfinite(scores) & np.tile(columns["iteration"] > 0, 2)
+    high, low = (np.max(own, axis=1, where=is_used, initial=-np.inf) for own in (scores, -scores))
+    return np.diff(outcome.interval)[:, 0] > COARSE * (high + low)
+
+
+def _has_settled(outcome: Any, columns: Row, space: Space) -> np.ndarray:
+    """Whether the search converged, or spent its second half in one place."""
+    if columns["mean"].shape[1] == 0:
+        return np.zeros(len(outcome.points), bool)
+    seeds, last = np.arange(len(outcome.points)), (outcome.iterations - 1).clip(0)
+    half, end = (space.snap(columns["mean"][seeds, own]) for own in (last // 2, last))
+    stands = np.all(np.abs(end - half) <= SETTLED * columns["spread"][:, 0], axis=1)
+    return (stands & (outcome.iterations > RECENT)) | (columns["restarts"][seeds, last] > 0)
 
 
 def _is_travelling(outcome: Any, columns: Row, space: Space) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from smras_jax.definition import outputs
@@ -67,6 +68,18 @@ def for_user(values: np.ndarray, is_batch: bool) -> Any:
     if is_batch:
         return values.copy()
     return values.item() if values.ndim == 1 else values[0].copy()
+
+
+def as_rounded(
+    value: np.ndarray, interval: np.ndarray, level: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Allow for the rounding of a JAX simulator's floats, at that `level` of its outputs. No number
+    of observations averages it out. Also whether it has widened the interval.
+    """
+    with np.errstate(all="ignore"):
+        step = np.nan_to_num(np.spacing(np.abs(level).astype(jax.numpy.result_type(float))))
+        ends = np.fmin(interval[..., 0], value - step), np.fmax(interval[..., 1], value + step)
+    return np.stack(ends, axis=-1), interval[..., 1] - interval[..., 0] < step
 
 
 def widened(

@@ -45,6 +45,8 @@ class Outcome(NamedTuple):
     ignores_rng: np.ndarray  # whether a Python simulator never drew from it
     runners_up: np.ndarray  # (seeds, some, dimension), padded with NaN
     solver: np.ndarray
+    needed: np.ndarray  # the budget that would settle an unsettled run; or zero
+    is_rounded: np.ndarray  # whether the simulator's floats resolve the objective only coarsely
 
 
 class Facts(NamedTuple):

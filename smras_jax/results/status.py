@@ -16,6 +16,7 @@ class Status(enum.StrEnum):
     INFEASIBLE = "infeasible"
     DIVERGED = "diverged"
     FLAT = "flat"
+    UNSETTLED = "unsettled"  # it met a rare loss, but too seldom to weigh it
 
     @property
     def ok(self) -> bool:

@@ -30,6 +30,7 @@ class Answer(NamedTuple):
     verdict: Array  # the same for each margin
     binds: Array
     event: Event  # of the score
+    unweighed_rate: Array  # see `Losses`
     gain: Array  # on the start, and its standard error; NaN if unknown
 
 
@@ -49,6 +50,7 @@ def none(criteria: Criteria, found: Findings, is_allowed: Array) -> Answer:
         verdict=xp.zeros((*seeds, criteria.limits, 3)) + np.nan,
         binds=xp.zeros((*seeds, 0), bool) if found.ground is None else found.ground.binds,
         event=jax.tree.map(lambda part: part[..., 0], found.events),
+        unweighed_rate=xp.zeros(seeds),
         gain=xp.zeros((*seeds, 2)) + np.nan,
     )
 
@@ -67,6 +69,8 @@ def of(
         means=summary.means[..., :MOST_BATCHES],
         failures=summary.failures[..., :MOST_BATCHES],
         worst=summary.worst,
+        event=jax.tree.map(lambda part: part[..., 0], found.events),
+        unweighed_rate=found.losses.unweighed_rate * criteria.weighs_losses,
     )
     if summary.readings is not None:
         answer = answer._replace(
@@ -92,7 +96,9 @@ def status(answer: Answer) -> Array:
     xp = answer.stop.__array_namespace__()
     has_failed = (answer.failures.sum(axis=-1) == answer.replications) & (answer.replications > 0)
     has_failed |= xp.isnan(answer.means).any(axis=-1)  # a ratio with nothing below the line
-    stop = xp.where(xp.all(answer.verdict[..., 2] <= 0, axis=-1), answer.stop, Stop.INFEASIBLE.code)
+    is_unsettled = (answer.unweighed_rate > 0) & (answer.stop <= Stop.CONVERGED)
+    stop = xp.where(is_unsettled, Stop.UNSETTLED.code, answer.stop)
+    stop = xp.where(xp.all(answer.verdict[..., 2] <= 0, axis=-1), stop, Stop.INFEASIBLE.code)
     return xp.where(
         answer.is_allowed, xp.where(has_failed, Stop.FAILED.code, stop), Stop.INFEASIBLE.code
     )

@@ -67,7 +67,8 @@ def observed(
     deviations = gaps - mean[..., None]
     squares = xp.sum(deviations**2 * sizes, axis=-1)
     shown = squares / freedom.clip(1)
-    before = xp.where(own.count > 0, own.noise, xp.clip(usual, shown, MOST_PRIOR * shown))
+    prior = xp.where(freedom > 0, xp.clip(usual, shown, MOST_PRIOR * shown), usual)
+    before = xp.where(own.count > 0, own.noise, prior)
     noise = (own.freedom * before + squares) / (own.freedom + freedom)
     noise = xp.maximum(noise, event.if_missed(deviations, sizes) ** 2 / (own.count + count))
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from smras_jax.randomness.streams import Purpose, label
-from smras_jax.selection import answers, beliefs, feasibility, moves, race, shares
+from smras_jax.selection import answers, beliefs, feasibility, losses, moves, race, shares
 from smras_jax.selection.answers import Answer
 from smras_jax.selection.intervals import Event
 from smras_jax.selection.race import Entrant, Race
@@ -67,7 +67,8 @@ def waiting(criteria: Criteria, seeds: int, dtype: np.dtype) -> Closing:
     each, rows = np.zeros((seeds, count)), np.zeros((seeds, count + 1))
     lengths, slopes = np.ones((seeds, dimension)), np.zeros((seeds, count + 2, dimension))
     ground = Ground(lengths, lengths, slopes, slopes, each > 0, each, each, each) if count else None
-    found = Findings(none, Need(zeros, no, no), Event(rows, rows > 0), zeros, ground)
+    noise = Event(rows, rows > 0), losses.Losses(*[zeros] * 4), zeros
+    found = Findings(none, Need(zeros, no, no), *noise, ground)
     field = entries(np.zeros((seeds, most_finalists(criteria), dimension), dtype), False)
     blank = begin(criteria, field, field.is_listed, found, zeros, none)
     return blank._replace(stage=none + np.int32(Stage.WAITING), size=none)
@@ -108,10 +109,10 @@ def begin(
         first = xp.where(is_full, limits.REPLICATIONS, first)  # all that the heats leave
 
     own = race.unobserved(field.points, field.is_listed, field.is_trusted, is_start)
-    least = 0, criteria.least_each
+    least = 0, criteria.least_each, 1
     if found.ground is not None:
         own = own._replace(belief=_first_beliefs(field, found.ground))
-        least = LIMITED_HEATS, LEAST_EACH
+        least = LIMITED_HEATS, LEAST_EACH, shares.FEWEST_LIMITED
     begun, zero = race.begin(own, allowance, found.unseen, *least), 0 * left
     proposed = None if found.ground is None else begun.entrants
     accounts = zero + spent, zero, left, xp.stack([first, second], axis=-1), zero
@@ -163,7 +164,10 @@ def tell(before: Closing, criteria: Criteria, request: Request, summary: Summary
     cost = is_paid.sum(axis=-1, dtype=np.int32) * request.replications
     count = before.points.shape[-2]
     is_observed, is_refused = is_paid[..., :count], (wanted & ~is_paid)[..., :count]
-    entrants, tries_again = _observed(before, request, summary, is_observed, is_refused)
+    batches = _as_a_heat(request, summary, count)
+    finite = race.finite_counts(is_observed, request.replications, *batches)
+    entrants, tries_again = _observed(before, request, batches[0], finite, is_observed, is_refused)
+    found = _with_losses(before.findings, criteria, batches[0][..., 0, :, :], finite[..., 0, :])
 
     # A move that the constraints refused has cost nothing, and is made again, further inside them.
     is_free = tries_again & (cost == 0)
@@ -172,10 +176,11 @@ def tell(before: Closing, criteria: Criteria, request: Request, summary: Summary
         spent=before.spent + cost,
         failed=before.failed + summary.failures.sum(axis=-1) * (cost > 0),
         left=before.left - cost,
+        findings=found,
         attempts=before.attempts + (is_test & ~is_free),
         race=either(is_test | is_free, same, race.after_heat(before.race, entrants, cost)),
     )
-    tested = request.replications * is_paid[..., 0], summary, before.findings, before.race.entrants
+    tested = request.replications * is_paid[..., 0], summary, found, before.race.entrants
     answer = answers.of(before.answer, criteria, *tested)  # were the round a test
     answer = answer._replace(is_allowed=answer.is_allowed & ~is_refused[..., 0])
     is_last = (after.attempts > 1) | (xp.minimum(after.tests[..., 1], after.left) <= 0)
@@ -186,17 +191,24 @@ def tell(before: Closing, criteria: Criteria, request: Request, summary: Summary
     )
 
 
+def _with_losses(found: Findings, criteria: Criteria, rows: Array, sizes: Array) -> Findings:
+    """After those batches of the leader. A tail is made of rare events, and allows for them."""
+    if criteria.tail < 1:
+        return found
+    seen, events = losses.with_batches(found.losses, found.events, rows, sizes)
+    return found._replace(losses=seen, events=events)
+
+
 def _observed(
-    before: Closing, request: Request, summary: Summary, is_observed: Array, is_refused: Array
+    before: Closing,
+    request: Request,
+    rows: Array,
+    finite: Array,
+    is_observed: Array,
+    is_refused: Array,
 ) -> tuple[Entrant, Array]:
     """The entrants after a round, and whether the constraints refused the leader's move."""
-    xp, known, count = before.left.__array_namespace__(), before.race.entrants, is_refused.shape[-1]
-    rows = summary.means[..., None, :]
-    if before.proposed is not None:
-        assert summary.readings is not None
-        rows = xp.concatenate([rows, summary.readings.margins], axis=-2)
-    rows, failures = _as_a_heat(request, rows, summary.failures, count)
-    finite = race.finite_counts(is_observed, request.replications, rows, failures)
+    xp, known = before.left.__array_namespace__(), before.race.entrants
     is_infinite = xp.any(rows[..., 1:, :] == np.inf, axis=(-2, -1))
     has_moved = xp.any(before.points != known.point, axis=-1)
     is_out = (is_refused & ~has_moved) | (is_observed & is_infinite)
@@ -216,10 +228,13 @@ def _observed(
     return own, (is_refused & has_moved)[..., 0]
 
 
-def _as_a_heat(request: Request, rows: Array, failures: Array, count: int) -> tuple[Array, Array]:
+def _as_a_heat(request: Request, summary: Summary, count: int) -> tuple[Array, Array]:
     """(entrants, rows, batches), and the failures of each batch. A test's batches are merged."""
-    xp, is_test = rows.__array_namespace__(), request.batches == MOST_BATCHES
-    rows, failures = rows[..., :MOST_BATCHES], failures[..., :MOST_BATCHES]
+    xp, is_test = summary.means.__array_namespace__(), request.batches == MOST_BATCHES
+    rows = summary.means[..., None, :]
+    if summary.readings is not None:
+        rows = xp.concatenate([rows, summary.readings.margins], axis=-2)
+    rows, failures = rows[..., :MOST_BATCHES], summary.failures[..., :MOST_BATCHES]
     finite = batch_sizes(request.replications, MOST_BATCHES) - failures
     rows, finite, failures = (
         race.in_batches(own, race.MOST_ENTRANTS) for own in (rows, finite[..., None, :], failures)

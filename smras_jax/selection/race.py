@@ -71,12 +71,20 @@ def unobserved(points: Array, is_listed: Array, is_trusted: Array, is_start: Arr
 
 @broadcasting
 def begin(
-    entrants: Entrant, allowance: Array, unseen: Array, least_heats: int = 0, least_each: float = 0
+    entrants: Entrant,
+    allowance: Array,
+    unseen: Array,
+    least_heats: int = 0,
+    least_each: float = 0,
+    fewest: int = 1,
 ) -> Race:
-    """The listed `entrants` come first. As many enter as can have `least_each` in every heat."""
+    """The listed `entrants` come first. As many enter as can have `least_each` in every heat, or
+    else the `fewest`, if each can be observed once.
+    """
     xp, counts = allowance.__array_namespace__(), np.arange(1, entrants.score.shape[-1] + 1)
     heats = np.maximum(np.ceil(np.log2(counts)), least_heats).astype(np.int32)
     costs = counts * np.maximum(heats * least_each, np.where(counts > 2, LEAST_EACH, 1))
+    costs = np.where(counts <= fewest, counts, costs)
     is_admitted = entrants.is_listed & ((costs <= allowance[..., None]) | (counts == 1))
     size = is_admitted.sum(axis=-1, dtype=np.int32).clip(1)
     entrants = entrants._replace(is_listed=is_admitted)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from smras_jax.definition.config import Config
 from smras_jax.definition.goal import LEAST_IN_TAIL, Terms
+from smras_jax.selection.intervals import LEAST_FOR_INTERVAL
 from smras_jax.spaces import Space
 from smras_jax.support import limits
 from smras_jax.support.arrays import broadcasting
@@ -23,6 +24,11 @@ GOOD_TAIL, MOST_TAIL_SHARE = 100, 1 / 5
 # Under limits: the heats and the two tests. An answer lies some standard errors of these inside a
 # limit that binds, and loses in proportion, while an error along the limit costs only its square.
 DOUBTFUL_SHARES, CLEAR_SHARES = (0.15, 0.25, 0.1), (0.05, 0.05, 0.03)
+# However small the budget, so many enter the heats: the favourite, the start, and the best point
+# that was seen to meet the limits.
+FEWEST_LIMITED = 3
+# A test that is too short for an interval cannot pass, so it may take up to this share.
+LEAST_TEST_SHARE = 1 / 4
 # A margin leaves no doubt if it is this many standard errors of the smallest test below zero.
 CLEAR_ERRORS = 6
 
@@ -33,6 +39,7 @@ class Criteria(NamedTuple):
     space: Space
     terms: Terms | None
     final_observations: Array | None
+    weighs_losses: bool = True  # whether the answer must, to be ok
 
     @property
     def limits(self) -> int:
@@ -70,6 +77,9 @@ def share_out(criteria: Criteria, total: Array, need: Need) -> Shares:
     if criteria.limits:
         parts = zip(DOUBTFUL_SHARES, CLEAR_SHARES, strict=True)
         heats, first, second = (whole(xp.where(need.in_doubt, *own) * total) for own in parts)
+        least = whole((LEAST_TEST_SHARE * total).clip(max=LEAST_FOR_INTERVAL))
+        heats = xp.maximum(heats, xp.where(least == LEAST_FOR_INTERVAL, FEWEST_LIMITED, 0))
+        first, second = xp.maximum(first, least), xp.maximum(second, least)
         first = xp.maximum(first, _for_the_tail(criteria, total))
     else:
         share = xp.maximum(need.share, RACE_SHARE * (need.in_doubt | need.is_exact))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from smras_jax.selection.intervals import Event
+from smras_jax.selection.losses import Losses
 from smras_jax.selection.shares import Need
 from smras_jax.support.arrays import at, either, in_order
 from smras_jax.support.pytrees import Array
@@ -44,6 +45,7 @@ class Findings(NamedTuple):
     stop: Array
     need: Need
     events: Event  # of the score and of each margin, on a last axis
+    losses: Losses  # of the score
     unseen: Array  # the size of an event that a few heats may well miss, or zero
     ground: Ground | None
 

@@ -18,6 +18,7 @@ class Stop(enum.IntEnum):
     DIVERGED = 7
     FAILED = 8
     INFEASIBLE = 9
+    UNSETTLED = 10
 
     @property
     def code(self) -> np.int32:

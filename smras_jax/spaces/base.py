@@ -265,6 +265,8 @@ class Space(Pytree, abc.ABC):
 
 
 def _brief(value: Any) -> str:
+    if isinstance(value, np.ndarray | list | tuple) and getattr(value, "ndim", 1):
+        value = value[:LONGEST_SHOWN]  # or a huge one would take long to refuse
     is_array = isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer)
     plain = value.to_dict() if hasattr(value, "iloc") else value.tolist() if is_array else value
     return textwrap.shorten(repr(plain), LONGEST_SHOWN, placeholder=" ...")

@@ -19,7 +19,7 @@ from smras_jax.support import limits
 OUTCOME = (
     "points", "value", "interval", "final_observations", "final_failures", "observations",
     "failures", "iterations", "status", "gain", "is_widened", "outputs", "limits", "ignores_rng",
-    "runners_up", "solver",
+    "runners_up", "solver", "needed", "is_rounded",
 )  # fmt: skip
 # What a file that does not say so was made for.
 UNSTATED = {
@@ -134,6 +134,7 @@ def rebuild_outcome(arrays: dict[str, np.ndarray]) -> tuple:
     fields = {"gain": np.full((seeds, 2), np.nan), "is_widened": np.zeros(seeds, bool)}
     fields |= {"outputs": np.zeros((seeds, 0, 5)), "limits": np.zeros((seeds, 0, 4))}
     fields |= {"runners_up": np.zeros((seeds, 0, arrays["points"].shape[1]))}
+    fields |= {"needed": np.zeros(seeds), "is_rounded": np.zeros(seeds, bool)}
     fields |= {"ignores_rng": np.zeros(seeds, bool), "solver": np.full(seeds, "unknown")} | arrays
     return tuple(fields[name] for name in OUTCOME)
 

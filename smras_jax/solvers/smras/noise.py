@@ -3,7 +3,7 @@
 Its rows are the score and each margin of a limit. Every rule that allows for noise reads it here.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,9 @@ class Sample(NamedTuple):
     ranks: Ranks
     agreement: Array  # between the ranks of its halves, and the running mean of that
     reliability: Array
+    is_rescaled: Array  # whether ties have made the search try another scale
+    is_careful: Array
+    worst: Array  # the lowest score of a single observation
 
 
 def init(rules: Rules) -> Noise:
@@ -68,19 +71,22 @@ def update(before: Noise, rules: Rules, sample: Sample) -> Noise:
     if rules.has_limits:
         ranks = jax.vmap(rank, (0, None))(sample.halves.mean(axis=2), is_ordinary)
 
-    def watched(events: rare_events.Events, halves: jax.Array, ranks: Ranks) -> rare_events.Events:
-        facts = replications, sample.reliability, rules.common
-        return rare_events.update(events, halves, is_ordinary, ranks, *facts)
+    facts = replications, sample.reliability, sample.is_rescaled, sample.is_careful
+    now = rare_events.Iteration(is_ordinary, *facts, not rules.tunes_replications)
+    worst = jnp.full(len(gaps), np.inf, float).at[0].set(sample.worst)
+
+    def watched(events: rare_events.Events, row: rare_events.Row) -> rare_events.Events:
+        return rare_events.update(events, row, now, rules.common, rules.space.dimension)
 
     after = before._replace(
         last_repeat=jnp.where(jnp.isnan(sample.agreement), before.last_repeat, sample.iteration),
         is_seen=before.is_seen | jnp.any(sample.is_observed[None] & (jnp.abs(gaps) > 0)),
         is_flaky=before.is_flaky | jnp.any((failures > 0) & (failures < replications)),
-        events=each_seed(watched, before.events, sample.halves, ranks),
+        events=each_seed(watched, before.events, rare_events.Row(sample.halves, ranks, worst)),
     )
     if before.tilt is not None:
-        facts = replications, sample.spread, sample.reliability
-        after = after._replace(tilt=tilt.update(before.tilt, proposal, sample.ranked, *facts))
+        given = proposal, sample.ranked, replications, sample.spread, sample.reliability
+        after = after._replace(tilt=tilt.update(before.tilt, *given))
     if before.scaling is not None:
         assert sample.ranked.halves is not None
         own = jnp.where(is_ordinary, jnp.abs(jnp.diff(sample.ranked.halves)[:, 0]), 0)
@@ -104,18 +110,19 @@ def with_variances(
     return noise._replace(variances=jnp.where(is_measured, after, before))
 
 
-def rescaled(noise: Noise, factor: jax.Array) -> Noise:
-    """For scores that are `factor` times what they were."""
+def rescaled(noise: Noise, factor: jax.Array, shift: jax.Array) -> Noise:
+    """For scores that are `factor` times what they were, plus a `shift`."""
     largest = jnp.finfo(factor.dtype).max / 4
 
     def scaled(rows: jax.Array, by: jax.Array) -> jax.Array:
         own = jnp.where(jnp.isfinite(rows[0]), jnp.minimum(rows[0] * by, largest), rows[0])
         return rows.at[0].set(own)
 
-    sizes = {
+    sizes: dict[str, Any] = {
         name: scaled(getattr(noise.events, name), factor)
-        for name in ("widths", "size", "step", "lone")
+        for name in ("widths", "size", "step", "lone", "largest", "finest", "calm")
     }
+    sizes["levels"] = scaled(noise.events.levels, factor).at[0].add(shift)
     shared, own = noise.tilt, noise.scaling
     return noise._replace(
         variances=scaled(scaled(noise.variances, factor), factor),

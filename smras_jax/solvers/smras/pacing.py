@@ -29,8 +29,8 @@ POINTS_PER_ROOT = 4
 GAIN, DOUBTED_SIZE = 2, 20
 # Log M may not run further ahead of what was affordable, or it could not come back in time.
 MOST_LEAD = 0.5
-# Where two observations would do, the second is made only in every third iteration: more points
-# serve better. With common random numbers that takes a tight budget, and this reliability.
+# On a tight budget and above this reliability, a second observation is made only in every third
+# iteration: more iterations serve better.
 SKIPS, CLEAR = 2, 0.7
 # A search is local once its spread is this share of the first. Then, as the reliability rises
 # between these two, N falls to this many times the least.
@@ -100,7 +100,7 @@ def of(
         points = jnp.minimum(aim.effort, counts.as_float(left)) / replications.astype(float)
         points *= EARLY_EFFORT if rules.is_gradual else 1
         points = jnp.clip(points, rules.least_size, rules.largest_size)
-        if rules.settings.follows_noise and not rules.is_gradual:
+        if rules.settings.is_tuned and not rules.is_gradual:
             is_local = aim.is_local & ~aim.is_new & (replications <= 2)
             points *= jnp.where(is_local, _needed(rules, aim, state, points), 1)
         if noise.tilt is not None and not rules.is_gradual:
@@ -178,11 +178,9 @@ def _replications(rules: Rules, pace: Pace, noise: Noise, aim: Aim, state: State
     wanted = jnp.where(is_careful, effort / fewest, wanted)
     wanted = jnp.maximum(2 * jnp.round(wanted / 2), 2)
 
-    # A second observation only measures the noise, so it is often skipped.
+    # A second observation only measures the noise, so it may be skipped.
     since = done - noise.last_repeat
-    is_spare = wanted == 2
-    if rules.common:
-        is_spare &= (state.reliability > CLEAR) & (effort < 2 * fewest)
+    is_spare = (wanted == 2) & (state.reliability > CLEAR) & (effort < 2 * fewest)
     skips = jnp.where(
         noise.is_seen, is_spare & (since < SKIPS), since < NOISELESS_SKIPS * noise.last_repeat
     )

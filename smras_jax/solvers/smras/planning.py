@@ -13,7 +13,15 @@ from smras_jax.selection import race, shares
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import HALVES, Request
 from smras_jax.solvers.evidence import trail
-from smras_jax.solvers.smras import pacing, plateau, remedies, restarts, schedules, stopping
+from smras_jax.solvers.smras import (
+    pacing,
+    plateau,
+    rare_events,
+    remedies,
+    restarts,
+    schedules,
+    stopping,
+)
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.solvers.smras.state import Run
 from smras_jax.support import counts
@@ -151,7 +159,10 @@ def need_of(run: Run, rules: Rules) -> shares.Need:
         in_doubt = shares.limits_are_in_doubt(
             rules.criteria, counts.as_float(rules.budget), *margins
         )
-    return shares.Need(jnp.asarray(rules.race_share, float), in_doubt, run.noise.is_absent)
+    # Short heats cannot weigh rare losses, so the search keeps its budget.
+    has_losses = rare_events.of_the_score(run.noise.events, rules.common).matter
+    share = jnp.minimum(rules.race_share, jnp.where(has_losses, shares.RACE_SHARE, 1))
+    return shares.Need(share, in_doubt, run.noise.is_absent)
 
 
 def kept_back(run: Run, rules: Rules) -> jax.Array:

@@ -11,19 +11,22 @@ import numpy as np
 
 from smras_jax.search.ranking import Ranks
 from smras_jax.selection.intervals import Event
+from smras_jax.selection.losses import FAR, Losses, beyond
+from smras_jax.support.control import select
 from smras_jax.support.counts import ROUNDING
 from smras_jax.support.pytrees import Array
 
-# An event is this many times the width of the bulk of a sample, which leaves out the best and the
-# worst tenth. Normal noise never gets there, and exponential noise next to never.
-FAR, TRIMMED_ONE_IN = 8, 10
+# The width of a sample is that of its bulk, which leaves out the best and the worst tenth.
+TRIMMED_ONE_IN = 10
 # The usual width is the median of this many latest ones.
 WIDTHS = 7
 # Events in both directions leave the ranks right. They lean one way if their net number is this
 # many standard errors, and this share of them all.
 LEAN_ERRORS, LEAN_SHARE = 3, 0.5
-# Shared events that merely add to every score do no harm, so theirs need no test of direction.
-SHARED_EVENTS = 2
+# A careful iteration aims to meet so many events. A fixed M weighs them if it meets one.
+MEETINGS = 2
+# The answer must rest on so many, times the root of the dimension.
+LEAST_WEIGHED = 8
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
 FADING = 0.8
 # What is left of the least step after an iteration, so that an early scale is forgotten.
@@ -39,6 +42,11 @@ class Events(NamedTuple):
     size: Array  # of the latest, as a score of one observation; before one, the most it could be
     step: Array  # the least by which the halves of a point have lately differed, in total
     lone: Array  # the largest far score that was not repeated; NaN once one was, as at a cliff
+    largest: Array  # of them all
+    levels: Array  # the lows of the last two samples, and the best of the last if its M was one
+    finest: Array  # the least width but zero that any bulk has had, in total
+    calm: Array  # the usual width of single observations, before any careful search
+    tally: Losses
 
     @property
     def seen(self) -> Array:
@@ -46,7 +54,11 @@ class Events(NamedTuple):
 
 
 def init(rows: int) -> Events:
-    return Events(jnp.full((rows, WIDTHS), np.inf, float), *[jnp.zeros(rows)] * 5)
+    zeros, unknown = jnp.zeros(rows), jnp.full((rows, WIDTHS), np.inf, float)
+    none = dict.fromkeys(("gains", "losses", "size", "step", "lone", "largest", "calm"), zeros)
+    return Events(
+        unknown, **none, levels=unknown[:, :3], finest=unknown[:, 0], tally=Losses(*[zeros] * 4)
+    )
 
 
 def largest(events: Events) -> Event:
@@ -62,70 +74,189 @@ def largest(events: Events) -> Event:
     )
 
 
-def mislead_ranks(events: Events, common: bool, has_converged: Array = False) -> jax.Array:
-    """A search that `has_converged` has nothing to lose, so one shared event is enough."""
-    if common:
-        return events.seen >= jnp.where(has_converged, 1, SHARED_EVENTS)
-    net = jnp.abs(events.gains - events.losses)
-    return net > jnp.maximum(LEAN_ERRORS * jnp.sqrt(events.seen), LEAN_SHARE * events.seen)
+def of_the_score(events: Events, common: bool) -> Losses:
+    """Events in both directions leave the ranks right."""
+    leans = common | (jnp.abs(events.gains - events.losses) > LEAN_SHARE * events.seen)
+    found = events.tally._replace(excess=jnp.where(leans, events.tally.excess, 0))
+    return jax.tree.map(lambda rows: rows[0], found)
+
+
+def are_counts(events: Events) -> jax.Array:
+    """Whether the scores differ by nothing but events, as those of a yes or a no do. Ranks then
+    follow the mean. Where the events are so rare that no bulk has held one, that does not help.
+    """
+    finest, largest = events.finest[0], events.largest[0]
+    return (finest <= largest) & (largest <= FAR * finest)
+
+
+def mislead_ranks(events: Events, common: bool) -> jax.Array:
+    """Whether the score's call for a careful search."""
+    return (of_the_score(events, common).unweighed_rate > 0) & (common | _lean_plainly(events))
 
 
 def go_both_ways(events: Events, common: bool) -> jax.Array:
-    """If so, ranks are right, and least squares would follow a few outliers."""
-    return (events.seen > LEAN_ERRORS**2) & ~mislead_ranks(events, common)
+    """If the score's do, ranks are right, and least squares would follow a few outliers."""
+    return (events.seen[0] > LEAN_ERRORS**2) & ~(common | _lean_plainly(events))
 
 
-def update(
-    events: Events,
-    halves: jax.Array,
-    is_used: jax.Array,
-    ranks: Ranks,
-    replications: jax.Array,
-    reliability: jax.Array,
-    common: bool,
-) -> Events:
-    """Of one row, after a sample with these `ranks`. Draws from theta_0 are not used."""
-    is_repeated = replications > 1
-    is_used &= jnp.isfinite(halves).all(axis=1)
+def _lean_plainly(events: Events) -> jax.Array:
+    net, seen = jnp.abs(events.gains - events.losses)[0], events.seen[0]
+    return net > jnp.maximum(LEAN_ERRORS * jnp.sqrt(seen), LEAN_SHARE * seen)
+
+
+class Row(NamedTuple):
+    """The score or a margin, in one sample."""
+
+    halves: jax.Array  # (points, 2)
+    ranks: Ranks
+    worst: jax.Array  # of its single observations; infinite if that is not known
+
+
+class Iteration(NamedTuple):
+    is_used: jax.Array  # of each point; draws from theta_0 are not
+    replications: jax.Array
+    reliability: jax.Array
+    is_rescaled: jax.Array  # whether ties have made the search try another scale
+    is_careful: jax.Array
+    is_fixed: bool  # whether the user has set M
+
+
+class _Bulk(NamedTuple):
+    """Of the halves of a sample."""
+
+    is_used: jax.Array
+    low: jax.Array  # infinite if there is none
+    high: jax.Array
+    usual: jax.Array  # the width beside which an event is far
+
+
+class _Sighting(NamedTuple):
+    gains: jax.Array
+    losses: jax.Array
+    size: jax.Array  # of the largest, as one observation
+    excess: jax.Array  # see `Losses`
+
+
+def update(events: Events, row: Row, now: Iteration, common: bool, dimension: int) -> Events:
+    events, bulk = _with_width(events, row, now, common)
+    events, found = _between_halves(events, row, now, bulk, common)
+    for look in [_between_samples] * common + [_in_the_worst]:
+        events, other = look(events, row, now, bulk)
+        found = select(found.size > 0, found, other)
+    size = jnp.where(found.size > 0, jnp.maximum(FADING * events.size, found.size), events.size)
+    points = bulk.is_used.sum().astype(float)
+    streams = jnp.minimum(points, 1) if common else jnp.where(now.replications > 1, points, 0)
+    return events._replace(
+        gains=events.gains + found.gains,
+        losses=events.losses + found.losses,
+        size=size,
+        largest=jnp.maximum(events.largest, found.size),
+        tally=_tallied(events.tally, found, now, streams, dimension),
+    )
+
+
+def _tallied(
+    before: Losses, found: _Sighting, now: Iteration, streams: jax.Array, dimension: int
+) -> Losses:
+    """After an iteration in which an event could show at so many independent points."""
+    replications, seen = now.replications.astype(float), found.gains + found.losses
+    meetings, counted = replications * before.rate, before.rate * before.looks
+    # A rate that rests on few events is likely too high, since they are what began the care.
+    met = jnp.maximum(meetings * counted / (counted + MEETINGS), MEETINGS * seen / streams.clip(1))
+    met = jnp.where(now.is_careful | (now.is_fixed & (meetings >= 1)), met, 0)
+    # The worst observation shows only that there was an event, so it stands for their likely number.
+    likely = jnp.nan_to_num(streams * meetings / -jnp.expm1(-streams * meetings))
+    seen = jnp.where(now.is_careful & (seen > 0), jnp.maximum(seen, likely), seen)
+    # Otherwise none shows once most halves have one.
+    could_show = now.is_careful | (meetings < MEETINGS)
+    looks = before.looks + jnp.where(could_show, replications * streams, 0)
+    rate = jnp.where(could_show, (counted + seen) / looks.clip(1), before.rate)
+    weighed = before.weighed + met / (LEAST_WEIGHED * dimension**0.5)
+    return Losses(looks, rate, before.excess + found.excess, weighed)
+
+
+def _with_width(events: Events, row: Row, now: Iteration, common: bool) -> tuple[Events, _Bulk]:
+    is_used, ranks = now.is_used & jnp.isfinite(row.halves).all(axis=1), row.ranks
     count = jnp.where(is_used, ranks.not_worse, 0).max()
     trimmed = jnp.maximum(jax.lax.div(count, np.int32(TRIMMED_ONE_IN)), 1)
     in_bulk = is_used & (ranks.not_worse > trimmed) & (ranks.better < count - trimmed)
-    lows, highs = halves.min(axis=1), halves.max(axis=1)
-    low, high = jnp.where(in_bulk, lows, jnp.inf).min(), jnp.where(in_bulk, highs, -jnp.inf).max()
-    is_measured = in_bulk.any()
-
-    widths = jnp.append(events.widths[1:], high - low)
-    widths = jnp.where(is_measured & is_repeated, widths, events.widths)
+    lows, highs = (
+        reduce(row.halves, axis=0, where=in_bulk[:, None], initial=empty)
+        for reduce, empty in ((jnp.min, np.inf), (jnp.max, -np.inf))
+    )
+    width = highs.max() - lows.min()
+    widths = jnp.append(events.widths[1:], width)
+    widths = jnp.where(in_bulk.any() & (now.replications > 1), widths, events.widths)
     below = jnp.sum(widths[None] < widths[:, None], axis=1)
-    usual = jnp.where(below <= WIDTHS // 2, widths, 0).max()
     # A sample may simply be wider than those before it, as after a restart. A shared event can
     # strike all its points, but then only in one half, and the other shows what is usual.
-    each = jnp.where(in_bulk[:, None], halves, jnp.nan)
-    calmer = jnp.min(jnp.nanmax(each, axis=0) - jnp.nanmin(each, axis=0))
-    usual = jnp.fmax(usual, calmer if common else high - low)
+    own = jnp.min(highs - lows) if common else width
+    usual = jnp.fmax(jnp.where(below <= WIDTHS // 2, widths, 0).max(), own)
+    usual = jnp.where(in_bulk.any(), usual, np.inf)
+    finest = jnp.where(width > 0, width * (now.replications.astype(float) / 2).clip(1), np.inf)
+    events = events._replace(widths=widths, finest=jnp.minimum(events.finest, finest))
+    return events, _Bulk(is_used, lows.min(), highs.max(), usual)
 
+
+def _between_halves(
+    events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
+) -> tuple[Events, _Sighting]:
+    """Also what the halves show of the ordinary noise."""
+    (is_used, low, high, usual), in_half = bulk, now.replications.astype(float) / 2
+    lows, highs = row.halves.min(axis=1), row.halves.max(axis=1)
     gaps = jnp.where(is_used, highs - lows, 0)
-    is_far = is_measured & (gaps > FAR * usual)
+    is_far = gaps > FAR * usual
     is_gain = is_far & (lows >= low - usual) & (lows <= high + usual)
     is_loss = is_far & (highs >= low - usual) & (highs <= high + usual) & ~is_gain
     gains, losses = is_gain.sum().astype(float), is_loss.sum().astype(float)
+    struck = jnp.where(is_gain | is_loss, gaps, 0)
+    excess = beyond(struck * jnp.sqrt(in_half), usual).sum()
     if common:
         gains, losses = jnp.minimum(gains + losses, 1), jnp.zeros(())
+        excess /= is_used.sum().clip(1).astype(float)
 
-    in_half = replications.astype(float) / 2
     noise = jnp.maximum(FADING * events.size, in_half * gaps.max())
     size = jnp.where((events.seen > 0) | (gaps.max() == 0), events.size, noise)
-    struck = in_half * jnp.where(is_far, gaps, 0).max()
-    size = jnp.where(gains + losses > 0, jnp.maximum(FADING * size, struck), size)
-
-    differs = gaps > ROUNDING * jnp.abs(halves).max(axis=1)
+    differs = gaps > ROUNDING * jnp.abs(row.halves).max(axis=1)
     step = in_half * jnp.where(differs, gaps, jnp.inf).min()
     step = jnp.where(events.step > 0, jnp.minimum(step, events.step / STEP_FADING), step)
-    step = jnp.where(differs.any() & (replications % 2 == 0), step, events.step)
+    step = jnp.where(differs.any() & (now.replications % 2 == 0), step, events.step)
 
     # A single observation cannot tell an event from a cliff. It counts until a cliff is seen.
-    beyond = jnp.where(is_used & is_measured, jnp.maximum(lows - high, low - highs), 0).max()
-    is_apart = (beyond > FAR * usual) & (reliability < NOISY)
-    lone = jnp.where(is_repeated, jnp.nan, jnp.maximum(events.lone, beyond))
-    lone = jnp.where(is_apart, lone, events.lone)
-    return Events(widths, events.gains + gains, events.losses + losses, size, step, lone)
+    outside = jnp.where(is_used, jnp.maximum(lows - high, low - highs), 0).max()
+    lone = jnp.where(now.replications > 1, jnp.nan, jnp.maximum(events.lone, outside))
+    lone = jnp.where((outside > FAR * usual) & (now.reliability < NOISY), lone, events.lone)
+    found = _Sighting(gains, losses, in_half * struck.max(), excess)
+    return events._replace(size=size, step=step, lone=lone), found
+
+
+def _between_samples(
+    events: Events, row: Row, now: Iteration, bulk: _Bulk
+) -> tuple[Events, _Sighting]:
+    """At M = 1 a shared event strikes a whole sample, which falls below those on either side."""
+    (before, last, best), is_measured = events.levels, jnp.isfinite(bulk.low)
+    own = jnp.where(bulk.is_used, row.halves[:, 0], -jnp.inf).max()
+    own = jnp.where(is_measured & (now.replications == 1) & ~now.is_rescaled, own, jnp.inf)
+    low = jnp.where(is_measured, bulk.low, -jnp.inf)
+    dip = jnp.nan_to_num(jnp.minimum(before, low) - best, neginf=0, posinf=0)
+    return events._replace(levels=jnp.stack([last, low, own])), _a_loss(dip, bulk.usual)
+
+
+def _in_the_worst(
+    events: Events, row: Row, now: Iteration, bulk: _Bulk
+) -> tuple[Events, _Sighting]:
+    """The halves of a careful search are too long to show an event. Its worst observation can,
+    beside the noise that single ones had before.
+    """
+    single = bulk.usual * jnp.sqrt(now.replications.astype(float) / 2)
+    calm = jnp.where(now.is_careful | jnp.isinf(single), events.calm, single)
+    depth = jnp.nan_to_num(bulk.low - row.worst, neginf=0, posinf=0)
+    found = _a_loss(jnp.where(now.is_careful, depth, 0), calm + bulk.high - bulk.low)
+    return events._replace(calm=calm), found
+
+
+def _a_loss(depth: jax.Array, width: jax.Array) -> _Sighting:
+    is_far = depth > FAR * jnp.abs(width)
+    return _Sighting(
+        0 * depth, is_far.astype(float), jnp.where(is_far, depth, 0), beyond(depth, jnp.abs(width))
+    )

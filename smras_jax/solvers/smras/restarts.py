@@ -16,6 +16,8 @@ import numpy as np
 
 from smras_jax import search
 from smras_jax.search import State
+from smras_jax.selection.losses import Losses
+from smras_jax.solvers.smras.rare_events import MEETINGS
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.support import counts
 from smras_jax.support.control import select
@@ -43,6 +45,8 @@ RETREAT = 2
 CAREFUL_RELIABILITY = 0.4
 # Its effort is this power of what is left, so both its iterations and their M grow without end.
 CAREFUL_POWER = 3 / 4
+# To meet rare losses its effort may be larger, as long as so many iterations remain.
+FEWEST_CAREFUL = 5
 
 
 class Restarts(NamedTuple):
@@ -71,6 +75,7 @@ class Signs(NamedTuple):
     saw_order: Array
     saw_noise: Array
     is_misled: Array  # by rare events
+    losses: Losses
 
 
 def init(dimension: int) -> Restarts:
@@ -98,7 +103,8 @@ def update(
         return after, has_ended
 
     turns_careful = _needs_care(after, rules, signs._replace(is_flat=is_flat), spent)
-    has_reason = signs.is_misled | (turns_careful & (is_flat | ~signs.saw_noise))
+    has_reason = signs.losses.matter & (turns_careful | after.is_careful)
+    has_reason |= turns_careful & (is_flat | ~signs.saw_noise)
     after = after._replace(doubts_ranks=after.doubts_ranks | has_reason)
     # A user who set a `tolerance` wants the run to end there.
     goes_on = has_ended & after.has_found & (rules.tolerance is None)
@@ -107,7 +113,12 @@ def update(
     is_due = turns_careful | goes_on | has_scouted | _makes_way(after, rules, spent)
     is_due &= restarts.done < MOST_RESTARTS
     following = _following(after, rules, turns_careful, signs.saw_noise, spent, left)
-    return select(is_due, following, after), has_ended & ~is_due
+    after = select(is_due, following, after)
+    # An iteration that meets no loss would lead back to where the risk is highest.
+    rate = signs.losses.unweighed_rate
+    meeting = jnp.where((rate > 0) & after.is_careful, rules.least_size * MEETINGS / rate, 0)
+    effort = jnp.maximum(after.effort, jnp.minimum(meeting, left / FEWEST_CAREFUL))
+    return after._replace(effort=effort), has_ended & ~is_due
 
 
 def trusts_last(restarts: Restarts) -> jax.Array:

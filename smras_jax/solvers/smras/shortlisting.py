@@ -77,24 +77,32 @@ def _unrefined(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
     else:
         best = entries(*pooling.best(seen.last_sample()))
     is_preferred = rules.answer_is_sampled and not rules.has_limits
-    favourites = shortlist.joined(*[best] * is_preferred, entries(mode[None]), best)
+    centre = entries(mode[None], is_trusted=restarts.trusts_last(run.restarts))
+    favourites = shortlist.joined(*[best] * is_preferred, centre, best)
     return _listed(
         run, favourites, *[entries(*restarts.best_first(run.restarts))] * rules.has_limits
     )
 
 
 def _discrete(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
-    """The best points by their pooled means, the mode, and a model's improvement."""
-    pool = entries(*pooling.most_promising(seen, rules.common, MOST_ENTRANTS - 1), is_trusted=True)
+    """The best points by their pooled means, the mode, and a model's improvement.
+
+    Among rare losses the best means are of points that met none, so they must beat the mode.
+    """
+    is_plain = ~rare_events.of_the_score(run.noise.events, rules.common).matter
+    pool = entries(
+        *pooling.most_promising(seen, rules.common, MOST_ENTRANTS - 1), is_trusted=is_plain
+    )
     best, mode = (
         jax.tree.map(lambda part: part[:1], pool),
         entries(settled(run, rules)[0][None], is_trusted=True),
     )
-    ends = entries(*restarts.best_first(run.restarts), is_trusted=True)
+    ends = entries(*restarts.best_first(run.restarts), is_trusted=is_plain)
     first = jnp.where(best.is_listed[0], best.points[0], mode.points[0])
     improved, has_model = additive_model.improved(rules.space, first, seen)
-    listed = _listed(run, shortlist.joined(best, mode, best), mode, ends, pool)
-    return listed._replace(peak=entries(improved[None], has_model))
+    preferred = best._replace(is_listed=best.is_listed & is_plain)
+    listed = _listed(run, shortlist.joined(preferred, mode, best), mode, ends, pool)
+    return listed._replace(peak=entries(improved[None], has_model & is_plain))
 
 
 def _averaged(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
@@ -135,7 +143,7 @@ def _averaged(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
     if rules.is_gradual or space.dimension > MODELLED:
         return listed
 
-    has_outliers = rare_events.go_both_ways(run.noise.events, rules.common)[0] | run.noise.is_flaky
+    has_outliers = rare_events.go_both_ways(run.noise.events, rules.common) | run.noise.is_flaky
     is_believed = is_trusted & ~has_outliers & ~(is_careful & (run.trail.length < FEWEST_MODELLED))
     points, has_moved = corrections.of(space, average, late, rules.common, rules.is_constrained)
     peak = entries(points[:1], has_moved[0] & is_believed)
@@ -180,7 +188,9 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
         level, noise = run.multipliers.level, run.noise.variances[1:]
         facts = multipliers.binds(run.multipliers), noise, level, jnp.full_like(level, np.inf)
         ground = Ground(unit, run.latest.spread / unit, *found, *facts)
-    unseen = jnp.where(restarts.trusts_last(run.restarts), run.noise.events.size[0], 0)
-    return Findings(
-        stop, need_of(run, rules), rare_events.largest(run.noise.events), unseen, ground
-    )
+    events = run.noise.events
+    losses = rare_events.of_the_score(events, rules.common)
+    losses = losses._replace(weighed=jnp.where(rare_events.are_counts(events), 1, losses.weighed))
+    is_wary = restarts.trusts_last(run.restarts) | losses.matter
+    unseen = jnp.where(is_wary, jnp.maximum(events.size, events.largest)[0], 0)
+    return Findings(stop, need_of(run, rules), rare_events.largest(events), losses, unseen, ground)

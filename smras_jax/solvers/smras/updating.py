@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import search
-from smras_jax.definition.statistics import Mean
 from smras_jax.search import Observed
 from smras_jax.search.ranking import Ranks, usable_scores
 from smras_jax.search.step import update_with_ranks
@@ -68,6 +67,9 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         ranks,
         record.agreement,
         state.reliability,
+        run.search.blind > 0,
+        run.restarts.is_careful,
+        summary.worst,
     )
     latest = _entry(run, rules, state, record, request.replications)
     if summary.readings is not None:
@@ -189,16 +191,15 @@ def _with_verdict(
     """Decide whether the search goes on, gives way to another, or ends the run."""
     watch = stopping.update(run.watch, rules, state, record, run.latest.mean, charged)
     has_converged = stopping.has_converged(watch, rules, state, record, run.restarts.is_careful)
-    # A tail is made of rare events, and has set M already. So has a limit.
-    is_mean = rules.terms is None or isinstance(rules.terms.objective.statistic, Mean)
-    misleads = rare_events.mislead_ranks(run.noise.events, rules.common, has_converged)
+    losses = rare_events.of_the_score(run.noise.events, rules.common)
     signs = restarts.Signs(
         length=run.trail.length,
         has_converged=has_converged,
         is_flat=stopping.is_flat(watch, state),
         saw_order=watch.saw_order,
         saw_noise=run.noise.is_seen,
-        is_misled=misleads[0] & is_mean,
+        is_misled=rare_events.mislead_ranks(run.noise.events, rules.common),
+        losses=losses,
     )
     spent, left = map(counts.as_float, (run.ledger.spent, left_for_search(run, rules)))
     searches, is_final = restarts.update(run.restarts, rules, signs, spent, left)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from smras_jax.selection.losses import Losses
 from smras_jax.solvers.surrogate import noise
 from smras_jax.solvers.surrogate.outlook import Fit, Outlook
 from smras_jax.solvers.surrogate.process import Process
 
 # A limit binds if the leader is within so many standard errors of it, each at least so many units.
 BINDING_ERRORS, LEAST_ERROR = 3, 0.01
+# A row seems to meet a limit if it is so many standard errors inside.
+SHOWN_ERRORS = 2
 
 
 class Findings(NamedTuple):
@@ -20,9 +23,10 @@ class Findings(NamedTuple):
     skill: float  # the rank correlation of the values with their predictions from the other rows
     penalties: float  # the share of the rows that are, or are too steep to follow
     spread: np.ndarray  # of where the optimum may be, in first spreads
-    losses: int  # these three as `noise.near_the_centre` and `noise.largest_loss` give them
-    surprise: float
-    largest_loss: float
+    surprise: float  # see `noise.surprise`
+    tally: Losses  # of the loss
+    rare: np.ndarray  # of each output: the size of the rare loss that struck nearest, or zero
+    fallback: np.ndarray  # the best row that seems to meet the limits, or else the answer
     margins: np.ndarray
     variances: np.ndarray  # of the errors of the margins
     noise: np.ndarray  # the variance of one observation of each
@@ -32,10 +36,11 @@ class Findings(NamedTuple):
 
 def none(start: np.ndarray) -> Findings:
     empty, spread = np.zeros(0), np.ones_like(start)
-    return Findings(start, 0, 0, spread, 0, 0, 0, empty, empty, empty, empty, np.zeros((0, 0)))
+    noise = 0, Losses(0.0, 0.0, 0.0, 0.0), np.zeros(1), start
+    return Findings(start, 0, 0, spread, *noise, empty, empty, empty, empty, np.zeros((0, 0)))
 
 
-def of(fit: Fit, foreseen: Outlook, before: Findings) -> Findings:
+def of(fit: Fit, foreseen: Outlook) -> Findings:
     leader, units, ordered = foreseen.leader, fit.units[1:], fit.axes.ordered
     spread = np.ones_like(fit.centre)
     spread[ordered] = np.sqrt(
@@ -46,19 +51,35 @@ def of(fit: Fit, foreseen: Outlook, before: Findings) -> Findings:
     skills = map(skill, fit.models[not foreseen.is_feasible :])
     distances = np.sum((fit.design.features - foreseen.features[leader]) ** 2, axis=1)
     nearest = np.lexsort((distances, ~fit.valued.has_value))[0]
+    rare = np.array([own.sizes[np.lexsort((distances, own.sizes == 0))[0]] for own in fit.tails])
+    of_losses = rare * [own.expected[distances.argmin()] for own in fit.tails]
+    is_noisy = ~noise.is_absent(fit.valued)[1:] if len(units) else True
+    answer = foreseen.points[leader] if fit.rows.has_value.all() else fit.valued.points[nearest]
+    fallback = _fallback(fit) if len(units) else None
     return Findings(
-        foreseen.points[leader] if fit.rows.has_value.all() else fit.valued.points[nearest],
+        answer,
         max(skills, default=-1),
-        fit.is_penalty.sum() / fit.rows.size,
+        np.sum(fit.is_penalty & (fit.tails[0].sizes == 0)) / fit.rows.size,
         spread,
-        *noise.near_the_centre(fit),
-        max(noise.largest_loss(fit, foreseen.margins[0, leader]), before.largest_loss),
+        noise.surprise(fit),
+        fit.tails[0].losses,
+        rare,
+        answer if fallback is None else fallback,
         margins=foreseen.margins[1:, leader] * units,
         variances=foreseen.variances[1:, leader] * units**2,
-        noise=foreseen.noise[1:, leader] * units**2,
+        noise=foreseen.noise[1:, leader] * units**2 * is_noisy + of_losses[1:],
         binds=foreseen.forecast.mean[1:, leader] > -BINDING_ERRORS * errors,
         gradients=fit.means_and_slopes(foreseen.points[[leader]])[1][:, 0] * fit.units[:, None],
     )
+
+
+def _fallback(fit: Fit) -> np.ndarray | None:
+    """A model of few rows may doubt a margin that was plainly seen to hold."""
+    rows = fit.valued
+    errors = np.nan_to_num(noise.of_repeats(rows)[1:]) / np.sqrt(rows.replications)[:, None]
+    is_shown = np.all(rows.values[:, 1:] + SHOWN_ERRORS * errors <= 0, axis=1)
+    is_shown &= rows.has_value & np.all(rows.points == fit.axes.snapped(rows.points), axis=1)
+    return rows.points[is_shown][fit.fitted[0, is_shown].argmin()] if is_shown.any() else None
 
 
 def skill(model: Process) -> float:

@@ -1,12 +1,8 @@
-"""What the rows show of the noise: whether there is any, its size, and rare losses.
-
-The processes would discount such losses as outliers. Those near the best point hand the search to
-SMRAS. That is costly, so those far from it, where the model errs more, only widen the interval.
-"""
+"""What the rows show of the ordinary noise: whether there is any, and its size."""
 
 import numpy as np
 
-from smras_jax.solvers.surrogate.outlook import PENALTY, Fit
+from smras_jax.solvers.surrogate.outlook import Fit
 from smras_jax.solvers.surrogate.process import quantile
 from smras_jax.solvers.surrogate.rows import Rows
 
@@ -14,14 +10,8 @@ from smras_jax.solvers.surrogate.rows import Rows
 EXACT_SHARE = 1e-4
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
 FADING = 0.8
-# A near row that should be in the better half, and lies this many units higher, met a rare loss.
-NEAR_LOSS = 8
 # A smaller error of prediction, in units, may be the model's and not the noise's.
 LEAST_SURPRISE = 0.3
-# Noise explains a row that is too high, if it has been seen to reach this share of the excess.
-EXPLAINED_SHARE = 1 / 2
-# A gap in a margin is a rare event if it is so many times the root mean square of the others.
-RARE_RATIO = 20
 
 
 def is_exact(rows: Rows, common: bool) -> bool:
@@ -39,8 +29,7 @@ def is_exact(rows: Rows, common: bool) -> bool:
 def size(rows: Rows) -> float:
     """The most that one observation of the loss has lately differed from another at its point."""
     valued = rows.where(rows.has_value)
-    is_same = np.all(valued.points[:, None] == valued.points, axis=2)
-    is_earlier = is_same & (valued.streams[:, None] > valued.streams)
+    is_earlier = valued.is_same & (valued.streams[:, None] > valued.streams)
     fewer = np.minimum(valued.replications[:, None], valued.replications)
     between = np.abs(valued.values[:, :1] - valued.values[:, 0]) * fewer
     gaps = np.fmax(np.abs(valued.gaps[:, 0]), np.max(between, axis=1, initial=0, where=is_earlier))
@@ -48,15 +37,28 @@ def size(rows: Rows) -> float:
     return np.max(FADING**age * gaps[gaps > 0], initial=0)
 
 
-def events_of_margins(rows: Rows) -> np.ndarray:
+def steps_of_margins(rows: Rows) -> np.ndarray:
     """For each, by how much one observation may differ where some observations all agree."""
-    repeated = _repeated(rows)
-    events = np.zeros(rows.values.shape[1] - 1)
-    for index, gaps in enumerate(np.sort(np.abs(repeated.gaps[:, 1:]), axis=0).T):
-        if gaps.any():
-            is_rare = gaps[-1] > RARE_RATIO * np.linalg.norm(gaps[:-1]) / np.sqrt(len(gaps))
-            events[index] = gaps[-1] if is_rare else gaps[gaps > 0][0]
-    return events
+    gaps = np.abs(_repeated(rows).gaps[:, 1:])
+    return np.nan_to_num(np.min(gaps, axis=0, where=gaps > 0, initial=np.inf), posinf=0)
+
+
+def of_repeats(rows: Rows) -> np.ndarray:
+    """The deviation of one observation of each output, with no model; NaN if none was repeated."""
+    later, earlier = np.nonzero(np.tril(rows.repeats))
+    weights = 1 / (1 / rows.replications[later] + 1 / rows.replications[earlier])
+    between = (rows.values[later] - rows.values[earlier]) ** 2 * weights[:, None]
+    squares = np.vstack([between, rows.gaps**2 / rows.replications[:, None]])
+    return np.sqrt(np.nansum(squares, axis=0) / np.isfinite(squares).sum(axis=0))
+
+
+def is_absent(rows: Rows) -> np.ndarray:
+    """For each output: whether its repeats agree, though other points differ from them. A count
+    that is mostly zero may agree by chance.
+    """
+    is_repeated = rows.repeats.any(axis=1) | np.isfinite(rows.gaps[:, -1])
+    is_tied = (rows.values[is_repeated, None] == rows.values) & ~rows.is_same[is_repeated, :, None]
+    return (of_repeats(rows) == 0) & ~is_tied.any(axis=1).all(axis=0)
 
 
 def chance_failures(rows: Rows) -> float:
@@ -65,29 +67,13 @@ def chance_failures(rows: Rows) -> float:
     return rows.failures.sum() / rows.replications.sum() if is_flaky else 0
 
 
-def near_the_centre(fit: Fit) -> tuple[int, float]:
-    """The iterations that had a rare loss there, and the largest error of a prediction there."""
+def surprise(fit: Fit) -> float:
+    """The largest error of a prediction near the centre."""
     values, residuals = fit.models[0].values, fit.models[0].residuals
     distances = np.sum(fit.design.features**2, axis=1)
     should_be_good = (distances <= quantile(distances, 0.5)) & (values - residuals <= 0)
-    errors = np.where(should_be_good, residuals, 0)
-    largest = np.abs(errors).max()
-    struck = np.unique(fit.valued.streams[errors > NEAR_LOSS])
-    return len(struck), fit.units[0] * largest * (largest > LEAST_SURPRISE)
-
-
-def largest_loss(fit: Fit, lowest: float) -> float:
-    """The size of the largest rare loss anywhere, as one observation, or zero.
-
-    It is as high as a penalty. But repeats at a penalty agree.
-    """
-    heights = np.maximum(fit.fitted[0] - lowest, 0)
-    excesses = fit.valued.values[:, 0] / fit.units[0] - heights
-    excesses -= quantile(excesses, 0.5)
-    sizes = fit.units[0] * excesses * fit.valued.replications
-    # Ordinary noise may grow with the height, so a high row must stand out further.
-    is_loss = (excesses > PENALTY * (1 + heights)) & (size(fit.rows) >= EXPLAINED_SHARE * sizes)
-    return np.max(sizes, initial=0, where=is_loss)
+    largest = np.abs(np.where(should_be_good, residuals, 0)).max()
+    return fit.units[0] * largest * (largest > LEAST_SURPRISE)
 
 
 def _repeated(rows: Rows) -> Rows:

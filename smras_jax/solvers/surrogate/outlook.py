@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import scipy
 
-from smras_jax.solvers.surrogate import kernel, process
+from smras_jax.solvers.surrogate import kernel, tails
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 from smras_jax.solvers.surrogate.kernel import Parameters
 from smras_jax.solvers.surrogate.process import LEAST_VARIANCE, Design, Forecast, Memory, Process
@@ -50,8 +50,9 @@ class Fit:
         is_shared = np.equal.outer(valued.streams, valued.streams) if common else None
         curves = kernel.curves(features, features)
         self.design = Design(features, curves, valued.replications, is_shared)
-        pairs = itertools.zip_longest(valued.values.T, memories)
-        self.models = [process.fit(self.design, values, memory) for values, memory in pairs]
+        pairs = itertools.zip_longest(range(valued.values.shape[1]), memories)
+        found = [tails.fit(self.design, valued, output, memory) for output, memory in pairs]
+        self.models, self.tails = [own[0] for own in found], [own[1] for own in found]
         self.units = np.array([model.unit for model in self.models])
         self.fitted = np.array([model.fitted for model in self.models])
         # What makes each model's values into margins. The loss needs none.

@@ -18,6 +18,8 @@ SIZE_PER_ROOT = 0.4
 # The first sample is wide, and decides which basin is searched. It takes this share of the budget,
 # up to the ten points a coordinate of Loeppky, Sacks and Welch (2009).
 FIRST_SHARE, MOST_FIRST_EACH = 1 / 10, 10
+# Among rare losses N is halved, down to this.
+LEAST_SIZE = 3
 # It has at least two points a coordinate and two more, but at most this share of the rows.
 MOST_FIRST_SHARE = 1 / 4
 # The least M under a limit on a ratio. With fewer, its bias is more than the race can correct.
@@ -30,10 +32,10 @@ MOST_PENALTIES = 0.15
 # In first spreads. The surrogate's priors hold at that scale, and with far longer steps it stalls.
 LARGEST_RADIUS = 1000
 # SMRAS needs this share of the budget to do better than a poor surrogate. It needs these many
-# observations to refine a good one's answer, and to weigh rare losses or chance failures.
+# observations to refine a good one's answer, and to weigh chance failures.
 LEAST_SHARE_LEFT, LEAST_TO_REFINE, LEAST_FOR_CARE = 1 / 3, 128, 500
-# It takes over after so many iterations with a rare loss, or if this share of observations failed.
-RARE_LOSSES, FLAKY_SHARE = 2, 0.1
+# It takes over if this share of the observations failed by chance.
+FLAKY_SHARE = 0.1
 # Of the budget. A surrogate has weighed all its points already, and its answer need only be told
 # from a start that is plainly better.
 START_SHARE = 1 / 200
@@ -51,8 +53,9 @@ class Pacing(NamedTuple):
     common: bool
     probes: bool  # whether the first iteration is one of `twins`
 
-    def pace(self, rows: Rows, left: int) -> tuple[int, int]:
+    def pace(self, surrogate: Surrogate, left: int) -> tuple[int, int]:
         """N and M, for `left` observations. They may be more than those can pay for."""
+        rows, has_losses = surrogate.rows, bool(surrogate.findings.rare.any())
         own, planned = rows.own, min(self.budget, MOST_ROWS)
         if left - (allowed := self.share - own.replications.sum()) >= LEAST_TO_REFINE:
             left = max(allowed, 1)
@@ -61,23 +64,28 @@ class Pacing(NamedTuple):
         )
         first = _first_size(rows.points.shape[1], self.budget / fewest, planned)
         size = max(math.ceil(SIZE_PER_ROOT * math.sqrt(planned)), first - rows.size)
+        if has_losses and self.common:  # only fresh random numbers tell how often they strike
+            size = max(math.ceil(size / 2), LEAST_SIZE)
         if self.probes and not rows.size:
             size, fewest = 2 * twins.PAIRS, max(fewest, 2)
 
         room = MOST_ROWS - own.size if own.size < MOST_ROWS else size
-        replications = max(self._replications(rows, left, room, size), fewest)
+        replications = (
+            1
+            if noise.is_exact(rows, self.common) and not has_losses
+            else self._replications(left, room, size)
+        )
+        replications = max(replications, fewest)
         size = max(size, math.ceil(self.least_round / replications))
         return min(size, room, LARGEST_SIZE), replications
 
-    def _replications(self, rows: Rows, left: int, room: int, size: int) -> int:
+    def _replications(self, left: int, room: int, size: int) -> int:
         """M for so many points. At an even M, the `room` for rows and what is `left` end together.
 
         It rises about linearly from one, since early points are far apart and need less precision.
         But where workers would be idle, it starts at its full value.
         """
         even, filled = left / room, 1 - room / MOST_ROWS
-        if noise.is_exact(rows, self.common):
-            return 1
         if room <= size:
             return math.floor(even)
         if self.least_round > size:
@@ -86,7 +94,7 @@ class Pacing(NamedTuple):
 
     def affordable(self, surrogate: Surrogate, left: int) -> tuple[int, int]:
         """N and M of the next iteration. M is zero if what is `left` cannot pay for one."""
-        size, replications = self.pace(surrogate.rows, left)
+        size, replications = self.pace(surrogate, left)
         if left < (size if surrogate.rows.own.size >= MOST_ROWS else 1):
             return size, 0
         replications = min(replications, left)
@@ -106,11 +114,10 @@ class Pacing(NamedTuple):
         only_fails = not valued and rows.size >= judged_at / 2 and left >= 2 * self.least_size
         if only_fails or not len(surrogate.queue) or surrogate.radius > LARGEST_RADIUS:
             return True
-        predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS
+        predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS and not found.rare.any()
         is_poor = (predicts_badly or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
         is_poor &= surrogate.has_fit or not valued
-        has_rare_events = found.losses >= RARE_LOSSES or noise.chance_failures(rows) > FLAKY_SHARE
-        is_poor |= has_rare_events and left >= LEAST_FOR_CARE
+        is_poor |= noise.chance_failures(rows) > FLAKY_SHARE and left >= LEAST_FOR_CARE
         return bool(is_poor and left >= LEAST_SHARE_LEFT * self.budget)
 
     def rules_out(self, rows: Rows, start: np.ndarray) -> bool:

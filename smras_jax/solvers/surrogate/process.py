@@ -47,6 +47,7 @@ class Memory(NamedTuple):
     parameters: np.ndarray
     unit: float
     heights: np.ndarray  # of the rows above the best point, in units; NaN for a new one
+    cuts: np.ndarray  # see `Tail`
 
 
 class Forecast(NamedTuple):
@@ -61,7 +62,7 @@ class Process:
     def __init__(self, design: Design, output: "Output", parameters: np.ndarray) -> None:
         self.design, self.parameters, self._own = design, parameters, Parameters.of(parameters)
         self.origin, self.unit, self.values, heights, is_known = output
-        features, curves, replications, is_shared = design
+        (features, curves, replications, is_shared), self._heights = design, heights
         self._signal = Signal(self._own, features, features, curves)
         setting = Setting(features, heights, _excesses(self.values), replications, is_shared)
         self._noise = Noise(self._own, setting, self._signal.rough)
@@ -75,6 +76,13 @@ class Process:
         self.level, self._ones = ones @ white / self._precision, ones
         white -= self.level * ones
         self.weights = white @ self._whitener  # of the rows in a prediction
+
+    def of_other(self, values: np.ndarray) -> "Process":
+        """With the same parameters and units. A NaN is left out."""
+        own = np.clip((values - self.origin) / self.unit, -FARTHEST, FARTHEST)
+        heights = np.minimum(self._heights, np.fmax(own - np.nanmin(own), 0))
+        output = Output(self.origin, self.unit, np.nan_to_num(own), heights, ~np.isnan(own))
+        return Process(self.design, output, self.parameters)
 
     @property
     def fitted(self) -> np.ndarray:

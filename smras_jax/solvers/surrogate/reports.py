@@ -104,10 +104,11 @@ def as_ground(
 def events(own: Surrogate, count: int, common: bool) -> Event:
     """Of the score, and of so many margins. Single observations show noise only as errors."""
     rows, found, is_exact = own.rows, own.findings, noise.is_exact(own.rows, common)
-    size = max(noise.size(rows), found.largest_loss, 0 if is_exact else found.surprise)
-    is_rare = found.largest_loss > 0 or (found.losses > 0 and not is_exact)
-    margins = noise.events_of_margins(rows) if found.margins.size == count > 0 else np.zeros(count)
-    return Event(np.append(size, margins), np.append(is_rare, margins > 0))
+    sizes = np.append(max(noise.size(rows), 0 if is_exact else found.surprise), np.zeros(count))
+    if found.margins.size == count:
+        sizes[1:] = noise.steps_of_margins(rows)
+    rare = found.rare if len(found.rare) == len(sizes) else 0 * sizes
+    return Event(np.maximum(sizes, rare), rare > 0)
 
 
 def as_evidence(rows: Rows, slots: int, kept: int, count: int) -> Evidence:

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 
 
 class Rows(NamedTuple):
@@ -30,6 +31,16 @@ class Rows(NamedTuple):
     def is_read(self) -> np.ndarray:
         """Whether it has a value, or at least margins."""
         return np.isfinite(self.values[:, -1])
+
+    @property
+    def is_same(self) -> np.ndarray:
+        """For each pair: whether they are of one point."""
+        return scipy.spatial.distance.cdist(self.points, self.points, "chebyshev") == 0
+
+    @property
+    def repeats(self) -> np.ndarray:
+        """And whether they also have other random numbers."""
+        return self.is_same & (self.streams[:, None] != self.streams)
 
     @property
     def own(self) -> Self:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from smras_jax.solvers.surrogate import acquisition, candidates, descent, findings, twins
+from smras_jax.solvers.surrogate import acquisition, candidates, descent, findings, noise, twins
 from smras_jax.solvers.surrogate.acquisition import Stakes
 from smras_jax.solvers.surrogate.candidates import Cloud, Known
 from smras_jax.solvers.surrogate.coordinates import Coordinates
@@ -34,7 +34,7 @@ CONSTRAINED_TURNS = 4
 
 
 class Surrogate(NamedTuple):
-    """The last four fields only spare the next fit a cold start."""
+    """The last five fields only spare the next fit a cold start."""
 
     rows: Rows
     centre: np.ndarray  # the best point
@@ -43,9 +43,10 @@ class Surrogate(NamedTuple):
     is_current: bool  # whether those allow for all the rows
     findings: Findings
     rivals: np.ndarray
-    parameters: np.ndarray  # these three as in a `Memory`, with a leading axis of outputs
+    parameters: np.ndarray  # these four as in a `Memory`, with a leading axis of outputs
     units: np.ndarray
     heights: np.ndarray
+    cuts: np.ndarray
 
     @property
     def has_fit(self) -> bool:
@@ -67,7 +68,7 @@ class Question(NamedTuple):
 
 
 def begin(start: np.ndarray, rows: Rows) -> Surrogate:
-    blank = np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0))
+    blank = np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
     found = findings.none(start)
     return Surrogate(rows, start, 1.0, start[None][:0], False, found, start[None], *blank)
 
@@ -134,7 +135,9 @@ def _explored(surrogate: Surrogate, question: Question) -> Surrogate:
 def _memories(surrogate: Surrogate) -> list[Memory]:
     new = 0, int(surrogate.rows.is_read.sum()) - surrogate.heights.shape[1]
     heights = (np.pad(own, new, constant_values=np.nan) for own in surrogate.heights)
-    return list(map(Memory, surrogate.parameters, surrogate.units, heights))
+    cuts = surrogate.cuts if surrogate.cuts.size else 0 * surrogate.heights
+    cuts = np.pad(cuts, ((0, 0), new))
+    return list(map(Memory, surrogate.parameters, surrogate.units, heights, cuts))
 
 
 def _known(surrogate: Surrogate, question: Question, fit: Fit) -> Known:
@@ -168,7 +171,7 @@ def _led(surrogate: Surrogate, fit: Fit, foreseen: Outlook) -> Surrogate:
     return surrogate._replace(
         centre=foreseen.points[foreseen.leader],
         rivals=foreseen.points[rivals],
-        findings=findings.of(fit, foreseen, surrogate.findings),
+        findings=findings.of(fit, foreseen),
     )
 
 
@@ -187,11 +190,26 @@ def _queued(
     lowest = np.append(foreseen.margins[0, foreseen.leader], fit.fitted[1:].min(axis=1))
     return after._replace(
         radius=radius,
-        queue=foreseen.points[places],
+        queue=np.vstack([_owed(fit, foreseen), foreseen.points[places]])[: question.size],
+        cuts=np.array([own.cuts for own in fit.tails]),
         parameters=np.array([model.parameters for model in fit.models]),
         units=fit.units,
         heights=np.maximum(fit.fitted - lowest[:, None], 0),
     )
+
+
+def _owed(fit: Fit, foreseen: Outlook) -> np.ndarray:
+    """Points that the model would not pick, since it cannot tell what they would show.
+
+    A repeat tells a rare loss from a cliff, and whether the margins have any noise. A wide draw
+    shows where the losses are smaller.
+    """
+    rows, is_due = fit.valued, np.any([own.suspects for own in fit.tails], axis=0)
+    if len(fit.tails) > 1 and np.isnan(noise.of_repeats(rows)).all():
+        is_due = rows.streams > 0
+    has_losses = any(own.losses.matter and own.cuts.any() for own in fit.tails)
+    wide = foreseen.points[-candidates.WIDE_DRAWS :][foreseen.chances[-candidates.WIDE_DRAWS :] > 0]
+    return np.vstack([rows.points[is_due][:1], wide[: int(has_losses)]])
 
 
 def _distances(foreseen: Outlook) -> np.ndarray:

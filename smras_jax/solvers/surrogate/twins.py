@@ -7,6 +7,7 @@ points, and then does better than a model that must span the far ones.
 
 import numpy as np
 
+from smras_jax.selection.losses import FAR
 from smras_jax.solvers.surrogate import noise
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 from smras_jax.solvers.surrogate.rows import Rows
@@ -36,6 +37,10 @@ def share_their_noise(rows: Rows) -> bool:
     pairs = rows.gaps[: rows.size & ~1, 0].reshape(-1, 2)
     pairs = pairs[np.isfinite(pairs).all(axis=1)]
     if len(pairs) < FEWEST_PAIRS or noise.is_exact(rows, common=True):
+        return False
+    halves = rows.values[:, :1] + rows.gaps[:, :1] * [1, -1] / rows.replications[:, None]
+    calmer, wilder = np.sort(np.nanstd(halves, axis=0))
+    if wilder > FAR * calmer:  # a rare loss, which a surrogate weighs better
         return False
     pairs = (pairs - pairs[0, 0]) / np.ptp(pairs)
     close, far = np.mean(np.diff(pairs) ** 2) / 2, pairs[:, 0].var(ddof=1)

@@ -1,0 +1,77 @@
+"""Rare, large losses: whether those that a run has seen matter, and whether its answer weighs them.
+
+Either solver keeps this record, and the closing adds what it sees itself.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smras_jax.selection.intervals import LEAST_FOR_INTERVAL, Event
+from smras_jax.support.pytrees import Array
+
+# An event lies this many usual widths away. Normal noise never gets there, and exponential noise
+# next to never.
+FAR = 8
+# Events matter if what lies beyond that adds this share of a width to the mean.
+MATERIAL = 0.05
+# In widths. Without ordinary noise, any event is simply far.
+FARTHEST = 1e9
+# A batch shows a new event if it is off by so many times the largest that the solver knew.
+NEW_RATIO = 3
+# A budget settles the matter if it meets the loss so many times, and is so many times the last.
+MEETINGS, LEAST_GROWTH = 200, 3
+
+
+class Losses(NamedTuple):
+    looks: Array  # observations with random numbers of their own, in which an event could show
+    rate: Array  # of the events in those
+    excess: Array  # of them all beyond `FAR`, in widths
+    weighed: Array  # from one on, the answer rests on enough of them
+
+    @property
+    def matter(self) -> Array:
+        return self.excess > MATERIAL * self.looks
+
+    @property
+    def unweighed_rate(self) -> Array:
+        """Zero if the answer can be trusted."""
+        return self.rate * (self.matter & (self.weighed < 1))
+
+
+def beyond(distances: Any, width: Any) -> Any:
+    """The `excess` of events at these distances."""
+    xp = distances.__array_namespace__()
+    return xp.where(distances > FAR * width, xp.minimum(distances / width - FAR, FARTHEST), 0)
+
+
+def with_batches(losses: Losses, events: Event, rows: Array, sizes: Array) -> tuple[Losses, Event]:
+    """After one point was observed. `rows` has the means of its batches of these `sizes`, for the
+    score and for each margin.
+    """
+    xp, sizes = rows.__array_namespace__(), sizes[..., None, :]
+    is_used, count = (sizes > 0) & xp.isfinite(rows), sizes.sum(axis=(-2, -1))
+    totals = xp.where(is_used, xp.abs(rows - _median(rows, is_used)) * sizes, 0)
+    largest, width = totals.max(axis=-1), 2 * _median(totals, is_used)[..., 0]
+    is_new = (largest > FAR * width) & (largest > NEW_RATIO * events.size)
+    is_new &= is_used.sum(axis=-1) >= LEAST_FOR_INTERVAL
+    excess = xp.where(is_new, beyond(largest * xp.sqrt(sizes.max(axis=-1)), width), 0)[..., 0]
+    looks = losses.looks + count
+    rate = xp.maximum(losses.rate, is_new[..., 0] / looks.clip(1))
+    # The closing's looks would only dilute the losses that the search met elsewhere.
+    looks = xp.where(is_new[..., 0], looks, losses.looks)
+    found = Losses(looks, rate, losses.excess + excess, losses.weighed)
+    return found, Event(xp.where(is_new, largest, events.size), events.is_rare | is_new)
+
+
+def needed_budget(rate: np.ndarray, budget: int, dimension: int) -> np.ndarray:
+    """Roughly, to weigh losses of this rate. Zero where there are none."""
+    with np.errstate(divide="ignore"):
+        needed = np.maximum(MEETINGS * np.sqrt(dimension) / rate, LEAST_GROWTH * float(budget))
+    return np.where(rate > 0, needed, 0)
+
+
+def _median(values: Array, is_used: Array) -> Array:
+    xp = values.__array_namespace__()
+    middle = is_used.sum(axis=-1, keepdims=True) >> 1
+    return xp.take_along_axis(xp.sort(xp.where(is_used, values, np.inf), axis=-1), middle, axis=-1)
