@@ -51,7 +51,6 @@ class Sample(NamedTuple):
     reliability: Array
     is_rescaled: Array  # whether ties have made the search try another scale
     is_careful: Array
-    worst: Array  # the lowest score of a single observation
 
 
 def init(rules: Rules) -> Noise:
@@ -73,7 +72,6 @@ def update(before: Noise, rules: Rules, sample: Sample) -> Noise:
 
     facts = replications, sample.reliability, sample.is_rescaled, sample.is_careful
     now = rare_events.Iteration(is_ordinary, *facts, not rules.tunes_replications)
-    worst = jnp.full(len(gaps), np.inf, float).at[0].set(sample.worst)
 
     def watched(events: rare_events.Events, row: rare_events.Row) -> rare_events.Events:
         return rare_events.update(events, row, now, rules.common, rules.space.dimension)
@@ -82,7 +80,7 @@ def update(before: Noise, rules: Rules, sample: Sample) -> Noise:
         last_repeat=jnp.where(jnp.isnan(sample.agreement), before.last_repeat, sample.iteration),
         is_seen=before.is_seen | jnp.any(sample.is_observed[None] & (jnp.abs(gaps) > 0)),
         is_flaky=before.is_flaky | jnp.any((failures > 0) & (failures < replications)),
-        events=each_seed(watched, before.events, rare_events.Row(sample.halves, ranks, worst)),
+        events=each_seed(watched, before.events, rare_events.Row(sample.halves, ranks)),
     )
     if before.tilt is not None:
         given = proposal, sample.ranked, replications, sample.spread, sample.reliability

@@ -26,7 +26,7 @@ LEAN_ERRORS, LEAN_SHARE = 3, 0.5
 # A careful iteration aims to meet so many events. A fixed M weighs them if it meets one.
 MEETINGS = 2
 # The answer must rest on so many, times the root of the dimension.
-LEAST_WEIGHED = 8
+LEAST_WEIGHED = 6
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
 FADING = 0.8
 # What is left of the least step after an iteration, so that an early scale is forgotten.
@@ -109,7 +109,6 @@ class Row(NamedTuple):
 
     halves: jax.Array  # (points, 2)
     ranks: Ranks
-    worst: jax.Array  # of its single observations; infinite if that is not known
 
 
 class Iteration(NamedTuple):
@@ -127,6 +126,7 @@ class _Bulk(NamedTuple):
     is_used: jax.Array
     low: jax.Array  # infinite if there is none
     high: jax.Array
+    own: jax.Array  # its width; under common random numbers, that of the calmer half
     usual: jax.Array  # the width beside which an event is far
 
 
@@ -140,8 +140,10 @@ class _Sighting(NamedTuple):
 def update(events: Events, row: Row, now: Iteration, common: bool, dimension: int) -> Events:
     events, bulk = _with_width(events, row, now, common)
     events, found = _between_halves(events, row, now, bulk, common)
-    for look in [_between_samples] * common + [_in_the_worst]:
-        events, other = look(events, row, now, bulk)
+    events, other = _in_long_halves(events, row, now, bulk, common)
+    found = select(found.size > 0, found, other)
+    if common:
+        events, other = _between_samples(events, row, now, bulk)
         found = select(found.size > 0, found, other)
     size = jnp.where(found.size > 0, jnp.maximum(FADING * events.size, found.size), events.size)
     points = bulk.is_used.sum().astype(float)
@@ -164,9 +166,8 @@ def _tallied(
     # A rate that rests on few events is likely too high, since they are what began the care.
     met = jnp.maximum(meetings * counted / (counted + MEETINGS), MEETINGS * seen / streams.clip(1))
     met = jnp.where(now.is_careful | (now.is_fixed & (meetings >= 1)), met, 0)
-    # The worst observation shows only that there was an event, so it stands for their likely number.
-    likely = jnp.nan_to_num(streams * meetings / -jnp.expm1(-streams * meetings))
-    seen = jnp.where(now.is_careful & (seen > 0), jnp.maximum(seen, likely), seen)
+    # Long halves show only that there was an event, which then stands for their likely number.
+    seen *= jnp.where(now.is_careful & (meetings > 0), meetings / -jnp.expm1(-meetings), 1)
     # Otherwise none shows once most halves have one.
     could_show = now.is_careful | (meetings < MEETINGS)
     looks = before.looks + jnp.where(could_show, replications * streams, 0)
@@ -195,14 +196,14 @@ def _with_width(events: Events, row: Row, now: Iteration, common: bool) -> tuple
     usual = jnp.where(in_bulk.any(), usual, np.inf)
     finest = jnp.where(width > 0, width * (now.replications.astype(float) / 2).clip(1), np.inf)
     events = events._replace(widths=widths, finest=jnp.minimum(events.finest, finest))
-    return events, _Bulk(is_used, lows.min(), highs.max(), usual)
+    return events, _Bulk(is_used, lows.min(), highs.max(), jnp.abs(own), usual)
 
 
 def _between_halves(
     events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
 ) -> tuple[Events, _Sighting]:
     """Also what the halves show of the ordinary noise."""
-    (is_used, low, high, usual), in_half = bulk, now.replications.astype(float) / 2
+    (is_used, low, high, _, usual), in_half = bulk, now.replications.astype(float) / 2
     lows, highs = row.halves.min(axis=1), row.halves.max(axis=1)
     gaps = jnp.where(is_used, highs - lows, 0)
     is_far = gaps > FAR * usual
@@ -239,24 +240,24 @@ def _between_samples(
     own = jnp.where(is_measured & (now.replications == 1) & ~now.is_rescaled, own, jnp.inf)
     low = jnp.where(is_measured, bulk.low, -jnp.inf)
     dip = jnp.nan_to_num(jnp.minimum(before, low) - best, neginf=0, posinf=0)
-    return events._replace(levels=jnp.stack([last, low, own])), _a_loss(dip, bulk.usual)
+    dip = jnp.where(dip > FAR * bulk.usual, dip, 0)
+    found = _Sighting(jnp.sign(dip), 0 * dip, dip, beyond(dip, bulk.usual))
+    return events._replace(levels=jnp.stack([last, low, own])), found
 
 
-def _in_the_worst(
-    events: Events, row: Row, now: Iteration, bulk: _Bulk
+def _in_long_halves(
+    events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
 ) -> tuple[Events, _Sighting]:
-    """The halves of a careful search are too long to show an event. Its worst observation can,
-    beside the noise that single ones had before.
+    """Those of a careful search shrink an event, but still differ by more than ordinary noise could
+    make them. Once events are known to matter, less is asked of that noise's bound.
     """
-    single = bulk.usual * jnp.sqrt(now.replications.astype(float) / 2)
-    calm = jnp.where(now.is_careful | jnp.isinf(single), events.calm, single)
-    depth = jnp.nan_to_num(bulk.low - row.worst, neginf=0, posinf=0)
-    found = _a_loss(jnp.where(now.is_careful, depth, 0), calm + bulk.high - bulk.low)
+    root = jnp.sqrt(now.replications.astype(float) / 2)
+    is_calm = ~now.is_careful & jnp.isfinite(bulk.usual)
+    calm = jnp.where(is_calm, bulk.usual * root, events.calm)
+    gaps = jnp.where(bulk.is_used & now.is_careful, root * jnp.abs(jnp.diff(row.halves)[:, 0]), 0)
+    gaps = gaps.max(keepdims=True) if common else gaps
+    is_met = gaps > FAR * calm + jnp.where(events.tally.matter, 1, FAR) * bulk.own
+    count, sizes = is_met.sum().astype(float), jnp.where(is_met, root * gaps, 0)
+    gains = jnp.where(events.gains > events.losses, count, 0)
+    found = _Sighting(gains, count - gains, sizes.max(), beyond(sizes, calm + bulk.own).sum())
     return events._replace(calm=calm), found
-
-
-def _a_loss(depth: jax.Array, width: jax.Array) -> _Sighting:
-    is_far = depth > FAR * jnp.abs(width)
-    return _Sighting(
-        0 * depth, is_far.astype(float), jnp.where(is_far, depth, 0), beyond(depth, jnp.abs(width))
-    )

@@ -69,7 +69,6 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         state.reliability,
         run.search.blind > 0,
         run.restarts.is_careful,
-        summary.worst,
     )
     latest = _entry(run, rules, state, record, request.replications)
     if summary.readings is not None:
