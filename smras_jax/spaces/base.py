@@ -265,7 +265,7 @@ class Space(Pytree, abc.ABC):
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray | list | tuple) and getattr(value, "ndim", 1):
+    if isinstance(value, np.ndarray | list | tuple) and getattr(value, "shape", None) != ():
         value = value[:LONGEST_SHOWN]  # or a huge one would take long to refuse
     is_array = isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.core.Tracer)
     plain = value.to_dict() if hasattr(value, "iloc") else value.tolist() if is_array else value

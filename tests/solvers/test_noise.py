@@ -11,7 +11,7 @@ from smras_jax.results.estimate import widened
 from smras_jax.search.ranking import rank
 from smras_jax.selection.intervals import Event, mean_and_interval
 from smras_jax.solvers.smras import rare_events, scaling
-from smras_jax.support.control import as_single
+from smras_jax.support.control import as_batch, as_single
 
 SHAPE = 60, 100, 2  # iterations, points and halves
 NOISES = {
@@ -28,10 +28,9 @@ def watched(samples, replications=2, common=False):
     def add(events, round):
         halves, count = round
         everyone, scores = jnp.ones(len(halves), bool), halves.mean(axis=1)
-        facts = everyone, rank(scores, everyone), count, 0.0, common
-        return rare_events.update(
-            events, jnp.where(count > 1, halves, scores[:, None]), *facts
-        ), None
+        row = rare_events.Row(jnp.where(count > 1, halves, scores[:, None]), rank(scores, everyone))
+        now = rare_events.Iteration(everyone, count, 0.0, *jnp.zeros(2, bool), False)
+        return rare_events.update(events, row, now, common, 1), None
 
     counts = jnp.broadcast_to(jnp.asarray(replications), len(samples))
     return jax.lax.scan(add, as_single(rare_events.init(1)), (samples, counts))[0]
@@ -48,8 +47,8 @@ def test_a_lone_outlier_is_an_event_until_one_repeats(far, is_event):
 @pytest.mark.parametrize("name", NOISES)
 def test_only_rare_events_in_one_direction_mislead_ranks(name):
     events = watched(NOISES[name](np.random.default_rng(0)))
-    assert rare_events.mislead_ranks(events, False) == name.startswith("rare")
-    assert rare_events.go_both_ways(events, False) == (name == "cauchy")
+    assert rare_events.mislead_ranks(as_batch(events), False) == name.startswith("rare")
+    assert rare_events.go_both_ways(as_batch(events), False) == (name == "cauchy")
     if name == "rare loss":
         assert events.size == pytest.approx(500, abs=10) and events.gains == 0
 
@@ -66,6 +65,13 @@ def test_a_shared_event_widens_one_half_and_a_restart_both(struck, is_event):
     samples = rng.uniform(size=(60, 100, 1)) * (1 + 0.05 * rng.normal(size=(60, 1, 2)))
     samples[40, :, struck] *= 1e6
     assert (watched(samples, common=True).seen > 0) == is_event
+
+
+def test_a_shared_event_shows_though_each_point_is_observed_once():
+    samples = np.random.default_rng(0).normal(size=(60, 100, 1)) + np.zeros(2)
+    samples[40] -= 500
+    events = watched(samples, np.resize([2, 1, 1], 60), common=True)
+    assert events.seen == 1 and events.size == pytest.approx(500, abs=10) and events.tally.matter
 
 
 @pytest.mark.parametrize(("floor", "restraint"), [(0.0, 0), (0.01, 1), (1.0, 1)])

@@ -14,6 +14,7 @@ from smras_jax.selection import closing
 from smras_jax.storage import archive
 
 CONFIG = independent(2000)
+CHECKS = 2  # the calls by which a resumed run knows a Python simulator
 
 
 @pytest.fixture
@@ -52,6 +53,8 @@ def test_a_killed_process_resumes(path):
     for delay in (0.02, 0.17):
         with start_program("resumable", path) as child:
             assert child.stdout.readline() == "running\n"
+            with pytest.raises(ValueError, match="in use by another run"):
+                resumable.solve(path)
             time.sleep(delay)
             child.kill()
     assert_same(resumable.solve(path), resumable.solve())
@@ -62,9 +65,9 @@ def test_a_finished_run_goes_on_with_a_larger_budget(path):
     problem = sm.Problem.from_python(lambda rng, x: calls.append(x) or python_bowl(rng, x), PLANE)
     first = sm.run(0, problem, independent(300), checkpoint=path)
     sm.run(0, problem, independent(300), checkpoint=path)
-    assert len(calls) == 300
+    assert len(calls) == 300 + CHECKS
     second = sm.run(0, problem, independent(900), checkpoint=path)
-    assert len(calls) == second.observations == 900
+    assert len(calls) - 2 * CHECKS == second.observations == 900
     np.testing.assert_array_equal(second.history.mean[: first.iterations], first.history.mean)
 
 
@@ -76,7 +79,7 @@ def test_an_answer_stands_where_new_limits_could_not_pay_for_a_better_one(change
     )
     first = sm.run(0, problem, sm.Config(**given), checkpoint=path)
     again = sm.run(0, problem, sm.Config(**given | change), checkpoint=path)
-    assert again.ok and again.observations == len(calls) == first.observations
+    assert again.ok and again.observations == len(calls) - CHECKS == first.observations
     np.testing.assert_array_equal([again.x, again.interval], [first.x, first.interval])
 
 
@@ -161,3 +164,42 @@ def test_a_result_comes_back_whole(path):
         result.save(path)
         assert_same(sm.Result.load(path), result)
         assert repr(sm.Result.load(path)) == repr(result)
+
+
+def shifted(centre, is_python, **options):
+    if is_python:
+        return sm.Problem.from_python(lambda rng, x: python_bowl(rng, x - centre), PLANE, **options)
+    return sm.Problem(lambda key, x: (x - centre) @ (x - centre) + normal(key), PLANE, **options)
+
+
+@pytest.mark.parametrize("is_python", [False, True])
+@pytest.mark.parametrize(("centre", "most"), [(7.0, 9.0), (1.0, 2.0)])
+def test_a_changed_simulator_is_refused(is_python, centre, most, path):
+    def solve(centre, most):
+        problem = shifted(np.full(2, centre), is_python, constraints=lambda x: x[0] - most)
+        return sm.run(0, problem, sm.Config(40), checkpoint=path)
+
+    first = solve(1.0, 9.0)
+    with pytest.raises(ValueError, match="different simulator"):
+        solve(centre, most)
+    with warnings.catch_warnings(action="error"):
+        assert_same(solve(1.0, 9.0), first)
+
+
+def test_a_simulator_with_a_seed_of_its_own_cannot_be_checked(path):
+    own = np.random.default_rng(0)
+    problem = sm.Problem.from_python(lambda rng, x: python_bowl(own, x), PLANE)
+    first = sm.run(0, problem, sm.Config(40), checkpoint=path)
+    with pytest.warns(UserWarning, match="cannot check that the simulator"):
+        assert_same(sm.run(0, problem, sm.Config(40), checkpoint=path), first)
+
+
+def test_a_second_run_on_a_path_is_refused(path):
+    problem = sm.Problem.from_python(python_bowl, PLANE)
+
+    def second(entry):
+        with pytest.raises(ValueError, match="in use by another run"):
+            sm.run(0, problem, sm.Config(40), checkpoint=path)
+
+    assert sm.run(0, problem, sm.Config(40), checkpoint=path, callback=second).ok
+    assert os.listdir(path.parent) == [path.name]
