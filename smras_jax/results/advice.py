@@ -41,8 +41,10 @@ def findings(outcome: Any, columns: Row, space: Space) -> dict[str, np.ndarray]:
     needed = float(f"{outcome.needed.max():.2g}")
     is_coarse = outcome.is_rounded & _is_coarse(outcome, columns)
     return found | {
-        "The search settled at x without meeting subject_to. If you know no point that meets it, "
-        "loosen the limit that x breaks, or widen the space.": is_tested & is_broken & has_settled,
+        "The search settled without meeting subject_to, and x is the nearest. Loosen the limit "
+        "that it breaks, unless you know a point that meets it.": is_tested
+        & is_broken
+        & has_settled,
         "No point was found that meets subject_to, and x is the nearest. Raise the budget, or "
         "start at a point that meets it.": is_tested & is_broken & ~has_settled,
         "x may meet subject_to, but the final observations could not show it. Raise the "

@@ -51,11 +51,13 @@ def with_batches(losses: Losses, events: Event, rows: Array, sizes: Array) -> tu
     """
     xp, sizes = rows.__array_namespace__(), sizes[..., None, :]
     is_used, count = (sizes > 0) & xp.isfinite(rows), sizes.sum(axis=(-2, -1))
-    totals = xp.where(is_used, xp.abs(rows - _median(rows, is_used)) * sizes, 0)
-    largest, width = totals.max(axis=-1), 2 * _median(totals, is_used)[..., 0]
+    middle = _median(rows, is_used)
+    totals = xp.where(is_used, xp.abs(rows - middle) * sizes, 0)
+    rounding = xp.finfo(rows.dtype).eps * xp.abs(middle[..., 0]) * sizes.sum(axis=-1)
+    largest, width = totals.max(axis=-1), 2 * _median(totals, is_used)[..., 0] + rounding
     is_new = (largest > FAR * width) & (largest > NEW_RATIO * events.size)
     is_new &= is_used.sum(axis=-1) >= LEAST_FOR_INTERVAL
-    excess = xp.where(is_new, beyond(largest * xp.sqrt(sizes.max(axis=-1)), width), 0)[..., 0]
+    excess = (xp.where(is_new, beyond(largest, width), 0) * xp.sqrt(sizes.max(axis=-1)))[..., 0]
     looks = losses.looks + count
     rate = xp.maximum(losses.rate, is_new[..., 0] / looks.clip(1))
     # The closing's looks would only dilute the losses that the search met elsewhere.

@@ -40,7 +40,9 @@ def test_a_seed_is_the_same_alone_and_names_reach_the_table():
     table = alone.to_pandas().set_index("design")
     assert (alone.best, alone.contenders, alone.x.tolist()) == ("high", ["high"], [1, 1])
     assert batch[1].to_pandas().equals(alone.to_pandas()) and "between" in repr(alone)
-    assert table.low["low"] < -1 < table.high["low"] < 0
+    # A 95% interval misses one time in twenty, so that of many seeds is counted.
+    many = sm.select(range(100), problem, candidates, **demand).to_pandas().query("design == 'low'")
+    assert np.mean((many.low < -1) & (many.high > -1)) >= 0.9 and np.all(many.high < 0)
     assert table.observations.sum() == alone.observations and "3 seeds" in repr(batch)
     assert len(sm.plot.selection(alone).get_yticklabels()) == 3
     plt.close()

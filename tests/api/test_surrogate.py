@@ -179,7 +179,7 @@ def test_the_first_sample_grows_with_the_budget_up_to_ten_points_a_coordinate(bu
 
 
 @pytest.mark.parametrize("is_chance", [True, False], ids=["a rare loss", "a cliff"])
-def test_a_loss_far_from_the_answer_widens_its_interval_only_if_it_struck_by_chance(is_chance):
+def test_a_loss_far_from_the_answer_counts_only_if_it_struck_by_chance(is_chance):
     calls, struck = [], []
 
     def simulate(rng, x):
@@ -191,5 +191,5 @@ def test_a_loss_far_from_the_answer_widens_its_interval_only_if_it_struck_by_cha
         return noisy(rng, x) + 5000 * is_hit
 
     result = solve(simulate, config=sm.Config(600))
-    assert struck and height(result.x) < 0.1
+    assert struck and (result.status == "unsettled" if is_chance else height(result.x) < 0.1)
     assert bool(result.advice) == is_chance == (np.ptp(result.interval) > 10)

@@ -94,7 +94,7 @@ def test_an_exception_stops_its_own_scenario_and_a_checkpoint_resumes_it(tmp_pat
         lambda rng, x, _: calls.append(x) or python_cost(rng, x, 3), PLANE
     )
     resumed = sm.sweep(0, mended, config, targets, checkpoint=path)
-    assert resumed.ok.all() and len(calls) <= 300
+    assert resumed.ok.all() and len(calls) <= 300 + 2  # which check the simulator
     np.testing.assert_array_equal(resumed.x[:, 0], found.x[[0, 3, 2, 3], 0])
     with pytest.raises(ValueError, match="different args"):
         sm.sweep(0, mended, config, [1.0, "broken", 2.0, 4.0], checkpoint=path)

@@ -130,7 +130,9 @@ def test_verdicts(is_final, has_found, mode, expected):
     assert stopping.verdict(watch, RULES, record, is_final, has_found, NO) == expected
 
 
-CONVERGED = restarts.Signs(YES, NO, saw_order=YES, saw_noise=YES, is_misled=NO)
+TIED = restarts.Signs(np.int32(1), NO, NO, NO, NO, NO, NO, np.float32(0))
+CONVERGED = TIED._replace(has_converged=YES, saw_order=YES, saw_noise=YES)
+MISLED = {"is_misled": YES, "has_losses": YES}
 
 
 def following(signs, spent, searches=None):
@@ -156,9 +158,9 @@ def test_restarts_remember_their_ends_until_there_is_no_room():
         ({}, 600_000, True, False),
         ({}, 900_000, False, False),
         ({"saw_noise": NO}, 1_000, True, True),
-        ({"is_misled": YES}, 1_000, True, True),
-        ({"is_misled": YES, "has_converged": NO}, 1_000, False, False),
-        ({"is_misled": YES, "has_converged": NO}, 200_000, True, True),
+        (MISLED, 1_000, True, True),
+        (MISLED | {"has_converged": NO}, 1_000, False, False),
+        (MISLED | {"has_converged": NO}, 200_000, True, True),
         ({"has_converged": NO, "is_flat": YES, "saw_order": NO}, 1_000, True, True),
     ],
 )
@@ -169,15 +171,13 @@ def test_when_a_careful_search_begins(signs, spent, is_careful, is_trusted):
 
 
 def test_flat_is_said_only_after_a_long_probe():
-    tied = restarts.Signs(NO, NO, NO, NO, NO)
-    probing = restarts.take(following(tied._replace(is_flat=YES), 0)[0], jnp.zeros(2), 0.0)
-    assert [following(tied, spent, probing)[1] for spent in (299_000, 301_000)] == [False, True]
+    probing = restarts.take(following(TIED._replace(is_flat=YES), 0)[0], jnp.zeros(2), 0.0)
+    assert [following(TIED, spent, probing)[1] for spent in (299_000, 301_000)] == [False, True]
 
 
 def test_a_probe_that_sees_an_order_but_no_noise_ends_sooner_though_not_at_once():
-    tied = restarts.Signs(NO, NO, NO, NO, NO)
-    probing = restarts.take(following(tied._replace(is_flat=YES), 0)[0], jnp.zeros(2), 0.0)
-    ordered = tied._replace(saw_order=YES)
+    probing = restarts.take(following(TIED._replace(is_flat=YES), 0)[0], jnp.zeros(2), 0.0)
+    ordered = TIED._replace(saw_order=YES)
     probing = following(ordered, 100_000, probing)[0]
     goes_on = [following(ordered, spent, probing)[0].is_careful for spent in (174_000, 176_000)]
     assert goes_on == [True, False]

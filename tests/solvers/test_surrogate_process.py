@@ -28,7 +28,7 @@ def fitted(function, noise):
     values = function(design.features) + noise * rng.normal(size=ROWS)
     model = process.fit(design, values, None)
     for _ in range(10):
-        memory = process.Memory(model.parameters, model.unit, np.full(ROWS, np.nan))
+        memory = process.Memory(model.parameters, model.unit, np.full(ROWS, np.nan), np.zeros(ROWS))
         model = process.fit(design, values, memory)
     return model
 
@@ -53,7 +53,9 @@ def drawn(seed, is_common):
     design = design_at(
         rng.normal(size=(ROWS, 3)), streams == streams[:, None] if is_common else None
     )
-    output = process.Output(0, 1, 3 * rng.normal(size=ROWS), rng.exponential(size=ROWS))
+    output = process.Output(
+        0, 1, 3 * rng.normal(size=ROWS), rng.exponential(size=ROWS), np.arange(ROWS) > 1
+    )
     return design, output, centre + deviation * rng.uniform(-1, 1, len(centre))
 
 

@@ -18,8 +18,9 @@ from smras_jax.support.pytrees import Array
 
 # The width of a sample is that of its bulk, which leaves out the best and the worst tenth.
 TRIMMED_ONE_IN = 10
-# The usual width is the median of this many latest ones.
-WIDTHS = 7
+# The usual width is the largest but two of this many latest ones. With one shared draw in each,
+# their median would too often be small by chance.
+WIDTHS, WIDER = 7, 2
 # Events in both directions leave the ranks right. They lean one way if their net number is this
 # many standard errors, and this share of them all.
 LEAN_ERRORS, LEAN_SHARE = 3, 0.5
@@ -89,6 +90,14 @@ def are_counts(events: Events) -> jax.Array:
     return (finest <= largest) & (largest <= FAR * finest)
 
 
+def rate_to_meet(events: Events, common: bool) -> jax.Array:
+    """Of the score's events, if an iteration that meets none would be led astray. One whose points
+    then all tie only stands still.
+    """
+    has_order = FAR * events.finest[0] < events.largest[0]
+    return jnp.where(has_order, of_the_score(events, common).unweighed_rate, 0)
+
+
 def mislead_ranks(events: Events, common: bool) -> jax.Array:
     """Whether the score's call for a careful search."""
     return (of_the_score(events, common).unweighed_rate > 0) & (common | _lean_plainly(events))
@@ -141,7 +150,7 @@ def update(events: Events, row: Row, now: Iteration, common: bool, dimension: in
     events, bulk = _with_width(events, row, now, common)
     events, found = _between_halves(events, row, now, bulk, common)
     events, other = _in_long_halves(events, row, now, bulk, common)
-    found = select(found.size > 0, found, other)
+    found = select((found.size > 0) & (found.excess >= other.excess), found, other)
     if common:
         events, other = _between_samples(events, row, now, bulk)
         found = select(found.size > 0, found, other)
@@ -192,10 +201,13 @@ def _with_width(events: Events, row: Row, now: Iteration, common: bool) -> tuple
     # A sample may simply be wider than those before it, as after a restart. A shared event can
     # strike all its points, but then only in one half, and the other shows what is usual.
     own = jnp.min(highs - lows) if common else width
-    usual = jnp.fmax(jnp.where(below <= WIDTHS // 2, widths, 0).max(), own)
-    usual = jnp.where(in_bulk.any(), usual, np.inf)
-    finest = jnp.where(width > 0, width * (now.replications.astype(float) / 2).clip(1), np.inf)
-    events = events._replace(widths=widths, finest=jnp.minimum(events.finest, finest))
+    usual = jnp.fmax(jnp.where(below < WIDTHS - WIDER, widths, 0).max(), own)
+    # Where outputs are rounded, one step of that is no event.
+    in_half = (now.replications.astype(float) / 2).clip(1)
+    finest = jnp.minimum(events.finest, jnp.where(width > 0, width * in_half, np.inf))
+    step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(highs.max()))
+    usual = jnp.where(in_bulk.any(), jnp.maximum(usual, step), np.inf)
+    events = events._replace(widths=widths, finest=finest)
     return events, _Bulk(is_used, lows.min(), highs.max(), jnp.abs(own), usual)
 
 
@@ -211,7 +223,7 @@ def _between_halves(
     is_loss = is_far & (highs >= low - usual) & (highs <= high + usual) & ~is_gain
     gains, losses = is_gain.sum().astype(float), is_loss.sum().astype(float)
     struck = jnp.where(is_gain | is_loss, gaps, 0)
-    excess = beyond(struck * jnp.sqrt(in_half), usual).sum()
+    excess = beyond(struck, usual).sum() * jnp.sqrt(in_half)
     if common:
         gains, losses = jnp.minimum(gains + losses, 1), jnp.zeros(())
         excess /= is_used.sum().clip(1).astype(float)
@@ -234,13 +246,16 @@ def _between_halves(
 def _between_samples(
     events: Events, row: Row, now: Iteration, bulk: _Bulk
 ) -> tuple[Events, _Sighting]:
-    """At M = 1 a shared event strikes a whole sample, which falls below those on either side."""
+    """At M = 1 a shared event strikes a whole sample, which falls below those on either side.
+
+    A search that has seen no noise at all may only have overshot.
+    """
     (before, last, best), is_measured = events.levels, jnp.isfinite(bulk.low)
     own = jnp.where(bulk.is_used, row.halves[:, 0], -jnp.inf).max()
     own = jnp.where(is_measured & (now.replications == 1) & ~now.is_rescaled, own, jnp.inf)
     low = jnp.where(is_measured, bulk.low, -jnp.inf)
     dip = jnp.nan_to_num(jnp.minimum(before, low) - best, neginf=0, posinf=0)
-    dip = jnp.where(dip > FAR * bulk.usual, dip, 0)
+    dip = jnp.where((dip > FAR * bulk.usual) & (events.size > 0), dip, 0)
     found = _Sighting(jnp.sign(dip), 0 * dip, dip, beyond(dip, bulk.usual))
     return events._replace(levels=jnp.stack([last, low, own])), found
 
@@ -255,9 +270,13 @@ def _in_long_halves(
     is_calm = ~now.is_careful & jnp.isfinite(bulk.usual)
     calm = jnp.where(is_calm, bulk.usual * root, events.calm)
     gaps = jnp.where(bulk.is_used & now.is_careful, root * jnp.abs(jnp.diff(row.halves)[:, 0]), 0)
-    gaps = gaps.max(keepdims=True) if common else gaps
-    is_met = gaps > FAR * calm + jnp.where(events.tally.matter, 1, FAR) * bulk.own
+    # The noise of a poor point may be as large as its distance from the others.
+    own = jnp.maximum(bulk.own, jnp.abs(row.halves - bulk.high).min(axis=1))
+    is_met = gaps > FAR * calm + jnp.where(events.tally.matter, bulk.own, FAR * own)
     count, sizes = is_met.sum().astype(float), jnp.where(is_met, root * gaps, 0)
+    excess = beyond(sizes, calm + own).sum()
+    if common:
+        count, excess = jnp.minimum(count, 1), excess / bulk.is_used.sum().clip(1).astype(float)
     gains = jnp.where(events.gains > events.losses, count, 0)
-    found = _Sighting(gains, count - gains, sizes.max(), beyond(sizes, calm + bulk.own).sum())
+    found = _Sighting(gains, count - gains, sizes.max(), excess)
     return events._replace(calm=calm), found

@@ -16,7 +16,6 @@ import numpy as np
 
 from smras_jax import search
 from smras_jax.search import State
-from smras_jax.selection.losses import Losses
 from smras_jax.solvers.smras.rare_events import MEETINGS
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.support import counts
@@ -75,7 +74,8 @@ class Signs(NamedTuple):
     saw_order: Array
     saw_noise: Array
     is_misled: Array  # by rare events
-    losses: Losses
+    has_losses: Array  # that matter
+    rate_to_meet: Array  # see `rare_events.rate_to_meet`
 
 
 def init(dimension: int) -> Restarts:
@@ -103,7 +103,7 @@ def update(
         return after, has_ended
 
     turns_careful = _needs_care(after, rules, signs._replace(is_flat=is_flat), spent)
-    has_reason = signs.losses.matter & (turns_careful | after.is_careful)
+    has_reason = signs.has_losses & (turns_careful | after.is_careful)
     has_reason |= turns_careful & (is_flat | ~signs.saw_noise)
     after = after._replace(doubts_ranks=after.doubts_ranks | has_reason)
     # A user who set a `tolerance` wants the run to end there.
@@ -115,7 +115,7 @@ def update(
     following = _following(after, rules, turns_careful, signs.saw_noise, spent, left)
     after = select(is_due, following, after)
     # An iteration that meets no loss would lead back to where the risk is highest.
-    rate = signs.losses.unweighed_rate
+    rate = signs.rate_to_meet
     meeting = jnp.where((rate > 0) & after.is_careful, rules.least_size * MEETINGS / rate, 0)
     effort = jnp.maximum(after.effort, jnp.minimum(meeting, left / FEWEST_CAREFUL))
     return after._replace(effort=effort), has_ended & ~is_due

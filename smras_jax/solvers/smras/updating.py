@@ -190,15 +190,16 @@ def _with_verdict(
     """Decide whether the search goes on, gives way to another, or ends the run."""
     watch = stopping.update(run.watch, rules, state, record, run.latest.mean, charged)
     has_converged = stopping.has_converged(watch, rules, state, record, run.restarts.is_careful)
-    losses = rare_events.of_the_score(run.noise.events, rules.common)
+    events = run.noise.events, rules.common
     signs = restarts.Signs(
         length=run.trail.length,
         has_converged=has_converged,
         is_flat=stopping.is_flat(watch, state),
         saw_order=watch.saw_order,
         saw_noise=run.noise.is_seen,
-        is_misled=rare_events.mislead_ranks(run.noise.events, rules.common),
-        losses=losses,
+        is_misled=rare_events.mislead_ranks(*events),
+        has_losses=rare_events.of_the_score(*events).matter,
+        rate_to_meet=rare_events.rate_to_meet(*events),
     )
     spent, left = map(counts.as_float, (run.ledger.spent, left_for_search(run, rules)))
     searches, is_final = restarts.update(run.restarts, rules, signs, spent, left)

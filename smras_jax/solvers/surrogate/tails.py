@@ -16,8 +16,6 @@ from smras_jax.solvers.surrogate.rows import Rows
 
 # In widths. A loss that stays in its row must not be outlying.
 CUT = 2
-# Ordinary noise may be cut too, so only what lies this far counts as a loss that was met.
-COUNTED = 4
 # A far row met a loss if a repeat at its point lacks this share of that. Otherwise it is a cliff.
 LACKING = 1 / 4
 # Other far rows are taken for losses too, up to so many times the largest that a repeat has shown.
@@ -81,9 +79,10 @@ def _found(
 
     is_shared, features = model.design.is_shared, model.design.features.shape[1]
     shares = np.ones(rows.size) if is_shared is None else 1 / is_shared.sum(axis=1)
-    is_met = is_struck | (cuts > COUNTED * widths)
+    # Ordinary noise may be cut too, and counts as no loss.
+    is_met = is_struck | (cuts > FAR * np.median(np.abs(excesses)))
     seen = is_met.sum() if is_shared is None else len(np.unique(rows.streams[is_met]))
-    excess = np.where(is_struck, beyond(excesses * np.sqrt(counts), widths), 0) @ shares
+    excess = np.where(is_struck, beyond(excesses, widths), 0) * np.sqrt(counts) @ shares
     wanted = LEAST_WEIGHED + features * (SINGLE_EACH if is_shared is None else SHARED_EACH)
     looks = counts @ shares
     losses = Losses(looks, seen / looks, excess, seen / wanted * cuts.any())
