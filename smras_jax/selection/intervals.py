@@ -38,8 +38,8 @@ def mean_and_interval(means: Any, sizes: Any, reach: Any = USUAL_REACH) -> tuple
     """From the means and sizes of batches of independent observations, on the last axis.
 
     `reach` is the normal quantile of its high end. Student's interval misses too often on the long
-    side of skewed noise, so it is bent by the monotone cubic of Hall (1992, "On the removal of
-    skewness by transformation").
+    side of skewed noise, so that end is moved out by the monotone cubic of Hall (1992, "On the
+    removal of skewness by transformation"). The other stays, since the skewness may be chance.
     """
     xp = means.__array_namespace__()
     means, sizes = xp.where(sizes > 0, means, 0).astype(float), sizes.astype(float)
@@ -57,6 +57,7 @@ def mean_and_interval(means: Any, sizes: Any, reach: Any = USUAL_REACH) -> tuple
         quantiles = xp.stack([student, -student], axis=-1) - bend / 2
         root = xp.cbrt(1 + 3 * bend * quantiles)
         bent = 3 * quantiles / (root**2 + root + 1)
+        bent = xp.stack([xp.maximum(bent[..., 0], student), xp.minimum(bent[..., 1], -student)], -1)
         interval = mean[..., None] - (unit * xp.sqrt(variance / count))[..., None] * bent
     unknown = xp.broadcast_to(xp.array([-np.inf, np.inf], float), interval.shape)
     return mean, xp.where(count[..., None] >= LEAST_FOR_INTERVAL, interval, unknown)

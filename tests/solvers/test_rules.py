@@ -55,7 +55,10 @@ def test_an_iteration_keeps_to_its_effort_and_to_what_is_left(replications, left
 
 def test_m_is_one_without_noise_and_several_where_replications_fail():
     assert paced(noise(2, is_seen=NO))[1] == 1
-    assert [paced(noise(2, measured_at=k))[1] for k in (9, 8, 7)] == [1, 1, 2]
+    clear = STATE._replace(reliability=np.float32(0.9))
+    for effort, expected in ((RULES.effort, [2, 2, 2]), (RULES.least_size, [1, 1, 2])):
+        found = [paced(noise(2, measured_at=k), effort=effort, state=clear) for k in (9, 8, 7)]
+        assert [each for _, each in found] == expected
     assert paced(noise(2, is_flaky=YES))[1] == pacing.FLAKY_REPLICATIONS
 
 

@@ -27,6 +27,9 @@ LEAST_FOR_RATIO = 4
 # The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
 # then predict the order of rows that it has not seen, by this many standard errors.
 JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
+# Where close points share their noise, SMRAS does better unless the model is all but exact. Its
+# skill must then stay at this for so many iterations, by when its rows have begun to gather.
+EXACT_SKILL, TRIAL_ITERATIONS = 0.99, 8
 # It is also poor if this share of its rows are penalties, or too steep for it to tell from them.
 MOST_PENALTIES = 0.15
 # In first spreads. The surrogate's priors hold at that scale, and with far longer steps it stalls.
@@ -114,6 +117,10 @@ class Pacing(NamedTuple):
         only_fails = not valued and rows.size >= judged_at / 2 and left >= 2 * self.least_size
         if only_fails or not len(surrogate.queue) or surrogate.radius > LARGEST_RADIUS:
             return True
+        if self.probes and surrogate.has_fit and rows.streams.max() <= TRIAL_ITERATIONS:
+            is_exact = found.skill >= EXACT_SKILL or found.rare.any()
+            if not is_exact and twins.share_their_noise(rows.where(rows.streams == 1)):
+                return True
         predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS and not found.rare.any()
         is_poor = (predicts_badly or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
         is_poor &= surrogate.has_fit or not valued

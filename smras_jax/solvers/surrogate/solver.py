@@ -84,8 +84,6 @@ def consulted(surrogate: Surrogate, question: Question) -> Surrogate:
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         axes, rows = question.axes, surrogate.rows
         has_probed = question.probes and set(rows.streams) == {1}
-        if has_probed and twins.share_their_noise(rows):
-            return surrogate._replace(queue=surrogate.queue[:0])
         if has_probed or not rows.is_read.any():
             return _explored(surrogate, question)
         fit = Fit(axes, surrogate.centre, rows, question.common, _memories(surrogate))
