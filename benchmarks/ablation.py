@@ -29,7 +29,7 @@ from smras_jax.solvers.smras.rules import Rules
 SEEDS = common.seeds(24)
 GROUPS_OF_RULES = {
     "M follows the agreement": "field plateaus",
-    "M = 1 in two iterations of three": "independent",
+    "M = 1 on a tight budget": "independent",
     "small N once local": "independent",
     "M grows for tails and limits": "tails",
     "small N under a tilt": "field chain",
@@ -42,6 +42,7 @@ GROUPS_OF_RULES = {
     "pull towards the start": "chain plateaus",
     "scans": "plateaus",
     "restarts": "traps",
+    "scouts": "traps",
     "options held in turn": "traps",
     "careful search": "rare traps",
     "averaging": "field independent",
@@ -96,6 +97,7 @@ def trials(group: str) -> Iterator[Trial]:
             traps.needle(50_000, 0.005),
             traps.kinds(True),
             traps.portfolio(),
+            traps.few_assets(),
         ):
             yield Trial(own.name, own.problem, own.budget, own.common, own.regret, own.allowed / 10)
     elif group == "tails":
@@ -161,7 +163,7 @@ def _(original, rules, pace, noise, aim, *rest):
     pace = pace._replace(
         log_replications=pace.log_replications * is_on(rules, "M follows the agreement")
     )
-    skips = is_on(rules, "M = 1 in two iterations of three") | ~noise.is_seen
+    skips = is_on(rules, "M = 1 on a tight budget") | ~noise.is_seen
     noise = noise._replace(last_repeat=jnp.where(skips, noise.last_repeat, -pacing.SKIPS))
     if noise.tilt is not None:
         disorder = noise.tilt.disorder * is_on(rules, "small N under a tilt")
@@ -212,6 +214,11 @@ def _(original, searches, rules, signs, *rest):
 @wrap("_makes_way", restarts)
 def _(original, searches, rules, spent):
     return original(searches, rules, spent) & is_on(rules, "options held in turn")
+
+
+@wrap("_has_scouted", restarts)
+def _(original, searches, rules, *rest):
+    return original(searches, rules, *rest) & is_on(rules, "scouts")
 
 
 @wrap("_needs_care", restarts)

@@ -117,12 +117,16 @@ def select() -> Iterator[list]:
         for count in (2, 10, 100):
             problem, truth = designs(count, *setting)
             demand = {"tolerance": TOLERANCE, "budget": 10**7}
-            ours = sm.select(common.seeds(RUNS), problem, range(count), **demand)
+            ours, vouched = (
+                sm.select(common.seeds(RUNS), problem, range(count), first_stage=n, **demand)
+                for n in (None, 20)
+            )
             name = "-".join(map(str, ("KN", count, *setting)))
             choices, spent = common.cached(name, lambda p=problem, n=count: kim_nelson(p, n))
             within = (np.mean(truth[own] <= TOLERANCE) for own in (ours.best, choices))
             shares = " / ".join(f"{100 * share:.1f}" for share in within)
-            cells.append(f"{shares}: {ours.observations.mean() / spent:.2f}")
+            costs = (f"{own.observations.mean() / spent:.2g}" for own in (ours, vouched))
+            cells.append("{}: {} ({})".format(shares, *costs))
         yield [*setting, *cells]
 
 
@@ -148,7 +152,7 @@ def traps() -> Iterator[list]:
             sm.select(
                 common.seeds(RUNS), problem, candidates, budget=10**7, first_stage=n, **demand
             )
-            for n in (None, 100)
+            for n in (None, 20)
         )
         yield [name, *(f"{np.mean(own.best == 1):.1%}" for own in found)]
 
@@ -168,11 +172,11 @@ def many() -> Iterator[list]:
 SECTIONS = {
     "sweep": ("500 inventories, budget 10,000", ["", "seconds", "% above the optimum"], sweep),
     "select": (
-        "Per cent within the tolerance, ours / KN: our observations over KN's",
+        "Per cent within the tolerance, ours / KN: our observations over KN's (first_stage=20)",
         ["noise", "deviations", "correlation", "means", "2 designs", "10", "100"],
         select,
     ),
-    "traps": ("Within the tolerance", ["two designs", "default", "first_stage=100"], traps),
+    "traps": ("Within the tolerance", ["two designs", "default", "first_stage=20"], traps),
     "many": ("10,000 designs", ["found the best", "observations", "seconds", "peak MiB"], many),
 }
 

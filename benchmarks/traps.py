@@ -233,11 +233,27 @@ def portfolio() -> Trap:
     return Trap("portfolio", sm.Problem(simulate, sm.Allocation(100, 6)), 10_000, regret, 0.01)
 
 
+def few_assets() -> Trap:
+    """At most three of ten shares may be held, so the allowed set has 120 faces."""
+    target = np.zeros(10)
+    target[[1, 4, 8]] = 0.5, 0.2, 0.3
+
+    def distance(x):
+        return ((x - target) ** 2).sum(axis=-1)
+
+    problem = sm.Problem(
+        lambda key, x: distance(x) + 0.01 * normal(key),
+        sm.Simplex(10),
+        constraints=lambda x: (x > 0.01).sum() - 3,
+    )
+    return Trap("few assets", problem, 20_000, distance, 0.005)
+
+
 TRAPS = [
     of_case(rare_loss(True), 10**4, 0.1125), of_case(rare_loss(True), 10**8, 0.0005),
     of_case(newsvendor(), 10**4, 10), failure_rate(), needle(50_000, 0.005),
     needle(10**6, 0.001), start_in_a_well(), start_on_an_island(), kinds(True), kinds(False),
-    wide_integer(), portfolio(),
+    wide_integer(), portfolio(), few_assets(),
 ]  # fmt: skip
 
 

@@ -10,7 +10,7 @@ import pytest
 from smras_jax.results.estimate import widened
 from smras_jax.search.ranking import rank
 from smras_jax.selection.intervals import Event, mean_and_interval
-from smras_jax.solvers.smras import rare_events, scaling
+from smras_jax.solvers.smras import rare_events, scaling, sightings
 from smras_jax.support.control import as_batch, as_single
 
 SHAPE = 60, 100, 2  # iterations, points and halves
@@ -28,20 +28,12 @@ def watched(samples, replications=2, common=False):
     def add(events, round):
         halves, count = round
         everyone, scores = jnp.ones(len(halves), bool), halves.mean(axis=1)
-        row = rare_events.Row(jnp.where(count > 1, halves, scores[:, None]), rank(scores, everyone))
-        now = rare_events.Iteration(everyone, count, 0.0, *jnp.zeros(2, bool), False)
-        return rare_events.update(events, row, now, common, 1), None
+        row = sightings.Row(jnp.where(count > 1, halves, scores[:, None]), rank(scores, everyone))
+        now = sightings.Iteration(everyone, count, *jnp.zeros(2, bool), False)
+        return sightings.update(events, row, now, common, 1), None
 
     counts = jnp.broadcast_to(jnp.asarray(replications), len(samples))
     return jax.lax.scan(add, as_single(rare_events.init(1)), (samples, counts))[0]
-
-
-@pytest.mark.parametrize(("far", "is_event"), [([], False), ([40], True), ([40, 51], False)])
-def test_a_lone_outlier_is_an_event_until_one_repeats(far, is_event):
-    samples, replications = NOISES["normal"](np.random.default_rng(0)), np.resize([2, 1, 1], 60)
-    samples[far, 7] = -500
-    events = watched(samples, replications)
-    assert events.seen == 0 and (events.lone > 490) == is_event
 
 
 @pytest.mark.parametrize("name", NOISES)

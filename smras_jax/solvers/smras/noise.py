@@ -11,7 +11,7 @@ import numpy as np
 
 from smras_jax.search import Observed, Proposal
 from smras_jax.search.ranking import Ranks, rank
-from smras_jax.solvers.smras import rare_events, scaling, tilt
+from smras_jax.solvers.smras import rare_events, scaling, sightings, tilt
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.support.control import as_batch, each_seed
 from smras_jax.support.pytrees import Array
@@ -70,17 +70,17 @@ def update(before: Noise, rules: Rules, sample: Sample) -> Noise:
     if rules.has_limits:
         ranks = jax.vmap(rank, (0, None))(sample.halves.mean(axis=2), is_ordinary)
 
-    facts = replications, sample.reliability, sample.is_rescaled, sample.is_careful
-    now = rare_events.Iteration(is_ordinary, *facts, not rules.tunes_replications)
+    facts = replications, sample.is_rescaled, sample.is_careful
+    now = sightings.Iteration(is_ordinary, *facts, not rules.tunes_replications)
 
-    def watched(events: rare_events.Events, row: rare_events.Row) -> rare_events.Events:
-        return rare_events.update(events, row, now, rules.common, rules.space.dimension)
+    def watched(events: rare_events.Events, row: sightings.Row) -> rare_events.Events:
+        return sightings.update(events, row, now, rules.common, rules.space.dimension)
 
     after = before._replace(
         last_repeat=jnp.where(jnp.isnan(sample.agreement), before.last_repeat, sample.iteration),
         is_seen=before.is_seen | jnp.any(sample.is_observed[None] & (jnp.abs(gaps) > 0)),
         is_flaky=before.is_flaky | jnp.any((failures > 0) & (failures < replications)),
-        events=each_seed(watched, before.events, rare_events.Row(sample.halves, ranks)),
+        events=each_seed(watched, before.events, sightings.Row(sample.halves, ranks)),
     )
     if before.tilt is not None:
         given = proposal, sample.ranked, replications, sample.spread, sample.reliability
@@ -118,7 +118,7 @@ def rescaled(noise: Noise, factor: jax.Array, shift: jax.Array) -> Noise:
 
     sizes: dict[str, Any] = {
         name: scaled(getattr(noise.events, name), factor)
-        for name in ("widths", "size", "step", "lone", "largest", "finest", "calm")
+        for name in ("widths", "size", "step", "largest", "finest", "calm")
     }
     sizes["levels"] = scaled(noise.events.levels, factor).at[0].add(shift)
     shared, own = noise.tilt, noise.scaling

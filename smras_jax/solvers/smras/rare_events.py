@@ -1,7 +1,4 @@
-"""Watch for outcomes that are rare and large, which ranks of a few observations cannot weigh.
-
-A point has met such an event if one half of its replications is ordinary and the other is far off.
-"""
+"""The record of outcomes that are rare and large, which ranks of few observations cannot weigh."""
 
 from typing import NamedTuple
 
@@ -9,31 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.search.ranking import Ranks
 from smras_jax.selection.intervals import Event
-from smras_jax.selection.losses import FAR, Losses, beyond
-from smras_jax.support.control import select
-from smras_jax.support.counts import ROUNDING
+from smras_jax.selection.losses import FAR, Losses
 from smras_jax.support.pytrees import Array
 
-# The width of a sample is that of its bulk, which leaves out the best and the worst tenth.
-TRIMMED_ONE_IN = 10
-# The usual width is the largest but two of this many latest ones. With one shared draw in each,
-# their median would too often be small by chance.
-WIDTHS, WIDER = 7, 2
+# So many latest widths are remembered.
+WIDTHS = 7
 # Events in both directions leave the ranks right. They lean one way if their net number is this
 # many standard errors, and this share of them all.
 LEAN_ERRORS, LEAN_SHARE = 3, 0.5
 # A careful iteration aims to meet so many events. A fixed M weighs them if it meets one.
 MEETINGS = 2
-# The answer must rest on so many, times the root of the dimension.
-LEAST_WEIGHED = 6
-# Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
-FADING = 0.8
-# What is left of the least step after an iteration, so that an early scale is forgotten.
-STEP_FADING = 0.98
-# Below this reliability, noise makes most of a sample's width, and no smooth slope reaches FAR.
-NOISY = 0.6
 
 
 class Events(NamedTuple):
@@ -42,8 +25,7 @@ class Events(NamedTuple):
     losses: Array
     size: Array  # of the latest, as a score of one observation; before one, the most it could be
     step: Array  # the least by which the halves of a point have lately differed, in total
-    lone: Array  # the largest far score that was not repeated; NaN once one was, as at a cliff
-    largest: Array  # of them all
+    largest: Array  # of all the events
     levels: Array  # the lows of the last two samples, and the best of the last if its M was one
     finest: Array  # the least width but zero that any bulk has had, in total
     calm: Array  # the usual width of single observations, before any careful search
@@ -56,7 +38,7 @@ class Events(NamedTuple):
 
 def init(rows: int) -> Events:
     zeros, unknown = jnp.zeros(rows), jnp.full((rows, WIDTHS), np.inf, float)
-    none = dict.fromkeys(("gains", "losses", "size", "step", "lone", "largest", "calm"), zeros)
+    none = dict.fromkeys(("gains", "losses", "size", "step", "largest", "calm"), zeros)
     return Events(
         unknown, **none, levels=unknown[:, :3], finest=unknown[:, 0], tally=Losses(*[zeros] * 4)
     )
@@ -68,11 +50,9 @@ def largest(events: Events) -> Event:
     The score's is taken at its largest, which only widens an interval. That of a margin would push
     the answer away from its limit, so it is taken at its least.
     """
-    xp, is_rare = events.size.__array_namespace__(), (events.seen > 0) | (events.lone > 0)
+    xp, is_rare = events.size.__array_namespace__(), events.seen > 0
     is_score = np.arange(is_rare.shape[-1]).reshape(*[1] * (is_rare.ndim - 1), -1) == 0
-    return Event(
-        xp.where(is_rare | is_score, xp.fmax(events.size, events.lone), events.step), is_rare
-    )
+    return Event(xp.where(is_rare | is_score, events.size, events.step), is_rare)
 
 
 def of_the_score(events: Events, common: bool) -> Losses:
@@ -111,172 +91,3 @@ def go_both_ways(events: Events, common: bool) -> jax.Array:
 def _lean_plainly(events: Events) -> jax.Array:
     net, seen = jnp.abs(events.gains - events.losses)[0], events.seen[0]
     return net > jnp.maximum(LEAN_ERRORS * jnp.sqrt(seen), LEAN_SHARE * seen)
-
-
-class Row(NamedTuple):
-    """The score or a margin, in one sample."""
-
-    halves: jax.Array  # (points, 2)
-    ranks: Ranks
-
-
-class Iteration(NamedTuple):
-    is_used: jax.Array  # of each point; draws from theta_0 are not
-    replications: jax.Array
-    reliability: jax.Array
-    is_rescaled: jax.Array  # whether ties have made the search try another scale
-    is_careful: jax.Array
-    is_fixed: bool  # whether the user has set M
-
-
-class _Bulk(NamedTuple):
-    """Of the halves of a sample."""
-
-    is_used: jax.Array
-    low: jax.Array  # infinite if there is none
-    high: jax.Array
-    own: jax.Array  # its width; under common random numbers, that of the calmer half
-    usual: jax.Array  # the width beside which an event is far
-
-
-class _Sighting(NamedTuple):
-    gains: jax.Array
-    losses: jax.Array
-    size: jax.Array  # of the largest, as one observation
-    excess: jax.Array  # see `Losses`
-
-
-def update(events: Events, row: Row, now: Iteration, common: bool, dimension: int) -> Events:
-    events, bulk = _with_width(events, row, now, common)
-    events, found = _between_halves(events, row, now, bulk, common)
-    events, other = _in_long_halves(events, row, now, bulk, common)
-    found = select((found.size > 0) & (found.excess >= other.excess), found, other)
-    if common:
-        events, other = _between_samples(events, row, now, bulk)
-        found = select(found.size > 0, found, other)
-    size = jnp.where(found.size > 0, jnp.maximum(FADING * events.size, found.size), events.size)
-    points = bulk.is_used.sum().astype(float)
-    streams = jnp.minimum(points, 1) if common else jnp.where(now.replications > 1, points, 0)
-    return events._replace(
-        gains=events.gains + found.gains,
-        losses=events.losses + found.losses,
-        size=size,
-        largest=jnp.maximum(events.largest, found.size),
-        tally=_tallied(events.tally, found, now, streams, dimension),
-    )
-
-
-def _tallied(
-    before: Losses, found: _Sighting, now: Iteration, streams: jax.Array, dimension: int
-) -> Losses:
-    """After an iteration in which an event could show at so many independent points."""
-    replications, seen = now.replications.astype(float), found.gains + found.losses
-    meetings, counted = replications * before.rate, before.rate * before.looks
-    # A rate that rests on few events is likely too high, since they are what began the care.
-    met = jnp.maximum(meetings * counted / (counted + MEETINGS), MEETINGS * seen / streams.clip(1))
-    met = jnp.where(now.is_careful | (now.is_fixed & (meetings >= 1)), met, 0)
-    # Long halves show only that there was an event, which then stands for their likely number.
-    seen *= jnp.where(now.is_careful & (meetings > 0), meetings / -jnp.expm1(-meetings), 1)
-    # Otherwise none shows once most halves have one.
-    could_show = now.is_careful | (meetings < MEETINGS)
-    looks = before.looks + jnp.where(could_show, replications * streams, 0)
-    rate = jnp.where(could_show, (counted + seen) / looks.clip(1), before.rate)
-    weighed = before.weighed + met / (LEAST_WEIGHED * dimension**0.5)
-    return Losses(looks, rate, before.excess + found.excess, weighed)
-
-
-def _with_width(events: Events, row: Row, now: Iteration, common: bool) -> tuple[Events, _Bulk]:
-    is_used, ranks = now.is_used & jnp.isfinite(row.halves).all(axis=1), row.ranks
-    count = jnp.where(is_used, ranks.not_worse, 0).max()
-    trimmed = jnp.maximum(jax.lax.div(count, np.int32(TRIMMED_ONE_IN)), 1)
-    in_bulk = is_used & (ranks.not_worse > trimmed) & (ranks.better < count - trimmed)
-    lows, highs = (
-        reduce(row.halves, axis=0, where=in_bulk[:, None], initial=empty)
-        for reduce, empty in ((jnp.min, np.inf), (jnp.max, -np.inf))
-    )
-    width = highs.max() - lows.min()
-    widths = jnp.append(events.widths[1:], width)
-    widths = jnp.where(in_bulk.any() & (now.replications > 1), widths, events.widths)
-    below = jnp.sum(widths[None] < widths[:, None], axis=1)
-    # A sample may simply be wider than those before it, as after a restart. A shared event can
-    # strike all its points, but then only in one half, and the other shows what is usual.
-    own = jnp.min(highs - lows) if common else width
-    usual = jnp.fmax(jnp.where(below < WIDTHS - WIDER, widths, 0).max(), own)
-    # Where outputs are rounded, one step of that is no event.
-    in_half = (now.replications.astype(float) / 2).clip(1)
-    finest = jnp.minimum(events.finest, jnp.where(width > 0, width * in_half, np.inf))
-    step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(highs.max()))
-    usual = jnp.where(in_bulk.any(), jnp.maximum(usual, step), np.inf)
-    events = events._replace(widths=widths, finest=finest)
-    return events, _Bulk(is_used, lows.min(), highs.max(), jnp.abs(own), usual)
-
-
-def _between_halves(
-    events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
-) -> tuple[Events, _Sighting]:
-    """Also what the halves show of the ordinary noise."""
-    (is_used, low, high, _, usual), in_half = bulk, now.replications.astype(float) / 2
-    lows, highs = row.halves.min(axis=1), row.halves.max(axis=1)
-    gaps = jnp.where(is_used, highs - lows, 0)
-    is_far = gaps > FAR * usual
-    is_gain = is_far & (lows >= low - usual) & (lows <= high + usual)
-    is_loss = is_far & (highs >= low - usual) & (highs <= high + usual) & ~is_gain
-    gains, losses = is_gain.sum().astype(float), is_loss.sum().astype(float)
-    struck = jnp.where(is_gain | is_loss, gaps, 0)
-    excess = beyond(struck, usual).sum() * jnp.sqrt(in_half)
-    if common:
-        gains, losses = jnp.minimum(gains + losses, 1), jnp.zeros(())
-        excess /= is_used.sum().clip(1).astype(float)
-
-    noise = jnp.maximum(FADING * events.size, in_half * gaps.max())
-    size = jnp.where((events.seen > 0) | (gaps.max() == 0), events.size, noise)
-    differs = gaps > ROUNDING * jnp.abs(row.halves).max(axis=1)
-    step = in_half * jnp.where(differs, gaps, jnp.inf).min()
-    step = jnp.where(events.step > 0, jnp.minimum(step, events.step / STEP_FADING), step)
-    step = jnp.where(differs.any() & (now.replications % 2 == 0), step, events.step)
-
-    # A single observation cannot tell an event from a cliff. It counts until a cliff is seen.
-    outside = jnp.where(is_used, jnp.maximum(lows - high, low - highs), 0).max()
-    lone = jnp.where(now.replications > 1, jnp.nan, jnp.maximum(events.lone, outside))
-    lone = jnp.where((outside > FAR * usual) & (now.reliability < NOISY), lone, events.lone)
-    found = _Sighting(gains, losses, in_half * struck.max(), excess)
-    return events._replace(size=size, step=step, lone=lone), found
-
-
-def _between_samples(
-    events: Events, row: Row, now: Iteration, bulk: _Bulk
-) -> tuple[Events, _Sighting]:
-    """At M = 1 a shared event strikes a whole sample, which falls below those on either side.
-
-    A search that has seen no noise at all may only have overshot.
-    """
-    (before, last, best), is_measured = events.levels, jnp.isfinite(bulk.low)
-    own = jnp.where(bulk.is_used, row.halves[:, 0], -jnp.inf).max()
-    own = jnp.where(is_measured & (now.replications == 1) & ~now.is_rescaled, own, jnp.inf)
-    low = jnp.where(is_measured, bulk.low, -jnp.inf)
-    dip = jnp.nan_to_num(jnp.minimum(before, low) - best, neginf=0, posinf=0)
-    dip = jnp.where((dip > FAR * bulk.usual) & (events.size > 0), dip, 0)
-    found = _Sighting(jnp.sign(dip), 0 * dip, dip, beyond(dip, bulk.usual))
-    return events._replace(levels=jnp.stack([last, low, own])), found
-
-
-def _in_long_halves(
-    events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
-) -> tuple[Events, _Sighting]:
-    """Those of a careful search shrink an event, but still differ by more than ordinary noise could
-    make them. Once events are known to matter, less is asked of that noise's bound.
-    """
-    root = jnp.sqrt(now.replications.astype(float) / 2)
-    is_calm = ~now.is_careful & jnp.isfinite(bulk.usual)
-    calm = jnp.where(is_calm, bulk.usual * root, events.calm)
-    gaps = jnp.where(bulk.is_used & now.is_careful, root * jnp.abs(jnp.diff(row.halves)[:, 0]), 0)
-    # The noise of a poor point may be as large as its distance from the others.
-    own = jnp.maximum(bulk.own, jnp.abs(row.halves - bulk.high).min(axis=1))
-    is_met = gaps > FAR * calm + jnp.where(events.tally.matter, bulk.own, FAR * own)
-    count, sizes = is_met.sum().astype(float), jnp.where(is_met, root * gaps, 0)
-    excess = beyond(sizes, calm + own).sum()
-    if common:
-        count, excess = jnp.minimum(count, 1), excess / bulk.is_used.sum().clip(1).astype(float)
-    gains = jnp.where(events.gains > events.losses, count, 0)
-    found = _Sighting(gains, count - gains, sizes.max(), excess)
-    return events._replace(calm=calm), found
