@@ -13,8 +13,9 @@ from smras_jax.support.pytrees import Array
 # An event lies this many usual widths away. Normal noise never gets there, and exponential noise
 # next to never.
 FAR = 8
-# Events matter if what lies beyond that adds this share of a width to the mean.
-MATERIAL = 0.05
+# Events matter if what lies beyond that adds this share of a width to the mean, and is more than
+# ordinary noise could reach once by chance.
+MATERIAL = 0.01
 # In widths. Without ordinary noise, any event is simply far.
 FARTHEST = 1e9
 # A batch shows a new event if it is off by so many times the largest that the solver knew.
@@ -31,7 +32,7 @@ class Losses(NamedTuple):
 
     @property
     def matter(self) -> Array:
-        return self.excess > MATERIAL * self.looks
+        return self.excess > MATERIAL * self.looks + FAR
 
     @property
     def unweighed_rate(self) -> Array:

@@ -23,6 +23,10 @@ def tilted(rng, x):
     return height(x + rng.normal(size=2))
 
 
+def kinked(rng, x):
+    return np.abs(np.maximum(x - 3 + 2 * rng.normal(size=2), -1)).sum() * rng.exponential()
+
+
 def solve(simulate, config, seed=0, space=PLANE, **options):
     return sm.run(seed, sm.Problem.from_python(simulate, space), config, **options)
 
@@ -32,16 +36,17 @@ def solve(simulate, config, seed=0, space=PLANE, **options):
     [
         (additive, 1000, {}, "surrogate"),
         (rough, 1000, {}, "surrogate"),
-        (tilted, 1000, {}, "smras"),
-        (tilted, 100, {}, "surrogate"),
+        (tilted, 1000, {}, "surrogate"),
+        (kinked, 1000, {}, "surrogate, then smras"),
+        (kinked, 100, {}, "surrogate"),
         (tilted, 100, {"surrogate": False}, "smras"),
-        (tilted, 1000, {"common_random_numbers": False}, "surrogate"),
+        (kinked, 1000, {"common_random_numbers": False}, "surrogate"),
         (tilted, 10**5, {"surrogate": True}, "surrogate"),
         (rough, 10**5, {}, "smras"),
     ],
 )
 def test_the_budget_and_the_noise_decide_unless_the_config_does(simulate, budget, fields, solver):
-    config = sm.Config(budget, max_iterations=3, final_observations=8, **fields)
+    config = sm.Config(budget, max_iterations=5, final_observations=8, **fields)
     for seed in range(3):
         result = solve(simulate, config, seed)
         assert result.solver == solver and solver in repr(result)

@@ -11,15 +11,16 @@ import numpy as np
 
 from smras_jax.search.ranking import Ranks
 from smras_jax.selection.losses import FAR, Losses, beyond
-from smras_jax.solvers.smras.rare_events import MEETINGS, WIDTHS, Events
+from smras_jax.simulation.request import HALVES
+from smras_jax.solvers.smras.rare_events import MEETINGS, Events
 from smras_jax.support.control import select
 from smras_jax.support.counts import ROUNDING
 
 # The width of a sample is that of its bulk, which leaves out the best and the worst tenth.
 TRIMMED_ONE_IN = 10
-# The usual width is the largest but two of the latest ones. With one shared draw in each,
-# their median would too often be small by chance.
-WIDER = 2
+# The usual width is the least of the latest ones, in rising order, times these. A small one may be
+# so by chance, with one shared draw in each, and the large ones may hold events.
+WIDTH_FACTORS = np.array([np.inf, np.inf, 8, 3, 1, 1, 1])
 # The answer must rest on so many, times the root of the dimension.
 LEAST_WEIGHED = 6
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
@@ -49,7 +50,7 @@ class _Bulk(NamedTuple):
     is_used: jax.Array
     low: jax.Array  # infinite if there is none
     high: jax.Array
-    own: jax.Array  # its width; under common random numbers, that of the calmer half
+    own: jax.Array  # the width of the calmer half
     usual: jax.Array  # the width beside which an event is far
 
 
@@ -104,25 +105,38 @@ def _with_width(events: Events, row: Row, now: Iteration, common: bool) -> tuple
     count = jnp.where(is_used, ranks.not_worse, 0).max()
     trimmed = jnp.maximum(jax.lax.div(count, np.int32(TRIMMED_ONE_IN)), 1)
     in_bulk = is_used & (ranks.not_worse > trimmed) & (ranks.better < count - trimmed)
+    # An event strikes one half: for all the points if it is shared, and otherwise each one's worse
+    # or better. The calmer half then shows what is ordinary.
+    sides = row.halves if common else jnp.stack([row.halves.min(axis=1), row.halves.max(axis=1)], 1)
     lows, highs = (
-        reduce(row.halves, axis=0, where=in_bulk[:, None], initial=empty)
+        reduce(sides, axis=0, where=in_bulk[:, None], initial=empty)
         for reduce, empty in ((jnp.min, np.inf), (jnp.max, -np.inf))
     )
-    width = highs.max() - lows.min()
+    low, high, calmer = lows.min(), highs.max(), jnp.argmin(highs - lows)
+    in_half, own = (now.replications.astype(float) / 2).clip(1), jnp.abs(highs - lows)[calmer]
+    finest = jnp.minimum(events.finest, jnp.where(high > low, (high - low) * in_half, np.inf))
+    # Noise that grows with the points' own differences falls with the root of the replications. It
+    # may exceed that of the samples before, as after a restart.
+    width, least = high - low, own / jnp.sqrt(in_half)
+    if common:
+        width += least - own
+    else:  # events may reach into the bulk, but the least gap shows the ordinary noise
+        gaps = jnp.where(is_used, sides[:, 1] - sides[:, 0], 0)
+        noise = count.astype(float) * jnp.min(gaps, where=gaps > 0, initial=np.inf)
+        least = jnp.minimum(width, HALVES * least)
+        width, low, high = (
+            jnp.minimum(width, HALVES * noise + least),
+            lows[calmer] - own,
+            highs[calmer] + own,
+        )
     widths = jnp.append(events.widths[1:], width)
     widths = jnp.where(in_bulk.any() & (now.replications > 1), widths, events.widths)
-    below = jnp.sum(widths[None] < widths[:, None], axis=1)
-    # A sample may simply be wider than those before it, as after a restart. A shared event can
-    # strike all its points, but then only in one half, and the other shows what is usual.
-    own = jnp.min(highs - lows) if common else width
-    usual = jnp.fmax(jnp.where(below < WIDTHS - WIDER, widths, 0).max(), own)
+    place = jnp.sum(widths[None] <= widths[:, None], axis=1) - 1
+    usual = jnp.fmax(jnp.nanmin(widths * jnp.asarray(WIDTH_FACTORS, float)[place]), least)
     # Where outputs are rounded, one step of that is no event.
-    in_half = (now.replications.astype(float) / 2).clip(1)
-    finest = jnp.minimum(events.finest, jnp.where(width > 0, width * in_half, np.inf))
-    step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(highs.max()))
+    step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(high))
     usual = jnp.where(in_bulk.any(), jnp.maximum(usual, step), np.inf)
-    events = events._replace(widths=widths, finest=finest)
-    return events, _Bulk(is_used, lows.min(), highs.max(), jnp.abs(own), usual)
+    return events._replace(widths=widths, finest=finest), _Bulk(is_used, low, high, own, usual)
 
 
 def _between_halves(
@@ -133,10 +147,11 @@ def _between_halves(
     lows, highs = row.halves.min(axis=1), row.halves.max(axis=1)
     gaps = jnp.where(is_used, highs - lows, 0)
     is_far = gaps > FAR * usual
-    is_gain = is_far & (lows >= low - usual) & (lows <= high + usual)
-    is_loss = is_far & (highs >= low - usual) & (highs <= high + usual) & ~is_gain
+    distances = jnp.abs(jnp.stack([lows, highs]) - (low / 2 + high / 2))
+    is_event = is_far & (distances.min(axis=0) <= (high - low) / 2 + usual)
+    is_gain, is_loss = (is_event & (distances.argmin(axis=0) == side) for side in (0, 1))
     gains, losses = is_gain.sum().astype(float), is_loss.sum().astype(float)
-    struck = jnp.where(is_gain | is_loss, gaps, 0)
+    struck = jnp.where(is_event, gaps, 0)
     excess = beyond(struck, usual).sum() * jnp.sqrt(in_half)
     if common:
         gains, losses = jnp.minimum(gains + losses, 1), jnp.zeros(())

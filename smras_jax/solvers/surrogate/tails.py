@@ -79,14 +79,14 @@ def _found(
 
     is_shared, features = model.design.is_shared, model.design.features.shape[1]
     shares = np.ones(rows.size) if is_shared is None else 1 / is_shared.sum(axis=1)
-    # Ordinary noise may be cut too, and counts as no loss.
-    is_met = is_struck | (cuts > FAR * np.median(np.abs(excesses)))
+    # Once there are losses, all that stands out from the ordinary noise counts as one, cut or not.
+    is_met = is_struck | (is_known & cuts.any() & (excesses > FAR * np.median(np.abs(excesses))))
     seen = is_met.sum() if is_shared is None else len(np.unique(rows.streams[is_met]))
     excess = np.where(is_struck, beyond(excesses, widths), 0) * np.sqrt(counts) @ shares
     wanted = LEAST_WEIGHED + features * (SINGLE_EACH if is_shared is None else SHARED_EACH)
     looks = counts @ shares
     losses = Losses(looks, seen / looks, excess, seen / wanted * cuts.any())
-    return Tail(cuts, expected, np.where(is_struck, sizes, 0), suspects, losses)
+    return Tail(cuts, expected, np.where(is_met, sizes, 0), suspects, losses)
 
 
 def _repeats(rows: Rows, output: int) -> tuple[np.ndarray, np.ndarray]:
