@@ -16,6 +16,8 @@ from smras_jax.solvers.surrogate.rows import Rows
 
 # In widths. A loss that stays in its row must not be outlying.
 CUT = 2
+# In units. A smaller error may be the model's, and not the noise's.
+LEAST_NOISE = 0.02
 # A far row met a loss if a repeat at its point lacks this share of that. Otherwise it is a cliff.
 LACKING = 1 / 4
 # Other far rows are taken for losses too, up to so many times the largest that a repeat has shown.
@@ -80,7 +82,8 @@ def _found(
     is_shared, features = model.design.is_shared, model.design.features.shape[1]
     shares = np.ones(rows.size) if is_shared is None else 1 / is_shared.sum(axis=1)
     # Once there are losses, all that stands out from the ordinary noise counts as one, cut or not.
-    is_met = is_struck | (is_known & cuts.any() & (excesses > FAR * np.median(np.abs(excesses))))
+    usual = max(np.median(np.abs(excesses)), LEAST_NOISE * model.unit)
+    is_met = is_struck | (is_known & cuts.any() & (excesses > FAR * usual))
     seen = is_met.sum() if is_shared is None else len(np.unique(rows.streams[is_met]))
     excess = np.where(is_struck, beyond(excesses, widths), 0) * np.sqrt(counts) @ shares
     wanted = LEAST_WEIGHED + features * (SINGLE_EACH if is_shared is None else SHARED_EACH)
