@@ -41,7 +41,7 @@ def with_earlier(setup: Setup, pairs: Any) -> Setup:
     points = np.array([_encoded(setup, x, index) for index, (x, _) in enumerate(listed)])
     shapes, table = worker.as_observations([own for _, own in listed], len(listed), "earlier has")
     if shapes is None:
-        return setup
+        raise ValueError("earlier has no finite value. Pass at least one, or leave it out.")
     points, home = np.unique(points, axis=0, return_inverse=True)
     values = _losses(terms_of(setup.goal, shapes), table, setup.maximize)
     counts = np.array([np.bincount(home.ravel(), np.isfinite(own)) for own in values])

@@ -121,6 +121,9 @@ class Group(NamedTuple):
         if setup.rules.is_constrained:
             listed = shortlist.allowed(listed, check(*shortlist.joined(*listed)[:2]))
         field, is_start = shortlist.finalists(listed, closing.most_finalists(criteria))
+        if self.surrogates is not None:  # an answer that stands has followed means
+            is_standing = self.surrogates.roles == Role.STANDS
+            found = found._replace(averaged=np.where(is_standing, np.inf, found.averaged))
         field = self._with_carried(self._trusting_the_first_solver(field, found.unseen > 0))
         is_start &= self.closing.size[:, None] == 0
         total = closing.worth(

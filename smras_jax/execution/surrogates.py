@@ -260,7 +260,7 @@ class Surrogates(NamedTuple):
         )
         events, losses = self.events(), self.losses()
         unseen = np.where(losses.matter, events.size[:, 0], 0)
-        return listed, Findings(stop, self._need(), events, losses, unseen, ground)
+        return listed, Findings(stop, self._need(), events, losses, unseen + np.inf, unseen, ground)
 
     def losses(self) -> Losses:
         return _stacked([own.findings.tally for own in self.each])

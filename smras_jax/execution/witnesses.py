@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import importlib.metadata
 import re
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -10,6 +9,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+import smras_jax
 from smras_jax.definition.problem import Problem
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.job import Crash
@@ -44,7 +44,7 @@ class OfProgram:
         parts = [(own.program, own.inputs), (own.constraints, own.constraint_inputs)]
         text = repr([(p.signature, list(map(digest, given[0]))) for p, given in parts if p])
         found = hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
-        versions = [jax.__version__, importlib.metadata.version("smras_jax")]
+        versions = [jax.__version__, smras_jax.__version__]
         return {"program": found, "versions": versions}
 
     def is_same(self, saved: dict[str, Any]) -> bool | None:

@@ -13,7 +13,7 @@ import numpy as np
 from smras_jax.randomness.streams import Purpose, label
 from smras_jax.selection import answers, beliefs, feasibility, losses, moves, race, shares
 from smras_jax.selection.answers import Answer
-from smras_jax.selection.intervals import Event
+from smras_jax.selection.intervals import LEAST_FOR_INTERVAL, Event
 from smras_jax.selection.race import Entrant, Race
 from smras_jax.selection.shares import Criteria, Need
 from smras_jax.selection.shortlist import Entries, Findings, Ground, entries
@@ -67,7 +67,7 @@ def waiting(criteria: Criteria, seeds: int, dtype: np.dtype) -> Closing:
     each, rows = np.zeros((seeds, count)), np.zeros((seeds, count + 1))
     lengths, slopes = np.ones((seeds, dimension)), np.zeros((seeds, count + 2, dimension))
     ground = Ground(lengths, lengths, slopes, slopes, each > 0, each, each, each) if count else None
-    noise = Event(rows, rows > 0), losses.Losses(*[zeros] * 4), zeros
+    noise = Event(rows, rows > 0), losses.Losses(*[zeros] * 4), zeros, zeros
     found = Findings(none, Need(zeros, no, no), *noise, ground)
     field = entries(np.zeros((seeds, most_finalists(criteria), dimension), dtype), False)
     blank = begin(criteria, field, field.is_listed, found, zeros, none)
@@ -100,7 +100,8 @@ def begin(
     if criteria.limits and criteria.final_observations is None:
         # A search that fell into doubt at its very end has kept back too little for all of that.
         part = xp.minimum(left / sum(own * 1.0 for own in wanted), 1)
-        wanted = shares.Shares(*(whole(part * own).clip(1) for own in wanted))
+        floors = (own.clip(1, LEAST_FOR_INTERVAL) for own in wanted)  # or a test could not pass
+        wanted = shares.Shares(*map(xp.maximum, (whole(part * own) for own in wanted), floors))
     first = xp.minimum(wanted.first_test, left)
     second = xp.minimum(wanted.second_test, left - first)
     allowance = xp.where(is_full & bool(criteria.limits), left, wanted.heats)
@@ -167,7 +168,7 @@ def tell(before: Closing, criteria: Criteria, request: Request, summary: Summary
     batches = _as_a_heat(request, summary, count)
     finite = race.finite_counts(is_observed, request.replications, *batches)
     entrants, tries_again = _observed(before, request, batches[0], finite, is_observed, is_refused)
-    found = _with_losses(before.findings, criteria, batches[0][..., 0, :, :], finite[..., 0, :])
+    found = _with_losses(before.findings, criteria, request, summary, is_paid[..., 0])
 
     # A move that the constraints refused has cost nothing, and is made again, further inside them.
     is_free = tries_again & (cost == 0)
@@ -191,11 +192,20 @@ def tell(before: Closing, criteria: Criteria, request: Request, summary: Summary
     )
 
 
-def _with_losses(found: Findings, criteria: Criteria, rows: Array, sizes: Array) -> Findings:
-    """After those batches of the leader. A tail is made of rare events, and allows for them."""
+def _with_losses(
+    found: Findings, criteria: Criteria, request: Request, summary: Summary, is_observed: Array
+) -> Findings:
+    """By the leader's batches in a round. A tail is made of rare events, and allows for them."""
     if criteria.tail < 1:
         return found
-    seen, events = losses.with_batches(found.losses, found.events, rows, sizes)
+    place, batches = np.arange(MOST_BATCHES), request.batches[..., None]
+    sizes = (request.replications[..., None] + batches - 1 - place) // batches
+    sizes = (sizes - summary.failures[..., :MOST_BATCHES]) * (
+        is_observed[..., None] & (place < batches)
+    )
+    seen, events = losses.with_batches(
+        found.losses, found.events, found.averaged, _rows(summary), sizes.astype(float)
+    )
     return found._replace(losses=seen, events=events)
 
 
@@ -228,13 +238,19 @@ def _observed(
     return own, (is_refused & has_moved)[..., 0]
 
 
+def _rows(summary: Summary) -> Array:
+    """The cells of the score and of each margin."""
+    rows = summary.means[..., None, :MOST_BATCHES]
+    if summary.readings is None:
+        return rows
+    margins = summary.readings.margins[..., :MOST_BATCHES]
+    return rows.__array_namespace__().concatenate([rows, margins], axis=-2)
+
+
 def _as_a_heat(request: Request, summary: Summary, count: int) -> tuple[Array, Array]:
     """(entrants, rows, batches), and the failures of each batch. A test's batches are merged."""
     xp, is_test = summary.means.__array_namespace__(), request.batches == MOST_BATCHES
-    rows = summary.means[..., None, :]
-    if summary.readings is not None:
-        rows = xp.concatenate([rows, summary.readings.margins], axis=-2)
-    rows, failures = rows[..., :MOST_BATCHES], summary.failures[..., :MOST_BATCHES]
+    rows, failures = _rows(summary), summary.failures[..., :MOST_BATCHES]
     finite = batch_sizes(request.replications, MOST_BATCHES) - failures
     rows, finite, failures = (
         race.in_batches(own, race.MOST_ENTRANTS) for own in (rows, finite[..., None, :], failures)

@@ -16,6 +16,10 @@ FAR = 8
 # Events matter if what lies beyond that adds this share of a width to the mean, and is more than
 # ordinary noise could reach once by chance.
 MATERIAL = 0.01
+# Those that a solver took for ordinary noise must add this share, which mere skew seldom does.
+PLAIN = 1
+# Means rank points as their expectations do, roughly, once each holds so many events.
+ENOUGH_IN_A_MEAN = 3
 # In widths. Without ordinary noise, any event is simply far.
 FARTHEST = 1e9
 # A batch shows a new event if it is off by so many times the largest that the solver knew.
@@ -46,23 +50,33 @@ def beyond(distances: Any, width: Any) -> Any:
     return xp.where(distances > FAR * width, xp.minimum(distances / width - FAR, FARTHEST), 0)
 
 
-def with_batches(losses: Losses, events: Event, rows: Array, sizes: Array) -> tuple[Losses, Event]:
+def with_batches(
+    losses: Losses, events: Event, averaged: Array, rows: Array, sizes: Array
+) -> tuple[Losses, Event]:
     """After one point was observed. `rows` has the means of its batches of these `sizes`, for the
     score and for each margin.
+
+    Events that the solver took for ordinary noise count too, if it `averaged` too few observations.
     """
     xp, sizes = rows.__array_namespace__(), sizes[..., None, :]
     is_used, count = (sizes > 0) & xp.isfinite(rows), sizes.sum(axis=(-2, -1))
     middle = _median(rows, is_used)
     totals = xp.where(is_used, xp.abs(rows - middle) * sizes, 0)
-    rounding = xp.finfo(rows.dtype).eps * xp.abs(middle[..., 0]) * sizes.sum(axis=-1)
-    largest, width = totals.max(axis=-1), 2 * _median(totals, is_used)[..., 0] + rounding
-    is_new = (largest > FAR * width) & (largest > NEW_RATIO * events.size)
-    is_new &= is_used.sum(axis=-1) >= LEAST_FOR_INTERVAL
-    excess = (xp.where(is_new, beyond(largest, width), 0) * xp.sqrt(sizes.max(axis=-1)))[..., 0]
-    looks = losses.looks + count
-    rate = xp.maximum(losses.rate, is_new[..., 0] / looks.clip(1))
+    rounding = xp.finfo(rows.dtype).eps * xp.abs(middle) * count[..., None, None]
+    excesses = beyond(totals, 2 * _median(totals, is_used) + rounding) * xp.sqrt(sizes)
+    excesses *= is_used.sum(axis=-1, keepdims=True) >= LEAST_FOR_INTERVAL
+    largest = totals.max(axis=-1)
+    is_new = excesses.any(axis=-1) & (largest > NEW_RATIO * events.size)
+
+    excess = excesses[..., 0, :].sum(axis=-1)
+    rate = xp.sum(excesses[..., 0, :] > 0, axis=-1) / count.clip(1)
+    was_ignored = (averaged * rate < ENOUGH_IN_A_MEAN) & (excess > PLAIN * count + FAR)
     # The closing's looks would only dilute the losses that the search met elsewhere.
-    looks = xp.where(is_new[..., 0], looks, losses.looks)
+    looks = losses.looks + count * is_new[..., 0]
+    rate = xp.maximum(losses.rate, xp.where(was_ignored, rate, is_new[..., 0] / looks.clip(1)))
+    excess = xp.where(
+        was_ignored, excess * looks.clip(count) / count.clip(1), excess * is_new[..., 0]
+    )
     found = Losses(looks, rate, losses.excess + excess, losses.weighed)
     return found, Event(xp.where(is_new, largest, events.size), events.is_rare | is_new)
 

@@ -46,6 +46,7 @@ class Findings(NamedTuple):
     need: Need
     events: Event  # of the score and of each margin, on a last axis
     losses: Losses  # of the score
+    averaged: Array  # the observations behind a rank; infinite if the solver follows means
     unseen: Array  # the size of an event that a few heats may well miss, or zero
     ground: Ground | None
 

@@ -144,7 +144,7 @@ def broadcast(**arguments: Any) -> tuple[Layout, dict[str, np.ndarray]]:
     """The layout of the arguments that are given, and each as a flat vector."""
     given = {name: value for name, value in arguments.items() if value is not None}
     for name, value in given.items():
-        checks.at_most(name, value, limits.DIMENSION, "Use fewer variables.")
+        checks.at_most(name, value, limits.DIMENSION, f"Pass 1 to {limits.DIMENSION:,}.")
     first = next(iter(given.values()), 0.0)
     if _is_tree(first):
         layout: Layout = Tree(first)

@@ -60,7 +60,8 @@ def test_a_shared_event_widens_one_half_and_a_restart_both(struck, is_event):
 
 
 def test_a_shared_event_shows_though_each_point_is_observed_once():
-    samples = np.random.default_rng(0).normal(size=(60, 100, 1)) + np.zeros(2)
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(60, 100, 1)) + rng.normal(size=(60, 1, 2))
     samples[40] -= 500
     events = watched(samples, np.resize([2, 1, 1], 60), common=True)
     assert events.seen == 1 and events.size == pytest.approx(500, abs=10) and events.tally.matter

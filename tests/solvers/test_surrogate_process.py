@@ -54,7 +54,7 @@ def drawn(seed, is_common):
         rng.normal(size=(ROWS, 3)), streams == streams[:, None] if is_common else None
     )
     output = process.Output(
-        0, 1, 3 * rng.normal(size=ROWS), rng.exponential(size=ROWS), np.arange(ROWS) > 1
+        0, 1, 3 * rng.normal(size=ROWS), rng.exponential(size=ROWS), np.ones(ROWS, bool)
     )
     return design, output, centre + deviation * rng.uniform(-1, 1, len(centre))
 
@@ -140,3 +140,17 @@ def test_the_descent_finds_the_least_point_within_the_bounds():
     bounds = optimize.Bounds(space.lower, space.upper)
     best = optimize.minimize(lambda x: loss(x[None])[0][0], np.zeros(3), bounds=bounds)
     np.testing.assert_allclose(end, best.x, atol=1e-3)
+
+
+def test_a_row_without_a_value_is_left_out():
+    design, output, parameters = drawn(0, False)
+    is_known = np.arange(ROWS) > 1
+    masked = process.Process(design, output._replace(is_known=is_known), parameters)
+    fewer = process.Design(
+        design.features[2:], design.curves[2:, 2:], design.replications[2:], None
+    )
+    expected = process.Process(
+        fewer, process.Output(0, 1, *(own[2:] for own in output[2:])), parameters
+    )
+    np.testing.assert_allclose(masked.fitted[2:], expected.fitted, rtol=1e-6)
+    np.testing.assert_allclose(masked.misfit_slopes(), expected.misfit_slopes(), atol=1e-6)

@@ -17,7 +17,7 @@ FORMAT = {
     "events": "size seen",
     "closing": "stage points size spent failed",
     "closing/answer": "stop is_allowed replications means failures worst outputs output_failures "
-    "quantile verdict binds event/size event/is_rare gain",
+    "quantile verdict binds event/size event/is_rare gain unweighed_rate",
     "surrogate": "centre radius queue",
     "surrogate/rows": "points values gaps replications failures streams",
     "plan": "replications mixing",
@@ -35,8 +35,9 @@ def without_scratch(path, kind):
 
 def test_the_names_of_the_format_never_change(tmp_path):
     optimizer = sm.Optimizer(0, PLANE, sm.Config(600))
-    optimizer.tell([python_bowl(trial.rng, trial.x) for trial in optimizer.ask()])
-    optimizer.ask()  # by now the surrogate has given way, so the file holds both solvers
+    while optimizer.result().solver == "surrogate":
+        optimizer.tell([python_bowl(trial.rng, trial.x) for trial in optimizer.ask()])
+    optimizer.ask()  # the surrogate has given way, so the file holds both solvers
     optimizer.save(tmp_path / "saved.npz")
     names = set(np.load(tmp_path / "saved.npz")) - {"header", "scratch", "told"}
     names = {n.rsplit("/", 1)[0] if n.startswith("surrogate") else n for n in names}

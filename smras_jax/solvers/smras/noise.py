@@ -118,7 +118,7 @@ def rescaled(noise: Noise, factor: jax.Array, shift: jax.Array) -> Noise:
 
     sizes: dict[str, Any] = {
         name: scaled(getattr(noise.events, name), factor)
-        for name in ("widths", "size", "step", "largest", "finest", "calm")
+        for name in ("widths", "size", "step", "largest", "finest", "doubtful", "widest", "calm")
     }
     sizes["levels"] = scaled(noise.events.levels, factor).at[0].add(shift)
     shared, own = noise.tilt, noise.scaling

@@ -180,12 +180,13 @@ def _restarted_if(condition: jax.Array, run: Run, rules: Rules) -> Run:
         end = settled(run, rules)[0]
         searches = restarts.take(run.restarts, end, run.latest.best)
         fresh = restarts.first_state(searches, rules, run.search, end)
-        return fresh, stopping.restarted(run.watch), searches, jnp.zeros((), np.int32)
+        watches = stopping.restarted(run.watch), rare_events.restarted(run.noise.events)
+        return fresh, *watches, searches, jnp.zeros((), np.int32)
 
-    before = run.search, run.watch, run.restarts, run.trail.length
-    state, watch, searches, length = when(condition, restarted, before)
-    path = run.trail._replace(length=length)
-    return run._replace(search=state, watch=watch, restarts=searches, trail=path)
+    before = run.search, run.watch, run.noise.events, run.restarts, run.trail.length
+    state, watch, events, searches, length = when(condition, restarted, before)
+    path, noise = run.trail._replace(length=length), run.noise._replace(events=events)
+    return run._replace(search=state, watch=watch, noise=noise, restarts=searches, trail=path)
 
 
 def settled(run: Run, rules: Rules) -> tuple[jax.Array, jax.Array]:

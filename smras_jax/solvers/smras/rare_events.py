@@ -28,6 +28,8 @@ class Events(NamedTuple):
     largest: Array  # of all the events
     levels: Array  # the lows of the last two samples, and the best of the last if its M was one
     finest: Array  # the least width but zero that any bulk has had, in total
+    doubtful: Array  # the largest that was seen before the usual width was known
+    widest: Array  # of any calmer half
     calm: Array  # the usual width of single observations, before any careful search
     tally: Losses
 
@@ -38,10 +40,17 @@ class Events(NamedTuple):
 
 def init(rows: int) -> Events:
     zeros, unknown = jnp.zeros(rows), jnp.full((rows, WIDTHS), np.inf, float)
-    none = dict.fromkeys(("gains", "losses", "size", "step", "largest", "calm"), zeros)
+    none = dict.fromkeys(
+        ("gains", "losses", "size", "step", "largest", "doubtful", "widest", "calm"), zeros
+    )
     return Events(
         unknown, **none, levels=unknown[:, :3], finest=unknown[:, 0], tally=Losses(*[zeros] * 4)
     )
+
+
+def restarted(events: Events) -> Events:
+    """The next samples will be wide again."""
+    return events._replace(widths=jnp.maximum(events.widths, events.widest[:, None]))
 
 
 def largest(events: Events) -> Event:

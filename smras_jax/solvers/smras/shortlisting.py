@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.selection import shortlist
+from smras_jax.selection.losses import FAR
 from smras_jax.selection.race import MOST_ENTRANTS
 from smras_jax.selection.shortlist import Entries, Findings, Ground, Shortlist, entries
 from smras_jax.selection.stops import Stop
@@ -193,4 +194,8 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
     losses = losses._replace(weighed=jnp.where(rare_events.are_counts(events), 1, losses.weighed))
     is_wary = restarts.trusts_last(run.restarts) | losses.matter
     unseen = jnp.where(is_wary, jnp.maximum(events.size, events.largest)[0], 0)
-    return Findings(stop, need_of(run, rules), rare_events.largest(events), losses, unseen, ground)
+    # Ranks follow the mean of outcomes that are all of about one size.
+    is_even = events.size[0] <= FAR * events.finest[0]
+    averaged = jnp.where(is_even, np.inf, run.latest.replications.astype(float))
+    noise = rare_events.largest(events), losses, averaged, unseen
+    return Findings(stop, need_of(run, rules), *noise, ground)

@@ -52,6 +52,7 @@ class _Bulk(NamedTuple):
     high: jax.Array
     own: jax.Array  # the width of the calmer half
     usual: jax.Array  # the width beside which an event is far
+    is_known: jax.Array  # or else that is only this sample's
 
 
 class _Sighting(NamedTuple):
@@ -69,6 +70,7 @@ def update(events: Events, row: Row, now: Iteration, common: bool, dimension: in
     if common:
         events, other = _between_samples(events, row, now, bulk)
         found = select(found.size > 0, found, other)
+    events, found = _once_known(events, found, now, bulk)
     size = jnp.where(found.size > 0, jnp.maximum(FADING * events.size, found.size), events.size)
     points = bulk.is_used.sum().astype(float)
     streams = jnp.minimum(points, 1) if common else jnp.where(now.replications > 1, points, 0)
@@ -78,6 +80,21 @@ def update(events: Events, row: Row, now: Iteration, common: bool, dimension: in
         size=size,
         largest=jnp.maximum(events.largest, found.size),
         tally=_tallied(events.tally, found, now, streams, dimension),
+    )
+
+
+def _once_known(
+    events: Events, found: _Sighting, now: Iteration, bulk: _Bulk
+) -> tuple[Events, _Sighting]:
+    """What seems far in the first samples may be ordinary noise, so it waits for a usual width."""
+    width = bulk.usual * (now.replications.astype(float) / 2).clip(1)
+    is_judged = bulk.is_known & jnp.isfinite(width)
+    size = jnp.where(is_judged & (events.doubtful > FAR * width), events.doubtful, 0)
+    earlier = _Sighting(0 * size, jnp.sign(size), size, beyond(size, width))
+    doubtful = jnp.where(is_judged, 0, jnp.maximum(events.doubtful, found.size))
+    is_counted = is_judged | now.is_careful
+    return events._replace(doubtful=doubtful), select(
+        is_counted & (found.size > size), found, earlier
     )
 
 
@@ -130,20 +147,27 @@ def _with_width(events: Events, row: Row, now: Iteration, common: bool) -> tuple
             highs[calmer] + own,
         )
     widths = jnp.append(events.widths[1:], width)
-    widths = jnp.where(in_bulk.any() & (now.replications > 1), widths, events.widths)
+    is_repeated = in_bulk.any() & (now.replications > 1)
+    widths = jnp.where(is_repeated, widths, events.widths)
     place = jnp.sum(widths[None] <= widths[:, None], axis=1) - 1
-    usual = jnp.fmax(jnp.nanmin(widths * jnp.asarray(WIDTH_FACTORS, float)[place]), least)
+    usual = jnp.nanmin(widths * jnp.asarray(WIDTH_FACTORS, float)[place])
+    is_known = jnp.isfinite(widths).sum() > np.sum(WIDTH_FACTORS > 1)
+    usual = jnp.fmax(
+        jnp.where(is_known, usual, 0), least if common else jnp.where(is_known, least, width)
+    )
     # Where outputs are rounded, one step of that is no event.
     step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(high))
     usual = jnp.where(in_bulk.any(), jnp.maximum(usual, step), np.inf)
-    return events._replace(widths=widths, finest=finest), _Bulk(is_used, low, high, own, usual)
+    widest = jnp.where(is_repeated, jnp.maximum(events.widest, own), events.widest)
+    events = events._replace(widths=widths, finest=finest, widest=widest)
+    return events, _Bulk(is_used, low, high, own, usual, is_known)
 
 
 def _between_halves(
     events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
 ) -> tuple[Events, _Sighting]:
     """Also what the halves show of the ordinary noise."""
-    (is_used, low, high, _, usual), in_half = bulk, now.replications.astype(float) / 2
+    (is_used, low, high, _, usual, _), in_half = bulk, now.replications.astype(float) / 2
     lows, highs = row.halves.min(axis=1), row.halves.max(axis=1)
     gaps = jnp.where(is_used, highs - lows, 0)
     is_far = gaps > FAR * usual
@@ -192,7 +216,7 @@ def _in_long_halves(
     make them. Once events are known to matter, less is asked of that noise's bound.
     """
     root = jnp.sqrt(now.replications.astype(float) / 2)
-    is_calm = ~now.is_careful & jnp.isfinite(bulk.usual)
+    is_calm = ~now.is_careful & jnp.isfinite(bulk.usual) & bulk.is_known
     calm = jnp.where(is_calm, bulk.usual * root, events.calm)
     gaps = jnp.where(bulk.is_used & now.is_careful, root * jnp.abs(jnp.diff(row.halves)[:, 0]), 0)
     # The noise of a poor point may be as large as its distance from the others.

@@ -53,7 +53,9 @@ def of(fit: Fit, foreseen: Outlook) -> Findings:
     nearest = np.lexsort((distances, ~fit.valued.has_value))[0]
     rare = np.array([own.sizes[np.lexsort((distances, own.sizes == 0))[0]] for own in fit.tails])
     of_losses = rare * [own.expected[distances.argmin()] for own in fit.tails]
-    is_noisy = ~noise.is_absent(fit.valued)[1:] if len(units) else True
+    variances = foreseen.noise[1:, leader] * units**2
+    if len(units):
+        variances = np.fmin(variances, noise.most_variances(fit.valued)[1:])
     answer = foreseen.points[leader] if fit.rows.has_value.all() else fit.valued.points[nearest]
     fallback = _fallback(fit) if len(units) else None
     return Findings(
@@ -67,7 +69,7 @@ def of(fit: Fit, foreseen: Outlook) -> Findings:
         answer if fallback is None else fallback,
         margins=foreseen.margins[1:, leader] * units,
         variances=foreseen.variances[1:, leader] * units**2,
-        noise=foreseen.noise[1:, leader] * units**2 * is_noisy + of_losses[1:],
+        noise=variances + of_losses[1:],
         binds=foreseen.forecast.mean[1:, leader] > -BINDING_ERRORS * errors,
         gradients=fit.means_and_slopes(foreseen.points[[leader]])[1][:, 0] * fit.units[:, None],
     )

@@ -12,6 +12,8 @@ EXACT_SHARE = 1e-4
 FADING = 0.8
 # A smaller error of prediction, in units, may be the model's and not the noise's.
 LEAST_SURPRISE = 0.3
+# Of the true variance to that of the repeats. One pair alone passes it one time in ten.
+MOST_RATIO = 64
 
 
 def is_exact(rows: Rows, common: bool) -> bool:
@@ -52,13 +54,14 @@ def of_repeats(rows: Rows) -> np.ndarray:
     return np.sqrt(np.nansum(squares, axis=0) / np.isfinite(squares).sum(axis=0))
 
 
-def is_absent(rows: Rows) -> np.ndarray:
-    """For each output: whether its repeats agree, though other points differ from them. A count
-    that is mostly zero may agree by chance.
+def most_variances(rows: Rows) -> np.ndarray:
+    """For each output, a generous bound from its repeats. A model may take its misfit for noise.
+
+    There is none where the repeats tie with other points too, as a count that is mostly zero does.
     """
     is_repeated = rows.repeats.any(axis=1) | np.isfinite(rows.gaps[:, -1])
     is_tied = (rows.values[is_repeated, None] == rows.values) & ~rows.is_same[is_repeated, :, None]
-    return (of_repeats(rows) == 0) & ~is_tied.any(axis=1).all(axis=0)
+    return np.where(is_tied.any(axis=1).all(axis=0), np.inf, MOST_RATIO * of_repeats(rows) ** 2)
 
 
 def chance_failures(rows: Rows) -> float:

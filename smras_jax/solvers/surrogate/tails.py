@@ -75,7 +75,11 @@ def _found(
     is_known &= is_shown.sum() > 2 * np.sum(model.values < -FAR)
     cliffs = np.sum(is_far & is_repeated & ~is_shown & ~is_known)
     suspects = is_far & ~is_known & ~is_repeated & (rows.streams > 0) & (cliffs < MOST_CLIFFS)
-    is_struck = (is_far & is_known) | (suspects & (cliffs == 0))
+    # Until it is repeated, one counts where the model is good: near the centre, and with no cliff.
+    # In a margin it is left to the test, which it would otherwise fail on a mere suspicion.
+    distances = np.sum(model.design.features**2, axis=1)
+    is_likely = suspects & (cliffs == 0) & (distances <= np.median(distances)) & (output == 0)
+    is_struck = (is_far & is_known) | is_likely
     cuts = np.where(is_known & (excesses > CUT * widths), excesses, 0)
     cuts *= np.count_nonzero(cuts) < np.isfinite(values).sum() / 2  # or they are not rare
 
