@@ -16,8 +16,8 @@ FAR = 8
 # Events matter if what lies beyond that adds this share of a width to the mean, and is more than
 # ordinary noise could reach once by chance.
 MATERIAL = 0.01
-# Those that a solver took for ordinary noise must add this share, which mere skew seldom does.
-PLAIN = 1
+# Those that a solver took for ordinary noise must add so many, which mere skew seldom does.
+PLAIN = 3
 # Means rank points as their expectations do, roughly, once each holds so many events.
 ENOUGH_IN_A_MEAN = 3
 # In widths. Without ordinary noise, any event is simply far.
