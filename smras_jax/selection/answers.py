@@ -81,13 +81,12 @@ def of(
     if criteria.terms is None or not criteria.limits:
         return answer._replace(gain=race.gain_on_the_start(entrants))
     event = jax.tree.map(lambda part: part[..., 1:], found.events)
-    xp, margins = (
-        replications.__array_namespace__(),
-        verdict.of(criteria.terms, summary, replications, event),
-    )
+    margins = verdict.of(criteria.terms, summary, replications, event)
     # The last one left may have broken a limit by an infinity before this test.
     is_in_doubt = ~entrants.is_listed[..., :1, None] & (np.arange(3) == 2)
-    return answer._replace(verdict=xp.where(is_in_doubt, np.inf, margins))
+    return answer._replace(
+        verdict=margins.__array_namespace__().where(is_in_doubt, np.inf, margins)
+    )
 
 
 @broadcasting

@@ -200,12 +200,10 @@ def _with_losses(
         return found
     place, batches = np.arange(MOST_BATCHES), request.batches[..., None]
     sizes = (request.replications[..., None] + batches - 1 - place) // batches
-    sizes = (sizes - summary.failures[..., :MOST_BATCHES]) * (
-        is_observed[..., None] & (place < batches)
-    )
-    seen, events = losses.with_batches(
-        found.losses, found.events, found.averaged, _rows(summary), sizes.astype(float)
-    )
+    is_leaders = is_observed[..., None] & (place < batches)
+    finite = ((sizes - summary.failures[..., :MOST_BATCHES]) * is_leaders).astype(float)
+    known = found.losses, found.events, found.averaged
+    seen, events = losses.with_batches(*known, _rows(summary), finite)
     return found._replace(losses=seen, events=events)
 
 

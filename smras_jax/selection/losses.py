@@ -74,9 +74,7 @@ def with_batches(
     # The closing's looks would only dilute the losses that the search met elsewhere.
     looks = losses.looks + count * is_new[..., 0]
     rate = xp.maximum(losses.rate, xp.where(was_ignored, rate, is_new[..., 0] / looks.clip(1)))
-    excess = xp.where(
-        was_ignored, excess * looks.clip(count) / count.clip(1), excess * is_new[..., 0]
-    )
+    excess *= xp.where(was_ignored, looks.clip(count) / count.clip(1), is_new[..., 0])
     found = Losses(looks, rate, losses.excess + excess, losses.weighed)
     return found, Event(xp.where(is_new, largest, events.size), events.is_rare | is_new)
 

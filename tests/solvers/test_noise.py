@@ -10,7 +10,7 @@ import pytest
 from smras_jax.results.estimate import widened
 from smras_jax.search.ranking import rank
 from smras_jax.selection.intervals import Event, mean_and_interval
-from smras_jax.solvers.smras import rare_events, scaling, sightings
+from smras_jax.solvers.smras import bulk, rare_events, scaling, sightings
 from smras_jax.support.control import as_batch, as_single
 
 SHAPE = 60, 100, 2  # iterations, points and halves
@@ -28,7 +28,7 @@ def watched(samples, replications=2, common=False):
     def add(events, round):
         halves, count = round
         everyone, scores = jnp.ones(len(halves), bool), halves.mean(axis=1)
-        row = sightings.Row(jnp.where(count > 1, halves, scores[:, None]), rank(scores, everyone))
+        row = bulk.Row(jnp.where(count > 1, halves, scores[:, None]), rank(scores, everyone))
         now = sightings.Iteration(everyone, count, *jnp.zeros(2, bool), False)
         return sightings.update(events, row, now, common, 1), None
 

@@ -82,9 +82,8 @@ def penalised(
     # Where only the objective has failed, the margins still rank the points.
     assert summary.readings is not None
     size, has_failed = len(is_ordinary), jnp.isnan(halves[0])
-    halves = halves.at[0].set(
-        jnp.where(has_failed, jnp.nan_to_num(jnp.nanmin(halves[0])), halves[0])
-    )
+    stand_in = jnp.nan_to_num(jnp.nanmin(halves[0]))
+    halves = halves.at[0].set(jnp.where(has_failed, stand_in, halves[0]))
     has_failed = jnp.pad(has_failed.ravel(), (0, len(summary.failures) - HALVES * size))
     failures = jnp.where(has_failed, summary.readings.margin_failures, summary.failures)
     rows = over_halves(halves, replications)

@@ -11,7 +11,7 @@ import numpy as np
 
 from smras_jax.search import Observed, Proposal
 from smras_jax.search.ranking import Ranks, rank
-from smras_jax.solvers.smras import rare_events, scaling, sightings, tilt
+from smras_jax.solvers.smras import bulk, rare_events, scaling, sightings, tilt
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.support.control import as_batch, each_seed
 from smras_jax.support.pytrees import Array
@@ -73,14 +73,14 @@ def update(before: Noise, rules: Rules, sample: Sample) -> Noise:
     facts = replications, sample.is_rescaled, sample.is_careful
     now = sightings.Iteration(is_ordinary, *facts, not rules.tunes_replications)
 
-    def watched(events: rare_events.Events, row: sightings.Row) -> rare_events.Events:
+    def watched(events: rare_events.Events, row: bulk.Row) -> rare_events.Events:
         return sightings.update(events, row, now, rules.common, rules.space.dimension)
 
     after = before._replace(
         last_repeat=jnp.where(jnp.isnan(sample.agreement), before.last_repeat, sample.iteration),
         is_seen=before.is_seen | jnp.any(sample.is_observed[None] & (jnp.abs(gaps) > 0)),
         is_flaky=before.is_flaky | jnp.any((failures > 0) & (failures < replications)),
-        events=each_seed(watched, before.events, sightings.Row(sample.halves, ranks)),
+        events=each_seed(watched, before.events, bulk.Row(sample.halves, ranks)),
     )
     if before.tilt is not None:
         given = proposal, sample.ranked, replications, sample.spread, sample.reliability

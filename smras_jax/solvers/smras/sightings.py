@@ -7,33 +7,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from smras_jax.search.ranking import Ranks
 from smras_jax.selection.losses import FAR, Losses, beyond
-from smras_jax.simulation.request import HALVES
+from smras_jax.solvers.smras.bulk import Bulk, Row, measured
 from smras_jax.solvers.smras.rare_events import MEETINGS, Events
 from smras_jax.support.control import select
 from smras_jax.support.counts import ROUNDING
 
-# The width of a sample is that of its bulk, which leaves out the best and the worst tenth.
-TRIMMED_ONE_IN = 10
-# The usual width is the least of the latest ones, in rising order, times these. A small one may be
-# so by chance, with one shared draw in each, and the large ones may hold events.
-WIDTH_FACTORS = np.array([np.inf, np.inf, 8, 3, 1, 1, 1])
 # The answer must rest on so many, times the root of the dimension.
 LEAST_WEIGHED = 6
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
 FADING = 0.8
 # What is left of the least step after an iteration, so that an early scale is forgotten.
 STEP_FADING = 0.98
-
-
-class Row(NamedTuple):
-    """The score or a margin, in one sample."""
-
-    halves: jax.Array  # (points, 2)
-    ranks: Ranks
 
 
 class Iteration(NamedTuple):
@@ -44,17 +30,6 @@ class Iteration(NamedTuple):
     is_fixed: bool  # whether the user has set M
 
 
-class _Bulk(NamedTuple):
-    """Of the halves of a sample."""
-
-    is_used: jax.Array
-    low: jax.Array  # infinite if there is none
-    high: jax.Array
-    own: jax.Array  # the width of the calmer half
-    usual: jax.Array  # the width beside which an event is far
-    is_known: jax.Array  # or else that is only this sample's
-
-
 class _Sighting(NamedTuple):
     gains: jax.Array
     losses: jax.Array
@@ -63,7 +38,7 @@ class _Sighting(NamedTuple):
 
 
 def update(events: Events, row: Row, now: Iteration, common: bool, dimension: int) -> Events:
-    events, bulk = _with_width(events, row, now, common)
+    events, bulk = measured(events, row, now.is_used, now.replications, common)
     events, found = _between_halves(events, row, now, bulk, common)
     events, other = _in_long_halves(events, row, now, bulk, common)
     found = select((found.size > 0) & (found.excess >= other.excess), found, other)
@@ -84,7 +59,7 @@ def update(events: Events, row: Row, now: Iteration, common: bool, dimension: in
 
 
 def _once_known(
-    events: Events, found: _Sighting, now: Iteration, bulk: _Bulk
+    events: Events, found: _Sighting, now: Iteration, bulk: Bulk
 ) -> tuple[Events, _Sighting]:
     """What seems far in the first samples may be ordinary noise, so it waits for a usual width."""
     width = bulk.usual * (now.replications.astype(float) / 2).clip(1)
@@ -92,10 +67,8 @@ def _once_known(
     size = jnp.where(is_judged & (events.doubtful > FAR * width), events.doubtful, 0)
     earlier = _Sighting(0 * size, jnp.sign(size), size, beyond(size, width))
     doubtful = jnp.where(is_judged, 0, jnp.maximum(events.doubtful, found.size))
-    is_counted = is_judged | now.is_careful
-    return events._replace(doubtful=doubtful), select(
-        is_counted & (found.size > size), found, earlier
-    )
+    is_counted = (is_judged | now.is_careful) & (found.size > size)
+    return events._replace(doubtful=doubtful), select(is_counted, found, earlier)
 
 
 def _tallied(
@@ -117,54 +90,8 @@ def _tallied(
     return Losses(looks, rate, before.excess + found.excess, weighed)
 
 
-def _with_width(events: Events, row: Row, now: Iteration, common: bool) -> tuple[Events, _Bulk]:
-    is_used, ranks = now.is_used & jnp.isfinite(row.halves).all(axis=1), row.ranks
-    count = jnp.where(is_used, ranks.not_worse, 0).max()
-    trimmed = jnp.maximum(jax.lax.div(count, np.int32(TRIMMED_ONE_IN)), 1)
-    in_bulk = is_used & (ranks.not_worse > trimmed) & (ranks.better < count - trimmed)
-    # An event strikes one half: for all the points if it is shared, and otherwise each one's worse
-    # or better. The calmer half then shows what is ordinary.
-    sides = row.halves if common else jnp.stack([row.halves.min(axis=1), row.halves.max(axis=1)], 1)
-    lows, highs = (
-        reduce(sides, axis=0, where=in_bulk[:, None], initial=empty)
-        for reduce, empty in ((jnp.min, np.inf), (jnp.max, -np.inf))
-    )
-    low, high, calmer = lows.min(), highs.max(), jnp.argmin(highs - lows)
-    in_half, own = (now.replications.astype(float) / 2).clip(1), jnp.abs(highs - lows)[calmer]
-    finest = jnp.minimum(events.finest, jnp.where(high > low, (high - low) * in_half, np.inf))
-    # Noise that grows with the points' own differences falls with the root of the replications. It
-    # may exceed that of the samples before, as after a restart.
-    width, least = high - low, own / jnp.sqrt(in_half)
-    if common:
-        width += least - own
-    else:  # events may reach into the bulk, but the least gap shows the ordinary noise
-        gaps = jnp.where(is_used, sides[:, 1] - sides[:, 0], 0)
-        noise = count.astype(float) * jnp.min(gaps, where=gaps > 0, initial=np.inf)
-        least = jnp.minimum(width, HALVES * least)
-        width, low, high = (
-            jnp.minimum(width, HALVES * noise + least),
-            lows[calmer] - own,
-            highs[calmer] + own,
-        )
-    widths = jnp.append(events.widths[1:], width)
-    is_repeated = in_bulk.any() & (now.replications > 1)
-    widths = jnp.where(is_repeated, widths, events.widths)
-    place = jnp.sum(widths[None] <= widths[:, None], axis=1) - 1
-    usual = jnp.nanmin(widths * jnp.asarray(WIDTH_FACTORS, float)[place])
-    is_known = jnp.isfinite(widths).sum() > np.sum(WIDTH_FACTORS > 1)
-    usual = jnp.fmax(
-        jnp.where(is_known, usual, 0), least if common else jnp.where(is_known, least, width)
-    )
-    # Where outputs are rounded, one step of that is no event.
-    step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(high))
-    usual = jnp.where(in_bulk.any(), jnp.maximum(usual, step), np.inf)
-    widest = jnp.where(is_repeated, jnp.maximum(events.widest, own), events.widest)
-    events = events._replace(widths=widths, finest=finest, widest=widest)
-    return events, _Bulk(is_used, low, high, own, usual, is_known)
-
-
 def _between_halves(
-    events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
+    events: Events, row: Row, now: Iteration, bulk: Bulk, common: bool
 ) -> tuple[Events, _Sighting]:
     """Also what the halves show of the ordinary noise."""
     (is_used, low, high, _, usual, _), in_half = bulk, now.replications.astype(float) / 2
@@ -193,7 +120,7 @@ def _between_halves(
 
 
 def _between_samples(
-    events: Events, row: Row, now: Iteration, bulk: _Bulk
+    events: Events, row: Row, now: Iteration, bulk: Bulk
 ) -> tuple[Events, _Sighting]:
     """At M = 1 a shared event strikes a whole sample, which falls below those on either side.
 
@@ -210,7 +137,7 @@ def _between_samples(
 
 
 def _in_long_halves(
-    events: Events, row: Row, now: Iteration, bulk: _Bulk, common: bool
+    events: Events, row: Row, now: Iteration, bulk: Bulk, common: bool
 ) -> tuple[Events, _Sighting]:
     """Those of a careful search shrink an event, but still differ by more than ordinary noise could
     make them. Once events are known to matter, less is asked of that noise's bound.

@@ -73,12 +73,8 @@ class Pacing(NamedTuple):
             size, fewest = 2 * twins.PAIRS, max(fewest, 2)
 
         room = MOST_ROWS - own.size if own.size < MOST_ROWS else size
-        replications = (
-            1
-            if noise.is_exact(rows, self.common) and not has_losses
-            else self._replications(left, room, size)
-        )
-        replications = max(replications, fewest)
+        is_exact = noise.is_exact(rows, self.common) and not has_losses
+        replications = max(1 if is_exact else self._replications(left, room, size), fewest)
         size = max(size, math.ceil(self.least_round / replications))
         return min(size, room, LARGEST_SIZE), replications
 
