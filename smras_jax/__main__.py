@@ -1,8 +1,9 @@
-"""`python -m smras_jax inventory`: solve one of the paper's problems."""
+"""`python -m smras_jax inventory`: solve one of the paper's problems; or else a study file."""
 
 import argparse
 import json
 import math
+import sys
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -10,12 +11,14 @@ from typing import Any
 import numpy as np
 
 import smras_jax as sm
+from smras_jax.shell import command_line
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m smras_jax",
         description="Solve a problem of the paper, and print the answer beside the exact optimum.",
+        epilog="To optimise a program of your own, pass a file such as study.toml instead.",
     )
     add = parser.add_argument
     add("problem", choices=["inventory", "goldstein-price", "rosenbrock", "buffer-allocation"],
@@ -106,6 +109,9 @@ def _as_text(report: dict[str, Any]) -> str:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0, or 1 if a seed's answer is not `ok`, or 2 for bad arguments."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if any(own.lower().endswith(".toml") for own in arguments):
+        return command_line.main(arguments)
     parser = _parser()
     options = parser.parse_args(arguments)
     try:

@@ -15,7 +15,7 @@ import smras_jax as sm
 LAYERS = [
     "reference", "support", "randomness", "spaces", "definition", "problems", "search",
     "simulation", "selection", "solvers", "loop", "storage", "results", "execution", "api", "paper",
-    "interop", "plot", "__main__", "__init__",
+    "interop", "plot", "shell", "__main__", "__init__",
 ]  # fmt: skip
 
 

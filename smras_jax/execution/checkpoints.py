@@ -33,6 +33,8 @@ from smras_jax.storage.journal import Journal
 SHARE = 0.05
 # These only say when to stop, so a resumed run may change them.
 LIMITS = ("budget", "max_iterations", "max_seconds")
+# The workers at hand may change too.
+MAY_DIFFER = *LIMITS, "concurrency"
 ARGS_IN_FULL = "args in full"
 
 
@@ -136,7 +138,7 @@ class Keeper:
         if ARGS_IN_FULL not in header["identity"]:
             header["identity"][ARGS_IN_FULL] = in_full
             unread = [] if fingerprints.has_only_numbers(args) else ["object that is no array"]
-        require_same(self.path, header["identity"], session, self._args, LIMITS)
+        require_same(self.path, header["identity"], session, self._args, MAY_DIFFER)
         if unread:
             warnings.warn(
                 f"{self.path} cannot check that args are the same, since they hold a {unread[0]}. "

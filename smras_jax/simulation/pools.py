@@ -4,6 +4,7 @@ import os
 import pickle
 import tempfile
 import uuid
+import warnings
 import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -67,8 +68,9 @@ class DaskPool(Pool):
     def __init__(self, executor: Any, job: Callable) -> None:
         super().__init__(executor, job)
         self._name, self._client = uuid.uuid4().hex, executor._client
-        self._client.wait_for_workers(1)
-        self._scattered = self._client.scatter(_pickled(job), broadcast=True, hash=False)
+        # As a task, the job is kept by the scheduler. It outlives any worker, and needs none yet.
+        with warnings.catch_warnings(action="ignore"):  # about its size; it is sent only once
+            self._sent = self._client.submit(bytes, _pickled(job), pure=False)
 
     def workers(self) -> int:
         return max(sum(self._client.nthreads().values()), 1)
@@ -77,7 +79,7 @@ class DaskPool(Pool):
         return max(self._client.nthreads().values(), default=1) > 1
 
     def submit(self, calls: Calls) -> Future:
-        return self.executor.submit(perform, self._name, self._scattered, calls, pure=False)
+        return self.executor.submit(perform, self._name, self._sent, calls, pure=False)
 
     def abandon(self, futures: Iterable[Future]) -> None:
         """They are all running, and cancelling would only log a traceback."""

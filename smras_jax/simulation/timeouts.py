@@ -114,7 +114,7 @@ def serve() -> None:
 
     def follow_the_parent() -> None:
         _read(tasks, waiting)
-        _kill(os.getpid())
+        kill_with_children(os.getpid())
 
     threading.Thread(target=follow_the_parent, daemon=True).start()
     try:
@@ -142,15 +142,15 @@ def _read(pipe: IO[bytes], messages: queue.SimpleQueue) -> None:
 
 
 def _end(process: subprocess.Popen) -> None:
-    _kill(process.pid)
+    kill_with_children(process.pid)
     process.wait()
     if process.stdin is not None:
         with contextlib.suppress(OSError):
             process.stdin.close()
 
 
-def _kill(leader: int) -> None:
-    """A process, and all that it has started."""
+def kill_with_children(leader: int) -> None:
+    """A process that leads a session of its own."""
     if sys.platform == "win32":
         subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True)
     else:

@@ -208,3 +208,30 @@ def test_each_iteration_has_work_for_every_worker(surrogate):
     result = sm.run(0, sm.Problem.from_python(python_bowl, PLANE), config)
     assert np.all(np.diff(result.history.observations, prepend=0)[:-1] >= 24)
     np.testing.assert_allclose(result.x, 3, atol=0.5)
+
+
+def test_a_cluster_may_begin_with_no_worker_and_lose_one(tmp_path):
+    from dask.distributed import Client, LocalCluster
+
+    def simulate(rng, x, marker):
+        with open(marker, "a") as file:
+            file.write(".")
+            if file.tell() == 20:
+                file.flush()
+                os._exit(1)
+        return np.sum((x - 3) ** 2) + rng.normal()
+
+    def solve(marker, **options):
+        problem = sm.Problem.from_python(simulate, PLANE, args=marker)
+        return sm.run(0, problem, sm.Config(60), **options)
+
+    here = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=0, **here) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, wait_count=1000)
+        found = solve(tmp_path / "calls", executor=client)
+    assert 60 < (tmp_path / "calls").stat().st_size < 75
+    (tmp_path / "safe").write_text("." * 20)
+    assert_same(found, solve(tmp_path / "safe"))
