@@ -14,6 +14,9 @@ from smras_jax.selection.intervals import Event
 
 # An event that n observations all miss has a chance below this over n, with 95% confidence.
 RULE_OF_THREE = 3
+# So few observations must show this share of the largest noise that the search saw. More need show
+# far less, since they can be believed if the noise is smaller at the answer.
+HANDFUL, MOST_TRACE = 20, 1 / 2
 
 
 class _Fields(NamedTuple):
@@ -89,5 +92,9 @@ def widened(
     count, width = np.maximum(sizes.sum(axis=-1), 1), interval[..., 1] - interval[..., 0]
     with np.errstate(all="ignore"):
         mean = np.sum(sizes / count[..., None] * means, axis=-1, keepdims=True)
-        extra = RULE_OF_THREE * event.if_missed(means - mean, sizes) / count
-    return interval + extra[..., None] * np.array([-1, 1]), 2 * extra > width
+        # A handful of observations may miss the long tail of even ordinary noise.
+        shares = 0, MOST_TRACE * np.minimum(HANDFUL / count, 1) ** 2
+        rare, extra = (
+            RULE_OF_THREE * event.if_missed(means - mean, sizes, own) / count for own in shares
+        )
+    return interval + extra[..., None] * np.array([-1, 1]), 2 * rare > width

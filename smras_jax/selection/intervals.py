@@ -21,11 +21,12 @@ class Event(NamedTuple):
     size: Any
     is_rare: Any
 
-    def if_missed(self, deviations: Any, sizes: Any) -> Any:
+    def if_missed(self, deviations: Any, sizes: Any, least_share: Any = 0) -> Any:
         """Its size if batches of these `sizes`, on a last axis, show no trace of it; or zero."""
         xp = deviations.__array_namespace__()
         largest = xp.where(sizes > 0, xp.abs(deviations) * sizes, 0).max(axis=-1)
-        trace = xp.where(self.is_rare, EVENT_SHARE, NOISE_SHARE) * self.size
+        share = xp.where(self.is_rare, EVENT_SHARE, NOISE_SHARE)
+        trace = xp.maximum(share, least_share) * self.size
         return xp.where(largest < trace, self.size, 0)
 
 
