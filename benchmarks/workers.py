@@ -1,8 +1,6 @@
-"""What workers gain and cost on Python simulators, and how busy they are kept."""
+"""What workers gain and cost on Python simulators."""
 
-import tempfile
 import time
-from pathlib import Path
 from typing import Any
 
 import common
@@ -52,24 +50,6 @@ def cost_of_large_args(pool: Any) -> float:
     return spread - serial
 
 
-def busy_share(budget: int, concurrency: int | None) -> str:
-    """Of four workers, with calls of 0.1 to 1 s that are uniform on a log scale."""
-
-    def sleeper(rng, x, scale):
-        time.sleep(seconds := scale * 10 ** rng.uniform(-1, 0))
-        with open(log, "a") as file:
-            print(seconds, file=file)
-        return x @ x + rng.normal()
-
-    config = sm.Config(budget, common_random_numbers=False, concurrency=concurrency)
-    with tempfile.TemporaryDirectory() as folder, loky.ProcessPoolExecutor(4) as pool:
-        log = Path(folder, "seconds")
-        sm.run(0, sm.Problem.from_python(sleeper, SPACE, args=0.0), config, executor=pool)
-        problem = sm.Problem.from_python(sleeper, SPACE, args=1.0)
-        elapsed = common.seconds(lambda: sm.run(0, problem, config, executor=pool), 1)
-        return f"{np.loadtxt(log).sum() / (4 * elapsed):.0%}"
-
-
 if __name__ == "__main__":
     print(common.hardware())
     rows = [[f"two workers over one, budget {b:,}", speed_up(b)] for b in (1000, 5000)]
@@ -79,7 +59,4 @@ if __name__ == "__main__":
     local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=2, **local) as client:
         rows.append(["seconds added by Dask with 20 MB of args", cost_of_large_args(client)])
-    rows += [
-        [f"four workers busy, budget 500, concurrency {c}", busy_share(500, c)] for c in (None, 4)
-    ]
     common.table("Python simulators", ["measure", "result"], rows)

@@ -13,6 +13,7 @@ from smras_jax.definition.problem import Problem
 from smras_jax.execution import engines, preparing
 from smras_jax.execution.checkpoints import Keeper
 from smras_jax.execution.earlier import with_earlier
+from smras_jax.execution.python_engine import Watchers
 from smras_jax.execution.scopes import Scope
 from smras_jax.execution.session import Session
 from smras_jax.execution.smras import NO_LIMIT
@@ -69,7 +70,7 @@ def _driven(
         setup = preparing.prepare_problem(key, problem, config, keeper.had_surrogate)
         setup = with_earlier(setup, options.earlier)
         setup, bar = setup._replace(scenarios=scenarios), Bar(options.progress, config.budget)
-        watchers = engines.Watchers(keeper.journal, functools.partial(_show, bar), scope.outside)
+        watchers = Watchers(keeper.journal, functools.partial(_show, bar), scope.outside)
         session, engine, witness = engines.open_session(
             setup, problem, options.executor, devices, options.start, watchers
         )
@@ -88,6 +89,7 @@ def _driven(
             failure = SimulationError(f"The run failed: {cause!r}")
             raise _with_result(failure, session, keeper) from cause
         finally:
+            engine.close()
             bar.close()
         return session.result()
 
@@ -105,7 +107,7 @@ def _to_the_end(
     if callback is not None:
         until = int(session.iterations[session.is_searching].min(initial=NO_LIMIT - 1)) + 1
     while not session.is_done:
-        engine(until)
+        engine.advance(until)
         if not session.is_done:
             keeper.save_if_cheap(session)
         _show(bar, session, 0)

@@ -1,39 +1,33 @@
 """Ask and tell, for those who run the simulations themselves."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
+from smras_jax.api.trials import Desk, Trial, runs_of
 from smras_jax.definition.config import Config
 from smras_jax.definition.goal import Goal
 from smras_jax.definition.statistics import Limit, Statistic
 from smras_jax.execution import cautions, checkpoints, preparing, resuming, snapshots
 from smras_jax.execution.earlier import with_earlier
-from smras_jax.execution.python_round import PythonRound, checker
+from smras_jax.execution.pipeline import Pipeline
+from smras_jax.execution.python_round import checker
 from smras_jax.execution.scopes import P, R, Scope
 from smras_jax.execution.session import Session
 from smras_jax.execution.smras import NO_LIMIT
 from smras_jax.results.result import Result
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation import sharding, worker
-from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.spaces.mixed import as_space
 from smras_jax.storage import archive, descriptions, stored_spaces, version_1, version_2
 from smras_jax.support import checks
 
 LONGEST_LIST = 2**16
-
-
-class Trial(NamedTuple):
-    """Observe `x` once. Drawing from `rng` gives common random numbers, and what `run` gives."""
-
-    x: Any
-    rng: np.random.Generator
-    seed: int  # the same stream as a 32-bit number, for a simulator outside Python
 
 
 def _in_scope(method: Callable[P, R]) -> Callable[P, R]:
@@ -85,78 +79,104 @@ class Optimizer:
             setup = with_earlier(setup, earlier)
             self._session = Session(setup, len(setup.seeds), devices, start)
             cautions.for_python(self._session, self._constraints)
-        self._round: PythonRound | None = None
-        self._asked = 0
-        self._is_stray = False  # the trials asked came from a file that does not hold their points
+        self._desk = Desk(Pipeline(self._session, self._constraints))
+        self._last: list[str] = []  # what the last `ask` gave
+        self._strays = 0  # trials that were asked of a file that does not hold their points
 
     @property
     def done(self) -> bool:
-        return self._pending() is None
+        self._advance()
+        return self._session.is_done
 
-    def ask(self, count: int | None = None) -> list[Trial]:
-        """The trials that can be run now, in any order: at most `count`, and none when `done`.
-
-        Asking again before `tell` gives the same trials.
-        """
-        if count is not None:
-            count = checks.whole_number("count", count, at_least=1)
-        if (pending := self._pending()) is None:
-            return []
-        sheet, told = pending
-        calls = sheet.calls(told, told + (count or LONGEST_LIST))
-        self._asked, self._is_stray = len(calls.entropy), False
-        return [
-            Trial(worker.take(calls.xs, index), worker.generator(entropy), _seed(entropy))
-            for index, entropy in enumerate(calls.entropy)
-        ]
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that were handed out, and are not yet told."""
+        return self._desk.trials(list(self._desk.pending))
 
     @_in_scope
-    def tell(self, values: Sequence[Any] | np.ndarray | Mapping[str, Any]) -> None:
-        """One observation for each trial of the last `ask`, in order: None or NaN if it failed.
+    def ask(self, count: int | None = None) -> list[Trial]:
+        """Trials that it has not handed out: at most `count`, or else an iteration's worth.
 
-        Named outputs come as a list of dicts, or as one dict with a leading axis of trials.
+        There are none when it is `done`, or when the next ones depend on some that are `pending`.
         """
-        if not self._asked:
-            raise RuntimeError("tell has no trials to answer. Call ask first.")
-        observed = worker.as_observations(values, self._asked, "values has")
-        if self._is_stray:
-            header, arrays = snapshots.pack(self._session)
-            resuming.restore(self._session, header, version_1.with_strays(arrays, observed.rows))
-            self._round = None
-        else:
-            assert self._round is not None
-            self._round.enter(observed, "values has")
-        self._asked, self._is_stray = 0, False
+        most = LONGEST_LIST if count is None else checks.whole_number("count", count, at_least=0)
+        self._advance()
+        desk, may_plan_ahead = self._desk, self._desk.has_trials_out
+        ids, wanted = desk.hand_out(most), 1 if count is None else most
+        if may_plan_ahead and len(ids) < wanted:
+            desk.pipeline.share_early_results()
+            while len(ids) < wanted and desk.pipeline.open(NO_LIMIT, math.inf):
+                ids += desk.hand_out(most - len(ids))
+        if ids:
+            self._last, self._strays = ids, 0
+        return desk.trials(ids)
+
+    @_in_scope
+    def tell(
+        self,
+        values: Sequence[Any] | np.ndarray | Mapping[str, Any],
+        trials: Iterable[Trial | str] | None = None,
+    ) -> None:
+        """An observation for each of some pending `trials`: None or NaN if it failed or is lost.
+
+        Args:
+            values: in the order of the trials. Named outputs come as a list of dicts, or as one
+                dict with a leading axis of trials.
+            trials: or their ids, in any order. Unset, those of the last `ask`.
+        """
+        if trials is None and self._strays:
+            return self._tell_strays(values)
+        if trials is None and not any(name in self._desk.pending for name in self._last):
+            raise RuntimeError(
+                "tell has no trials to answer. Call ask first, or name pending ones with trials=."
+            )
+        ids = self._desk.ids_of(self._last if trials is None else trials)
+        observed = worker.as_observations(values, len(ids), "values has", ids)
+        self._desk.take(ids, observed)
+
+    def _tell_strays(self, values: Any) -> None:
+        rows = worker.as_observations(values, self._strays, "values has").rows
+        header, arrays = snapshots.pack(self._session)
+        resuming.restore(self._session, header, version_1.with_strays(arrays, rows))
+        self._desk, self._strays = Desk(Pipeline(self._session, self._constraints)), 0
 
     @_in_scope
     def result(self) -> Result:
         """The result once `done`. Before that it is the answer so far, which has no value yet."""
-        self._pending()
+        self._advance()
         return self._session.result()
 
     @_in_scope
-    def _pending(self) -> tuple[Worksheet, int] | None:
-        session = self._session
+    def _advance(self) -> None:
+        """Tell the solver each round that is complete, and have one open unless the run is done."""
+        session, pipeline = self._session, self._desk.pipeline
         while not session.is_done:
-            if self._round is None:
-                self._round = PythonRound.next(session, NO_LIMIT, self._constraints)
-            assert self._round is not None
-            if (sheet := self._round.open_sheet()) is not None:
-                return sheet
-            self._round.finish()
-            self._round = None
+            if not pipeline.rounds:
+                pipeline.open(NO_LIMIT, lag=0)
+            if not (complete := [own for own in pipeline.rounds if own.is_complete]):
+                return
+            for own in complete:
+                pipeline.finish(own)
             if session.is_late:
                 session.halt = Stop.TIME
-        return None
 
     @_in_scope
     def save(self, path: str | os.PathLike) -> None:
         """Write everything to one file, atomically and without pickle. Any moment will do."""
-        pending = None if self._is_stray else self._round
-        header, arrays = snapshots.pack(self._session, None if pending is None else pending.request)
-        if pending is not None:
-            arrays["told"] = pending.told.rows
-        header |= {"identity": checkpoints.identity(self._session.setup), "asked": self._asked}
+        pipeline = self._desk.pipeline
+        others = [own for own in pipeline.rounds if not pipeline.is_only_surrogates(own)]
+        rounds = [own for own in pipeline.rounds if own not in others] + others
+        if self._strays:
+            rounds = others = []
+        header, arrays = snapshots.pack(self._session, others[0].request if others else None)
+        header |= {"identity": checkpoints.identity(self._session.setup), "asked": self._strays}
+        header |= {"handed": [own.handed for own in rounds], "last": self._last}
+        for place, own in enumerate(rounds):
+            calls = own.told_calls()
+            arrays |= {
+                f"told/{place}/calls": calls,
+                f"told/{place}/rows": own.rows(own.size)[calls],
+            }
         archive.write(archive.as_path("path", path), "optimizer", header, arrays)
 
     @classmethod
@@ -199,15 +219,19 @@ class Optimizer:
             )
         resuming.restore(session, header, arrays)
         request = resuming.restore_round(session, arrays, checker(session, self._constraints))
-        self._asked = header["asked"]
-        self._is_stray = bool(self._asked) and request is None
-        if request is not None:
-            self._round, told = PythonRound(session, request, self._constraints), old[1]["told"]
+        desk = self._desk = Desk(Pipeline(session, self._constraints, request))
+        self._strays = 0 if desk.pipeline.rounds else header["asked"]
+        if "handed" not in header and desk.pipeline.rounds:  # one round, told in its order
+            (own,), told = desk.pipeline.rounds, old[1]["told"]
             if is_old:
-                told = version_1.told_values(*old, self._round.sample, saved["maximize"])
+                told = version_1.told_values(*old, own.sample, saved["maximize"])
             rows = told[:, None] if told.ndim == 1 else told
-            self._round.enter(worker.Observations(session.setup.shapes, rows), "the file has")
-
-
-def _seed(entropy: np.ndarray) -> int:
-    return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+            arrays |= {"told/0/calls": np.arange(len(told)), "told/0/rows": rows}
+            header |= {"handed": [len(told) + header["asked"]]}
+        for place, own in enumerate(desk.pipeline.rounds):
+            calls, rows = (arrays[f"told/{place}/{name}"] for name in ("calls", "rows"))
+            for run in runs_of(calls):
+                observed = worker.Observations(session.setup.shapes, rows[run])
+                own.enter(int(calls[run[0]]), observed, "the file has")
+            desk.restore(own, header["handed"][place])
+        self._last = header.get("last", list(desk.pending))

@@ -190,7 +190,7 @@ class Keeper:
             self._write(session)
             if self.journal is not None and session.is_done and not session.errors:
                 self.journal.remove()
-            elif self.journal is not None and is_between_rounds:
+            elif self.journal is not None and is_between_rounds and not session.has_open_rounds:
                 self.journal.clear()
         except OSError as error:
             warnings.warn(

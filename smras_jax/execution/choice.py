@@ -57,7 +57,9 @@ def probes(setup: Any) -> bool:
     """Whether the surrogate first asks if close points share their noise, and if so gives way."""
     config = setup.config
     is_open = config.surrogate is None and not setup.space._other_options
-    return is_open and config.budget >= LEVEL_SHARED_BUDGET and setup.rules.follows_tilt
+    # A surrogate plans while calls are out. SMRAS pays for each worker with fewer iterations.
+    each = config.budget / (config.concurrency or 1)
+    return is_open and each >= LEVEL_SHARED_BUDGET and setup.rules.follows_tilt
 
 
 def _is_wanted(config: Config, space: Space) -> bool:

@@ -11,7 +11,7 @@ from smras_jax.definition import outputs
 from smras_jax.definition.problem import Problem
 from smras_jax.execution import cautions, chunks, footprint
 from smras_jax.execution.preparing import Setup, require_concrete
-from smras_jax.execution.python_round import PythonRound
+from smras_jax.execution.python_engine import PythonEngine, Watchers
 from smras_jax.execution.session import Session
 from smras_jax.execution.witnesses import OfCalls, OfProgram, Witness
 from smras_jax.results.result import Result
@@ -19,26 +19,17 @@ from smras_jax.simulation import host, sharding
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.job import SOURCE
 from smras_jax.simulation.shared_rows import SharedRows
-from smras_jax.simulation.worker import Observations
-from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.solvers.smras.rules import load_of
-from smras_jax.storage.journal import Journal
 from smras_jax.support import platforms
 
 # Operations of one seed's round, some milliseconds, from which waking the host for each round costs
 # less than leaving cores or devices idle.
 HEAVY_ROUND = 2**29
 
-# Moves the session on for a while, but no seed past the given iteration.
-Engine = Callable[[int], None]
 
-
-class Watchers(NamedTuple):
-    """What surrounds a Python simulator's calls."""
-
-    journal: Journal | None
-    show: Callable[[Session, int], None]  # also gets how many calls of the round are done
-    outside: Callable[[Callable], Callable]  # gives the calls the user's own JAX settings
+class Engine(NamedTuple):
+    advance: Callable[[int], None]  # moves the session on for a while: see `Demand.until`
+    close: Callable[[], None] = lambda: None
 
 
 def open_session(
@@ -56,8 +47,8 @@ def open_session(
         cautions.for_python(session, problem.constraints)
         points = cautions.probes(session) if problem.constraints else np.zeros(0)
         witness = OfCalls(problem, watchers.outside(calls.perform), points)
-        engine = functools.partial(_in_python, session, problem, calls, watchers, witness)
-        return session, engine, witness
+        own = PythonEngine(session, problem, calls, watchers, witness)
+        return session, Engine(own.advance, own.close), witness
 
     host.refuse_executor(executor)
     simulator = Simulator.traced(problem, setup.config.confidence, setup.scenarios)
@@ -73,7 +64,7 @@ def open_session(
         session = Session(setup, seeds, [home], start)
         rows = SharedRows(simulator, load, session.groups[0].capacity, devices)
         cautions.for_jax(session, simulator)
-        engine = functools.partial(_with_shared_rows, session, simulator, rows)
+        engine = Engine(functools.partial(_with_shared_rows, session, simulator, rows))
         return session, engine, OfProgram(simulator)
     size = footprint.group_size(setup.rules, simulator, load, devices)
     simulator = simulator.tiled_for(load._replace(seeds=size))
@@ -81,45 +72,13 @@ def open_session(
     here = [device if device.process_index == home.process_index else home for device in devices]
     session = Session(setup, size, here, start, chunks.parked_groups(-(-seeds // size), devices))
     cautions.for_jax(session, simulator)
-    return session, chunks.Chunks(session, simulator, work, devices).advance, OfProgram(simulator)
-
-
-def _in_python(
-    session: Session,
-    problem: Problem,
-    calls: host.PythonCalls,
-    watchers: Watchers,
-    witness: OfCalls,
-    until: int,
-) -> None:
-    if (pending := PythonRound.next(session, until, problem.constraints)) is not None:
-        while (sheet := pending.open_sheet()) is not None:
-            seen = _observed(session, calls, watchers, sheet[0])
-            pending.enter(seen, SOURCE)
-            if watchers.journal is not None:
-                witness.note(sheet[0], seen, session.setup.scenarios is not None)
-        session.ignores_rng = calls.used_rng is False
-        pending.finish({seed: str(error) for seed, error in calls.errors.items()})
-
-
-def _observed(
-    session: Session, calls: host.PythonCalls, watchers: Watchers, sheet: Worksheet
-) -> Observations:
-    (journal, show, outside), done = watchers, 0
-    digest = "" if journal is None else sheet.digest()
-
-    def on_task(begin: int, task: Observations) -> None:
-        nonlocal done
-        done += len(task.rows)
-        if journal is not None:
-            journal.add(digest, begin, task)
-        show(session, done)
-
-    return outside(calls)(sheet, None if journal is None else journal.known(digest), on_task)
+    engine = Engine(chunks.Chunks(session, simulator, work, devices).advance)
+    return session, engine, OfProgram(simulator)
 
 
 def _with_shared_rows(session: Session, simulator: Simulator, rows: SharedRows, until: int) -> None:
     check = functools.partial(chunks.violations, simulator)
-    session.groups[0], request = session.groups[0].ask(until, session.halt, check)
+    group, request = session.groups[0].ask(until, session.halt, check)
     if request is not None:
-        session.groups[0] = session.groups[0].tell(request, jax.device_get(rows(request)), check)
+        group = group.tell(request, jax.device_get(rows(request)), check)
+    session.groups[0] = group

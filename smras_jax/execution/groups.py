@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from smras_jax.execution import handover
+from smras_jax.execution import handover, open_rounds
 from smras_jax.execution.context import Context
 from smras_jax.execution.smras import Smras
 from smras_jax.execution.solver import Check, Demand, Progress, Solver
@@ -63,25 +63,25 @@ class Group(NamedTuple):
         rules = self.context.setup.rules if self.smras is None else self.smras.rules
         return max(rules.size, LARGEST_SIZE * (self.surrogates is not None))
 
-    def ask(self, until: int, halt: Stop, check: Check) -> tuple[Self, Request | None]:
-        """The next round, if there is one to make before iteration `until`."""
-        group, requests = self, []
+    def ask(
+        self, until: int, halt: Stop, check: Check, lag: float = 0
+    ) -> tuple[Self, Request | None]:
+        """The next round, if there is one to make now: see `Demand`."""
+        group, request, is_free = self, None, self.smras is None or self.smras.asked is None
         if self.surrogates is not None:
-            first, request = self.surrogates.ask(Demand(until, halt, self.is_out, check))
-            group, requests = self._replace(surrogates=first), [request]
+            demand = Demand(until, halt, self.is_out, check, lag, is_free)
+            first, request = self.surrogates.ask(demand)
+            group = self._replace(surrogates=first)
             if (is_leaving := self.surrogates.holds & ~first.holds).any():
                 group = group._replace(
                     smras=handover.taken_over(self.smras, self.device, first, is_leaving)
                 )
-        if (group := group.with_closing(check)).is_closing:
+        if request is None and (group := group.with_closing(check)).is_closing:
             return group, group.closing_request()
-        if group.smras is not None:
+        if request is None and group.smras is not None and is_free:
             second, request = group.smras.ask(Demand(until, halt, group.is_idle, check))
-            group, requests = group._replace(smras=second), [*requests, request]
-        asked = [own.with_room(group.capacity) for own in requests if own is not None]
-        if len(asked) > 1:
-            return group, either(asked[0].replications > 0, *asked)
-        return group, asked[0] if asked else None
+            group = group._replace(smras=second)
+        return group, None if request is None else request.with_room(group.capacity)
 
     @property
     def is_idle(self) -> np.ndarray:
@@ -89,13 +89,15 @@ class Group(NamedTuple):
         return self.is_out if self.surrogates is None else self.is_out | self.surrogates.holds
 
     def tell(self, request: Request, summary: Summary, check: Check) -> Self:
-        if self.is_closing:
-            after = closing.tell(self.closing, self.context.setup.rules.criteria, request, summary)
-            return self._replace(closing=either(self.is_out, self.closing, after))
         group, demand = self, Demand(0, Stop.INTERRUPTED, self.is_out, check)
-        if self.surrogates is not None and request.replications[self.surrogates.holds].any():
+        if self.surrogates and open_rounds.place_of(self.surrogates.open, request) is not None:
             first, log = self.surrogates.tell(request, summary, demand)
             group = group._replace(surrogates=first, logs=(*group.logs, log))
+            if not request.replications[~first.holds].any():
+                return group
+        elif self.is_closing:
+            after = closing.tell(self.closing, self.context.setup.rules.criteria, request, summary)
+            return self._replace(closing=either(self.is_out, self.closing, after))
         if self.smras is not None and self.smras.asked is not None:
             second, log = self.smras.tell(request, summary, demand._replace(is_idle=self.is_idle))
             group = group._replace(smras=second, logs=(*group.logs, log))
@@ -109,7 +111,8 @@ class Group(NamedTuple):
     def with_closing(self, check: Check) -> Self:
         """Once every search has stopped, those that wait begin theirs."""
         is_due = (self.closing.stage == Stage.WAITING) & ~self.is_out
-        if not is_due.any() or self.is_searching.any():
+        has_open_rounds = self.surrogates is not None and self.surrogates.open
+        if not is_due.any() or self.is_searching.any() or has_open_rounds:
             return self
         begun = self.of_solver(lambda solver: self._begun(solver, check))
         begun = begun._replace(failed=self.closing.failed)
@@ -156,7 +159,7 @@ class Group(NamedTuple):
         context, first, second, count = self.context, self.surrogates, self.smras, len(self.seeds)
         if first is not None:
             searches = first.centred, first.start, first.progress, without_outputs(first.entry)
-            first = Surrogates.of(context, first.each, first.roles, *searches)
+            first = Surrogates.of(context, first.each, first.roles, *searches, first.open)
         if second is not None:
             blank, asked = jax.device_put(context.blank_runs()[0], self.device), second.asked
             asked = asked and asked._replace(runs=refitted(asked.runs, blank))

@@ -1,8 +1,8 @@
-"""A round as single calls of a Python simulator, whose values may come in a few at a time."""
+"""A round as single calls of a Python simulator, whose values may come in any order."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +11,26 @@ from smras_jax.execution.session import Session
 from smras_jax.execution.solver import Check
 from smras_jax.randomness.streams import Purpose, label, purpose_of
 from smras_jax.simulation.request import HALVES, Request, Summary
-from smras_jax.simulation.worker import Observations, joined
+from smras_jax.simulation.worker import Calls, Observations, in_order
 from smras_jax.simulation.worksheet import Worksheet, violations_of
 from smras_jax.spaces import Space
 
+# Of a round's digest: enough that no two rounds of any runs share a name.
+NAME_LENGTH = 12
+
 
 class PythonRound:
-    """The point that step 3c may need is a sheet of its own, which is empty if it is not needed."""
+    """Its calls are numbered: those of its `sample`, and then those of its `anchors`.
+
+    Attributes:
+        parts: what has been told, by the number of each part's first call.
+        handed: how many calls an `Optimizer` has handed out.
+    """
 
     def __init__(self, session: Session, request: Request, constraints: Callable | None) -> None:
-        self.request, self.told = request, Observations(None, np.zeros((0, 1)))
+        self.request, self.parts = request, dict[int, Observations]()
+        self.handed = self._told = 0
         self._session, self._rules = session, session.setup.rules
-        self._check = checker(session, constraints)
         self._has_anchor = (request.replications > 0) & (
             purpose_of(request.stream) == Purpose.OBSERVE
         )
@@ -31,44 +39,66 @@ class PythonRound:
         request = request._replace(wanted=request.wanted & ~(is_last & self._has_anchor[:, None]))
         self.sample = Worksheet(request, self._rules.space, constraints, self._rules.common)
 
-    @classmethod
-    def next(cls, session: Session, until: int, constraints: Callable | None) -> Self | None:
-        session.groups[0], request = session.groups[0].ask(
-            until, session.halt, checker(session, constraints)
-        )
-        return None if request is None else cls(session, request, constraints)
+    @functools.cached_property
+    def name(self) -> str:
+        return self.sample.digest()[:NAME_LENGTH]
 
-    def open_sheet(self) -> tuple[Worksheet, int] | None:
-        """The sheet that wants more values, and how many it has. None once all are told."""
-        done = len(self.told.rows) - len(self.sample)
-        if done < 0:
-            return self.sample, len(self.told.rows)
-        if self._has_anchor.any() and done < len(self._anchors):
-            return self._anchors, done
-        return None
+    @property
+    def anchors(self) -> Worksheet | None:
+        """The points that step 3c needs, which are known only once the sample is told."""
+        is_known = self._has_anchor.any() and self._told >= len(self.sample)
+        return self._anchors if is_known else None
 
-    def enter(self, new: Observations, source: str) -> None:
+    @property
+    def size(self) -> int:
+        """The calls that are known."""
+        return len(self.sample) + len(self.anchors or ())
+
+    @property
+    def is_complete(self) -> bool:
+        return self._told == self.size
+
+    def calls(self, begin: int, end: int) -> Calls:
+        """Of one of the two sheets."""
+        if begin < (count := len(self.sample)):
+            return self.sample.calls(begin, end)
+        return self._anchors.calls(begin - count, end - count)
+
+    def told_calls(self, first: int = 0) -> np.ndarray:
+        """Their numbers, in the parts from the `first` call on."""
+        spans = sorted((b, b + len(own.rows)) for b, own in self.parts.items() if b >= first)
+        return np.concatenate([np.zeros(0, int), *(np.arange(*own) for own in spans)])
+
+    def rows(self, count: int) -> np.ndarray:
+        """Of the first so many calls. Those that are not told are NaN."""
+        return in_order(self.parts, count, "values has").rows
+
+    def enter(self, begin: int, new: Observations, source: str) -> None:
         session = self._session
         if new.shapes is not None and session.setup.shapes is None:
             session.learn(new.shapes)
         elif new.shapes is not None:
             outputs.require_same(session.shapes, new.shapes, source)
-        self.told = joined([self.told, new], source)
+        self.parts[begin], self._told = new, self._told + len(new.rows)
 
-    def finish(self, errors: Mapping[int, str] | None = None) -> None:
-        """The scenarios with `errors` stay as they were before this round, and are set aside."""
+    def so_far(self) -> tuple[Summary, np.ndarray]:
+        """A summary that holds for some of the points, and whether each is one of them."""
+        sheet, is_done = self.sample, np.zeros_like(self.request.wanted)
+        told = np.diff(np.searchsorted(self.told_calls(), sheet.starts))
+        is_done[sheet.seeds, sheet.candidates] = told == np.diff(sheet.starts)
+        return self._summary(sheet, self.rows(len(sheet))), is_done
+
+    def summary(self) -> Summary:
+        """Once it is complete."""
         summary = self._sample_summary
-        if self._has_anchor.any() and len(self._anchors):
-            again = self._summary(self._anchors, self.told.rows[len(self.sample) :])
-            seeds, halves = self._anchors.seeds[:, None], np.arange(HALVES)
+        if anchors := self.anchors:
+            again = self._summary(anchors, self.rows(self.size)[len(self.sample) :])
+            seeds, halves = anchors.seeds[:, None], np.arange(HALVES)
             cells = HALVES * (self.request.size[seeds] - 1) + halves
             for whole, part in zip(_by_cell(summary), _by_cell(again), strict=True):
                 whole[seeds, ..., cells] = part[seeds, ..., halves]
             summary = summary._replace(worst=np.minimum(summary.worst, again.worst))
-        session = self._session
-        if errors and (new := errors.keys() - session.errors.keys()):
-            session.set_aside({seed: errors[seed] for seed in sorted(new)})
-        session.groups[0] = session.groups[0].tell(self.request, summary, self._check)
+        return summary
 
     def _summary(self, sheet: Worksheet, rows: np.ndarray) -> Summary:
         setup = self._session.setup
@@ -77,7 +107,7 @@ class PythonRound:
 
     @functools.cached_property
     def _sample_summary(self) -> Summary:
-        return self._summary(self.sample, self.told.rows[: len(self.sample)])
+        return self._summary(self.sample, self.rows(len(self.sample)))
 
     @functools.cached_property
     def _anchors(self) -> Worksheet:

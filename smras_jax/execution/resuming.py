@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from smras_jax.execution import handover, programs
+from smras_jax.execution import handover, open_rounds, programs
 from smras_jax.execution.handover import Ends, Events, Legacy
 from smras_jax.execution.session import Session
 from smras_jax.execution.smras import Asked, Smras
@@ -47,7 +47,8 @@ def restore(session: Session, header: dict[str, Any], arrays: Arrays) -> None:
     searches = state, start, progress, last_entries(session.earlier, progress.iteration)
     roles, first = arrays.get("progress/role"), None
     if roles is not None:
-        first = Surrogates.of(context, tuple(map(_surrogate, unragged(arrays))), roles, *searches)
+        each, rounds_out = tuple(map(_surrogate, unragged(arrays))), ungroup("open", arrays)
+        first = Surrogates.of(context, each, roles, *searches, open_rounds.from_arrays(rounds_out))
     for index, own in enumerate(session.split(_closing(session, arrays))):
         session.groups[index] = session.groups[index]._replace(
             surrogates=first, closing=own, logs=()
@@ -131,6 +132,10 @@ def restore_round(session: Session, arrays: Arrays, check: Check) -> Request | N
         # Its values are kept one by one, so they can be batched as today's closing has them.
         batches = np.where(is_test, MOST_BATCHES, race.BATCHES)
         return request._replace(batches=batches.astype(np.int32))
+    if (first := group.surrogates) and request and request.replications[first.holds].any():
+        # Format 2 has one request for both solvers.
+        group = group._replace(surrogates=first.with_open(request.without(~first.holds)))
+        session.groups[0] = group
     if second is None or "plan/replications" not in arrays:
         return request
 

@@ -130,6 +130,11 @@ class Session:
         return all(group.is_done for group in self.groups)
 
     @property
+    def has_open_rounds(self) -> bool:
+        first, second = self.groups[0].surrogates, self.groups[0].smras
+        return bool(first and first.open) or bool(second and second.asked)
+
+    @property
     def iterations(self) -> np.ndarray:
         return self.joined([group.progress.iteration for group in self.groups])
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from smras_jax.execution import open_rounds
 from smras_jax.execution.groups import Group
 from smras_jax.execution.handover import Ends, Events
 from smras_jax.execution.session import Session
@@ -29,7 +30,9 @@ LASTING = {
 
 
 def pack(session: Session, request: Request | None = None) -> tuple[dict[str, Any], Arrays]:
-    """The header and the arrays; with a `request`, in the middle of that round."""
+    """The header and the arrays; with a `request`, in the middle of that round of SMRAS or
+    of the closing.
+    """
     groups = list(session.groups)
     arrays = session.joined([_of_a_group(own, request is not None) for own in groups])
     filled = max(arrays["progress/iteration"].max(), 1)
@@ -39,6 +42,7 @@ def pack(session: Session, request: Request | None = None) -> tuple[dict[str, An
     arrays |= group("history", session.history(groups))
     if (first := groups[0].surrogates) is not None:
         arrays |= ragged([_named(surrogate=own) for own in first.each])
+        arrays |= group("open", open_rounds.as_arrays(first.open))
         arrays["progress/role"] = first.roles
     arrays |= _named(outcome=session.outcome_of(groups), request=request)
     return {"seconds": session.seconds, "halt": int(session.halt)}, arrays

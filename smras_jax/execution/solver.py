@@ -33,6 +33,8 @@ class Demand(NamedTuple):
     halt: Stop  # why they are all to stop now, if they are
     is_idle: np.ndarray  # these wait in any case
     check: Check
+    lag: float = 0  # while fewer calls follow a seed's oldest open round, it may ask for another
+    may_leave: bool = True  # whether SMRAS could take a seed over now
 
 
 class Solver(Protocol):

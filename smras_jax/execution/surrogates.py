@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from smras_jax.execution import choice, programs
+from smras_jax.execution import choice, open_rounds, programs
 from smras_jax.execution.context import Context
+from smras_jax.execution.open_rounds import OpenRounds
 from smras_jax.execution.solver import Check, Demand, Progress
-from smras_jax.randomness.streams import Purpose, label
+from smras_jax.randomness.streams import Purpose, iteration_of, label
 from smras_jax.results.history import Row, empty_columns
 from smras_jax.search import State
 from smras_jax.selection import shares
@@ -26,7 +27,7 @@ from smras_jax.solvers.smras.stopping import is_running_away
 from smras_jax.solvers.surrogate import reports, solver
 from smras_jax.solvers.surrogate.candidates import Cloud
 from smras_jax.solvers.surrogate.coordinates import Coordinates
-from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE, START_SHARE, Pacing
+from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE, START_SHARE, Pacing, Pending
 from smras_jax.solvers.surrogate.solver import Surrogate
 from smras_jax.support import platforms
 
@@ -50,6 +51,7 @@ class Surrogates(NamedTuple):
     start: Start
     centred: State  # about each answer, so that SMRAS can go on from there
     entry: Row  # the latest
+    open: OpenRounds
 
     @classmethod
     def of(
@@ -61,11 +63,12 @@ class Surrogates(NamedTuple):
         start: Start,
         progress: Progress,
         latest: Row,
+        rounds: OpenRounds = (),
     ) -> Self:
         setup = context.setup
         columns = empty_columns(len(each), setup.space.dimension, setup.rules.terms, length=1)
         entry = {name: latest.get(name, part[:, 0]) for name, part in columns.items()}
-        return cls(context, each, roles, progress, start, state, entry)._recentred()
+        return cls(context, each, roles, progress, start, state, entry, rounds)._recentred()
 
     @property
     def holds(self) -> np.ndarray:
@@ -79,83 +82,108 @@ class Surrogates(NamedTuple):
     @property
     def _pacing(self) -> Pacing:
         config, rules = self.context.setup.config, self.context.setup.rules
-        sizes = int(rules.least_round), int(rules.least_size)
+        sizes = config.concurrency or 1, int(rules.least_size)
         flags = rules.is_biased, rules.common, choice.probes(self.context.setup)
         return Pacing(config.budget, choice.surrogates_share(config), *sizes, *flags)
 
+    def _pending(self, seed: int) -> Pending:
+        return open_rounds.pending(self.open, seed, self.context.setup.space.dimension)
+
     def ask(self, demand: Demand) -> tuple[Self, Request | None]:
-        """Those that are to make no further iteration stop, or give way to SMRAS."""
+        """Those that are to make no further iteration stop, or give way to SMRAS.
+
+        One with open rounds does neither until it has seen them.
+        """
         seeds = np.flatnonzero(self.holds & (self.progress.stop == 0) & ~demand.is_idle).tolist()
-        self = self._consulted(
-            [seed for seed in seeds if not self.each[seed].is_current], demand.check
-        )
-        roles, stop, left = (
-            self.roles.copy(),
-            self.progress.stop.copy(),
-            self._allowances()[0].tolist(),
-        )
-        count, dimension = self.centred.anchor.shape
-        points = (
-            np.zeros((count, LARGEST_SIZE, dimension), self.context.dtype) + self.answers[:, None]
-        )
-        sizes, replications = np.zeros((2, count), np.int32)
+        ahead = {seed: open_rounds.costs(self.open, seed) for seed in seeds}
+        seeds = [seed for seed, own in ahead.items() if not own or sum(own[1:]) < demand.lag]
+        stale = [seed for seed in seeds if not self.each[seed].is_current(self._pending(seed).size)]
+        self = self._consulted(stale, demand.check)
+        roles, stop, left = self.roles.copy(), self.progress.stop.copy(), self._allowances()[0]
+        points = np.repeat(self.answers[:, None], LARGEST_SIZE, axis=1)
+        sizes, replications = np.zeros((2, len(points)), np.int32)
+        iterations = self.progress.iteration.copy()
         for seed in seeds:
-            roles[seed], stop[seed] = self._next_turn(seed, left[seed], demand)
-            if (
-                roles[seed] == Role.SEARCHES
-                and not stop[seed]
-                and self.progress.iteration[seed] < demand.until
-            ):
-                own = self.each[seed]
-                sizes[seed], replications[seed] = self._pacing.affordable(own, left[seed])
+            iterations[seed] += len(ahead[seed])
+            is_waiting = not ahead[seed] and iterations[seed] >= demand.until
+            turn = self._next_turn(seed, iterations[seed], int(left[seed]), demand.halt, is_waiting)
+            if turn == (Role.SEARCHES, Stop.INTERRUPTED) and not is_waiting:
+                own, pending = self.each[seed], self._pending(seed)
+                sizes[seed], replications[seed] = self._pacing.affordable(
+                    own, pending, int(left[seed])
+                )
                 points[seed, : sizes[seed]] = own.queue[: sizes[seed]]
+            elif not ahead[seed] and demand.may_leave:
+                roles[seed], stop[seed] = turn
         after = self._replace(roles=roles, progress=self.progress._replace(stop=stop))
         if not replications.any():
             return after, None
-        stream, wanted = (
-            label(Purpose.OBSERVE, self.progress.iteration),
-            np.arange(LARGEST_SIZE) < sizes[:, None],
-        )
+        stream = label(Purpose.OBSERVE, iterations)
+        wanted = np.arange(LARGEST_SIZE) < sizes[:, None]
         numbers = sizes, replications, 0 * sizes + HALVES
-        return after, Request(self.centred.seed, stream, points, wanted, *numbers)
+        request = Request(self.centred.seed, stream, points, wanted, *numbers)
+        return after.with_open(request), request
 
-    def _next_turn(self, seed: int, left: int, demand: Demand) -> tuple[Role, Stop]:
-        setup, own, iteration = self.context.setup, self.each[seed], self.progress.iteration[seed]
+    def with_open(self, request: Request) -> Self:
+        return self._replace(open=(*self.open, open_rounds.opened(request)))
+
+    def _next_turn(
+        self, seed: int, iteration: int, left: int, halt: Stop, is_waiting: bool
+    ) -> tuple[Role, Stop]:
+        setup, own, pending = self.context.setup, self.each[seed], self._pending(seed)
         if iteration >= setup.rules.max_iterations:
             return Role.SEARCHES, Stop.ITERATIONS
-        if demand.halt or iteration >= demand.until:
-            return Role.SEARCHES, demand.halt
+        if halt or is_waiting:
+            return Role.SEARCHES, halt
         if self._pacing.has_failed(own, left) or choice.has_too_many_limits(setup):
             return Role.GAVE_UP, Stop.INTERRUPTED
-        if self._pacing.is_finished(own.rows, left):
+        if self._pacing.is_finished(own.rows, pending, left):
             return Role.STANDS, Stop.INTERRUPTED
-        can_pay = self._pacing.affordable(own, left)[1] > 0
+        can_pay = self._pacing.affordable(own, pending, left)[1] > 0
         return Role.SEARCHES, Stop.INTERRUPTED if can_pay else Stop.BUDGET
 
+    def heard(self, request: Request, summary: Summary, is_done: np.ndarray) -> Self:
+        """With rows for those points of an open round. Twins count only all together."""
+        place = open_rounds.place_of(self.open, request)
+        assert place is not None
+        is_awaited, each = self.open[place].is_awaited, list(self.each)
+        is_new = is_awaited & is_done[:, :LARGEST_SIZE]
+        is_new[self._pacing.probes & (iteration_of(request.stream) == 0)] = False
+        for seed in np.flatnonzero(is_new.any(axis=1)):
+            rows = reports.as_iteration(*_of_seed((request, summary), seed))[0]
+            each[seed] = solver.told(each[seed], rows.where(is_new[seed, : rows.size]))
+        rounds = list(self.open)
+        rounds[place] = rounds[place]._replace(is_awaited=is_awaited & ~is_new)
+        return self._replace(each=tuple(each), open=tuple(rounds))
+
     def tell(self, request: Request, summary: Summary, demand: Demand) -> tuple[Self, Row]:
+        """Of any open round."""
         is_own = self.holds & ~demand.is_idle & (request.replications > 0)
-        each, (progress, entry) = (
+        each, rounds, place = (
             list(self.each),
-            jax.tree.map(np.copy, (self.progress, self.entry)),
+            list(self.open),
+            open_rounds.place_of(self.open, request),
         )
+        assert place is not None
+        is_awaited = rounds.pop(place).is_awaited
+        progress, entry = jax.tree.map(np.copy, (self.progress, self.entry))
         for seed in np.flatnonzero(is_own):
-            asked, observed = jax.tree.map(operator.itemgetter(seed), (request, summary))
+            asked, observed = _of_seed((request, summary), seed)
+            rows, fields = reports.as_iteration(asked, observed)
+            each[seed] = solver.told(each[seed], rows.where(is_awaited[seed, : rows.size]))
+            paid = asked.wanted
+            if observed.violations is not None:
+                paid = paid & (observed.violations <= 0)
             progress.iteration[seed] += 1
-            rows, fields = reports.as_iteration(asked, observed, progress.iteration[seed])
-            each[seed] = solver.told(each[seed], rows)
-            paid = (
-                asked.wanted
-                if observed.violations is None
-                else asked.wanted & (observed.violations <= 0)
-            )
             progress.spent[seed] += paid.sum() * int(asked.replications)
             progress.left[seed] -= paid.sum() * int(asked.replications)
             progress.failed[seed] += rows.failures.sum()
-            progress.stop[seed] = Stop.DIVERGED if observed.is_huge and rows.failures.any() else 0
-            for name, value in fields.items():
+            if observed.is_huge and rows.failures.any():
+                progress.stop[seed] = Stop.DIVERGED
+            for name, value in (fields | {"iteration": progress.iteration[seed]}).items():
                 entry[name][seed] = value
         entry |= {"observations": progress.spent, "failures": progress.failed}
-        after = self._replace(each=tuple(each), progress=progress, entry=entry)
+        after = self._replace(each=tuple(each), progress=progress, entry=entry, open=tuple(rounds))
         after = after._consulted(np.flatnonzero(is_own).tolist(), demand.check)
         logged = after.entry | {"iteration": progress.iteration * is_own}
         return after, {name: part[None] for name, part in logged.items()}
@@ -170,7 +198,7 @@ class Surrogates(NamedTuple):
             functools.partial(_allows, check, context.dtype) if setup.rules.is_constrained else None
         )
         for seed in seeds:
-            own = each[seed]
+            own, pending = each[seed], self._pending(seed)
             wide = (
                 (first.mode, first.spread)
                 if own.has_fit
@@ -179,12 +207,13 @@ class Surrogates(NamedTuple):
             question = solver.Question(
                 axes,
                 setup.rules.common,
-                np.random.default_rng([*self.centred.seed[seed], own.rows.size]),
+                np.random.default_rng([*self.centred.seed[seed], own.rows.size + pending.size]),
                 Cloud(*(part.astype(float) for part in wide)),
-                *self._pacing.pace(own, int(left[seed])),
+                *self._pacing.pace(own, pending, int(left[seed])),
                 INSET_ERRORS / np.sqrt(tests[seed]),
                 self._pacing.probes,
                 allows,
+                pending.points,
             )
             each[seed] = solver.consulted(own, question)
         return self._replace(each=tuple(each))._recentred()
@@ -232,7 +261,9 @@ class Surrogates(NamedTuple):
     def _allowances(self) -> tuple[np.ndarray, np.ndarray]:
         """The observations for searching, and those of the first test."""
         kept = shares.share_out(self.context.setup.rules.criteria, self._budget(), self._need())
-        return (self.progress.left - np.sum(kept, axis=0, dtype=np.int64)).clip(0), kept.first_test
+        out = [sum(open_rounds.costs(self.open, seed)) for seed in range(len(self.each))]
+        left = self.progress.left - np.sum(kept, axis=0, dtype=np.int64) - out
+        return left.clip(0), kept.first_test
 
     def shortlist(self) -> tuple[Shortlist, Findings]:
         setup, first, answers = self.context.setup, self.context.first, self.answers[:, None]
@@ -285,6 +316,10 @@ class Surrogates(NamedTuple):
         return _stacked(
             [reports.as_evidence(own.rows, slots, LARGEST_SIZE, count) for own in self.each]
         )
+
+
+def _of_seed(tree: Any, seed: Any) -> Any:
+    return jax.tree.map(operator.itemgetter(seed), tree)
 
 
 def _stacked(trees: list) -> Any:

@@ -79,7 +79,24 @@ def joined(parts: Sequence[Observations], source: str) -> Observations:
     return Observations(shapes, np.concatenate([np.zeros((0, width)), *rows]))
 
 
-def as_observations(values: Any, count: int, source: str) -> Observations:
+def gaps(parts: Mapping[int, Observations], count: int) -> list[tuple[int, int]]:
+    """Between `parts` that are known by their first calls. Some are empty."""
+    begins = sorted(parts)
+    ends = [begin + len(parts[begin].rows) for begin in begins]
+    return list(zip([0, *ends], [*begins, count], strict=True))
+
+
+def in_order(parts: Mapping[int, Observations], count: int, source: str) -> Observations:
+    """The first so many calls. Those that are in none of the `parts` have failed."""
+    whole = dict(parts)
+    for begin, end in gaps(parts, count):
+        if end > begin:
+            whole[begin] = Observations(None, np.full((end - begin, 1), np.nan))
+    shapes, rows = joined([whole[begin] for begin in sorted(whole)], source)
+    return Observations(shapes, rows[:count])
+
+
+def as_observations(values: Any, count: int, source: str, ids: Sequence[str] = ()) -> Observations:
     """From one observation for each point, or from a dict of outputs with that leading axis."""
     if hasattr(values, "iterrows"):  # a pandas table, with an output in each column
         values = dict(values.items())
@@ -87,7 +104,7 @@ def as_observations(values: Any, count: int, source: str) -> Observations:
         if not hasattr(part, "__len__") or getattr(part, "ndim", 1) == 0 or len(part) != count:
             found = f"shape {np.shape(np.array(part, object))}"
             raise ValueError(f"{source} {found} for {count} points. Give one number for each.")
-    values = _by_label(values, source)
+    values = _by_label(values, source, ids)
     if isinstance(values, Mapping):
         columns = {name: np.asarray(outputs.unmasked(part)) for name, part in values.items()}
         if all(column.dtype.kind in "biuf" for column in columns.values()):
@@ -103,13 +120,15 @@ def as_observations(values: Any, count: int, source: str) -> Observations:
     return stacked([checked(value, source) for value in values], source)
 
 
-def _by_label(values: Any, source: str) -> Any:
-    """The labels of a pandas Series count the points, from any first number."""
+def _by_label(values: Any, source: str, ids: Sequence[str]) -> Any:
+    """The labels of a pandas Series are the `ids`, or count the points from any first number."""
     if isinstance(values, Mapping):
-        return {name: _by_label(part, source) for name, part in values.items()}
+        return {name: _by_label(part, source, ids) for name, part in values.items()}
     if not hasattr(values, "iloc"):
         return values
     labels = np.asarray(values.index)
+    if set(labels) == set(ids):
+        return values.loc[list(ids)]
     if labels.dtype.kind not in "iu" or np.any(np.diff(np.sort(labels)) != 1):
         raise ValueError(
             f"{source} labels that do not number the points, such as {labels[-1]!r}. Label them "

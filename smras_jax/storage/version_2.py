@@ -186,7 +186,6 @@ def _surrogate(old: Arrays, seed: int) -> Arrays:
         "radius": np.float64(guide["reach"]),
         "queue": guide["queue"][: guide["queued"]].astype(float),
     }
-    scratch = {"is_current": np.True_, "rivals": guide["rivals"].astype(float)} | group(
-        "findings", found
-    )
+    scratch = {"allowed_for": np.array([len(values), 0]), "rivals": guide["rivals"].astype(float)}
+    scratch |= group("findings", found)
     return group("surrogate", lasting | group("rows", rows)) | group("scratch/surrogate", scratch)

@@ -94,7 +94,7 @@ def test_everything_lowers_for_accelerators_with_sums_in_a_fixed_order(space, co
     problem = sm.Problem(simulate, space, constraints=lambda x: jax.tree.leaves(x)[0] - 9)
     setup = preparing.prepare_problem(SEEDS, problem, config)
     session, engine, _ = engines.open_session(setup, problem, None, jax.devices()[:1], None, None)
-    chunks, own = engine.__self__, session.groups[0].smras
+    chunks, own = engine.advance.__self__, session.groups[0].smras
     _, _, rules, simulator, *rest = chunks._call(0, own, chunks._orders(0, 99), 9, None)[1]
 
     @jax.jit

@@ -13,7 +13,8 @@ AXES = Coordinates(sm.Real([0.0, 0.0], 1.0), np.ones(2), np.dtype(float))
 
 def consulted(surrogate):
     wide, rng = Cloud(np.zeros(2), np.ones(2)), np.random.default_rng(0)
-    return solver.consulted(surrogate, solver.Question(AXES, True, rng, wide, 4, 1, 0, False, None))
+    question = solver.Question(AXES, True, rng, wide, 4, 1, 0, False, None, np.zeros((0, 2)))
+    return solver.consulted(surrogate, question)
 
 
 @given(st.integers(0, 2**32 - 1))

@@ -23,6 +23,7 @@ FORMAT = {
     "plan": "replications mixing",
     "proposal": "points counted explores original",
     "request": "seed stream points wanted size replications batches",
+    "told/0": "calls rows",
 }
 
 
@@ -39,10 +40,18 @@ def test_the_names_of_the_format_never_change(tmp_path):
         optimizer.tell([python_bowl(trial.rng, trial.x) for trial in optimizer.ask()])
     optimizer.ask()  # the surrogate has given way, so the file holds both solvers
     optimizer.save(tmp_path / "saved.npz")
-    names = set(np.load(tmp_path / "saved.npz")) - {"header", "scratch", "told"}
+    names = set(np.load(tmp_path / "saved.npz")) - {"header", "scratch"}
     names = {n.rsplit("/", 1)[0] if n.startswith("surrogate") else n for n in names}
     names = {name for name in names if not name.startswith(("state/", "history/"))}
     assert names == {f"{folder}/{name}" for folder, own in FORMAT.items() for name in own.split()}
+
+
+def test_the_names_of_open_rounds_never_change(tmp_path):
+    optimizer = sm.Optimizer(0, PLANE, sm.Config(100))
+    assert optimizer.ask() and optimizer.ask()
+    optimizer.save(tmp_path / "saved.npz")
+    names = {name for name in np.load(tmp_path / "saved.npz") if name.startswith("open/")}
+    assert names == {f"open/{name}" for name in [*FORMAT["request"].split(), "is_awaited"]}
 
 
 def test_a_search_goes_on_without_its_scratch(tmp_path):

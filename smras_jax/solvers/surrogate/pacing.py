@@ -42,40 +42,49 @@ FLAKY_SHARE = 0.1
 # Of the budget. A surrogate has weighed all its points already, and its answer need only be told
 # from a start that is plainly better.
 START_SHARE = 1 / 200
-# Under this budget, the answer's race with the start takes observations that the fit sorely needs.
+# Under this budget for each worker, a round for the answer's race with the start is too dear.
 # It is then skipped if this share of all rows did better than the start.
 SMALL_BUDGET, BETTER_SHARE = 100, 1 / 4
+
+
+class Pending(NamedTuple):
+    """Points that are being observed."""
+
+    points: np.ndarray
+    observations: int
+
+    @property
+    def size(self) -> int:
+        return len(self.points)
 
 
 class Pacing(NamedTuple):
     budget: int
     share: int  # of those observations, the surrogate's; the rest are for SMRAS
-    least_round: int  # the observations that keep the workers busy
+    workers: int  # each has a call in every iteration
     least_size: int  # of an iteration of SMRAS
     has_ratio: bool
     common: bool
     probes: bool  # whether the first iteration is one of `twins`
 
-    def pace(self, surrogate: Surrogate, left: int) -> tuple[int, int]:
+    def pace(self, surrogate: Surrogate, pending: Pending, left: int) -> tuple[int, int]:
         """N and M, for `left` observations. They may be more than those can pay for."""
         rows, has_losses = surrogate.rows, bool(surrogate.findings.rare.any())
-        own, planned = rows.own, min(self.budget, MOST_ROWS)
-        if left - (allowed := self.share - own.replications.sum()) >= LEAST_TO_REFINE:
+        (made, spent), planned = _committed(rows, pending), min(self.budget, MOST_ROWS)
+        if left - (allowed := self.share - spent) >= LEAST_TO_REFINE:
             left = max(allowed, 1)
-        fewest = max(
-            math.ceil(self.least_round / LARGEST_SIZE), LEAST_FOR_RATIO * self.has_ratio, 1
-        )
+        fewest = max(math.ceil(self.workers / LARGEST_SIZE), LEAST_FOR_RATIO * self.has_ratio)
         first = _first_size(rows.points.shape[1], self.budget / fewest, planned)
-        size = max(math.ceil(SIZE_PER_ROOT * math.sqrt(planned)), first - rows.size)
+        size = max(math.ceil(SIZE_PER_ROOT * math.sqrt(planned)), first - rows.size - pending.size)
         if has_losses and self.common:  # only fresh random numbers tell how often they strike
             size = max(math.ceil(size / 2), LEAST_SIZE)
-        if self.probes and not rows.size:
+        if self.probes and not rows.size + pending.size:
             size, fewest = 2 * twins.PAIRS, max(fewest, 2)
 
-        room = MOST_ROWS - own.size if own.size < MOST_ROWS else size
+        room = MOST_ROWS - made if made < MOST_ROWS else size
         is_exact = noise.is_exact(rows, self.common) and not has_losses
         replications = max(1 if is_exact else self._replications(left, room, size), fewest)
-        size = max(size, math.ceil(self.least_round / replications))
+        size = max(size, math.ceil(self.workers / replications))
         return min(size, room, LARGEST_SIZE), replications
 
     def _replications(self, left: int, room: int, size: int) -> int:
@@ -87,23 +96,22 @@ class Pacing(NamedTuple):
         even, filled = left / room, 1 - room / MOST_ROWS
         if room <= size:
             return math.floor(even)
-        if self.least_round > size:
+        if self.workers > size:
             return math.ceil(even)
         return round(1 + (even - 1) * 2 * filled / (1 + filled))
 
-    def affordable(self, surrogate: Surrogate, left: int) -> tuple[int, int]:
+    def affordable(self, surrogate: Surrogate, pending: Pending, left: int) -> tuple[int, int]:
         """N and M of the next iteration. M is zero if what is `left` cannot pay for one."""
-        size, replications = self.pace(surrogate, left)
-        if left < (size if surrogate.rows.own.size >= MOST_ROWS else 1):
+        size, replications = self.pace(surrogate, pending, left)
+        if left < (size if _committed(surrogate.rows, pending)[0] >= MOST_ROWS else 1):
             return size, 0
         replications = min(replications, left)
         return min(size, left // replications, len(surrogate.queue)), replications
 
-    def is_finished(self, rows: Rows, left: int) -> bool:
+    def is_finished(self, rows: Rows, pending: Pending, left: int) -> bool:
         """Whether it has had its share, and enough is `left` for SMRAS to refine the answer."""
-        own = rows.own
-        has_had_it = own.size >= MOST_ROWS or own.replications.sum() >= self.share
-        return bool(has_had_it and left >= LEAST_TO_REFINE)
+        made, spent = _committed(rows, pending)
+        return (made >= MOST_ROWS or spent >= self.share) and left >= LEAST_TO_REFINE
 
     def has_failed(self, surrogate: Surrogate, left: int) -> bool:
         """Whether SMRAS would do better."""
@@ -127,9 +135,15 @@ class Pacing(NamedTuple):
         """Whether the `start` was observed, and did too badly to be worth a race."""
         valued = rows.where(rows.has_value)
         losses, is_start = valued.values[:, 0], np.all(valued.points == start, axis=1)
-        if self.budget >= SMALL_BUDGET or not is_start.any():
+        if self.budget >= SMALL_BUDGET * self.workers or not is_start.any():
             return False
         return bool(np.mean(losses < losses[is_start].min()) >= BETTER_SHARE)
+
+
+def _committed(rows: Rows, pending: Pending) -> tuple[int, int]:
+    """The rows that the run has asked for, and their observations."""
+    own = rows.own
+    return own.size + pending.size, int(own.replications.sum()) + pending.observations
 
 
 def _first_size(dimension: int, paid_for: float, rows: int) -> int:

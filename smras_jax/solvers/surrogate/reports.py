@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smras_jax.randomness.streams import iteration_of
 from smras_jax.search.state import STEPS
 from smras_jax.selection.intervals import Event
 from smras_jax.selection.shortlist import Ground
@@ -27,7 +28,7 @@ class Limits(NamedTuple):
     variances: np.ndarray
 
 
-def as_iteration(request: Request, summary: Summary, iteration: int) -> tuple[Rows, dict[str, Any]]:
+def as_iteration(request: Request, summary: Summary) -> tuple[Rows, dict[str, Any]]:
     """The rows of a round, and fields of its `Entry`."""
     size, replications = int(request.size), request.replications
     summary = summary._replace(means=summary.means.astype(float))
@@ -40,7 +41,7 @@ def as_iteration(request: Request, summary: Summary, iteration: int) -> tuple[Ro
         scores, failures = objectives.batch_means(summary, replications, size, HALVES)
         finite = sizes - by_halves(summary.failures)
         halves, weights = -scores[None], (sizes * (failures < replications)[:, None])[None]
-        entry = {"iteration": iteration, "sample_size": size, "replications": replications}
+        entry = {"sample_size": size, "replications": replications}
         if summary.readings is not None:
             margins, outputs, failed = map(by_halves, summary.readings[:3])
             halves = np.vstack([halves, margins])
@@ -54,7 +55,7 @@ def as_iteration(request: Request, summary: Summary, iteration: int) -> tuple[Ro
         tables = [
             np.where(is_read, own, np.nan).T for own in (values, gaps * replications / HALVES)
         ]
-    counts = np.full(size, replications), failures, np.full(size, iteration)
+    counts = np.full(size, replications), failures, np.full(size, iteration_of(request.stream) + 1)
     rows = Rows(request.points[:size].astype(float), *tables, *np.array(counts, np.int64))
 
     scores = np.sort(-rows.values[rows.has_value, 0])

@@ -40,7 +40,7 @@ class Surrogate(NamedTuple):
     centre: np.ndarray  # the best point
     radius: float  # of the local draws, in first spreads
     queue: np.ndarray  # the points to simulate next; none if it is at a loss
-    is_current: bool  # whether those allow for all the rows
+    allowed_for: np.ndarray  # by those: so many rows, and so many pending points
     findings: Findings
     rivals: np.ndarray
     parameters: np.ndarray  # these four as in a `Memory`, with a leading axis of outputs
@@ -51,6 +51,9 @@ class Surrogate(NamedTuple):
     @property
     def has_fit(self) -> bool:
         return self.findings.gradients.size > 0
+
+    def is_current(self, pending: int) -> bool:
+        return self.allowed_for.tolist() == [self.rows.size, pending]
 
 
 class Question(NamedTuple):
@@ -65,22 +68,25 @@ class Question(NamedTuple):
     inset: float  # how far inside a limit to aim, in deviations of one observation
     probes: bool  # whether the first iteration is one of `twins`
     allows: Callable[[np.ndarray], np.ndarray] | None  # which points meet the constraints
+    pending: np.ndarray  # the points that are being observed
 
 
 def begin(start: np.ndarray, rows: Rows) -> Surrogate:
     blank = np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
-    found = findings.none(start)
-    return Surrogate(rows, start, 1.0, start[None][:0], False, found, start[None], *blank)
+    found, never = findings.none(start), np.full(2, -1)
+    return Surrogate(rows, start, 1.0, start[None][:0], never, found, start[None], *blank)
 
 
 def told(surrogate: Surrogate, new: Rows) -> Surrogate:
     """Any rows will do: those of part of the queue, of an older one, or of no queue at all."""
-    return surrogate._replace(rows=surrogate.rows.joined(new), is_current=False)
+    return surrogate._replace(rows=surrogate.rows.joined(new))
 
 
 def consulted(surrogate: Surrogate, question: Question) -> Surrogate:
     """Refit, find the best point, and queue the next ones."""
-    surrogate = surrogate._replace(is_current=True)
+    surrogate = surrogate._replace(
+        allowed_for=np.array([surrogate.rows.size, len(question.pending)])
+    )
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         axes, rows = question.axes, surrogate.rows
         has_probed = question.probes and set(rows.streams) == {1}
@@ -92,6 +98,7 @@ def consulted(surrogate: Surrogate, question: Question) -> Surrogate:
             points = candidates.later(
                 question.rng, axes, _known(after, question, fit), question.wide
             )
+            points = np.insert(points, 1, question.pending, axis=0)
             aims = question.replications, question.inset, surrogate.radius
             foreseen = Outlook(fit, points, _allowed(question, points), *aims)
             if not foreseen.chances.any():
@@ -109,7 +116,8 @@ def _allowed(question: Question, points: np.ndarray) -> np.ndarray:
 def _explored(surrogate: Surrogate, question: Question) -> Surrogate:
     """Before the first fit: wide draws, after the centre if that has not been tried."""
     axes, rng, size = question.axes, question.rng, question.size
-    is_first, points = surrogate.rows.size == 0, surrogate.queue[:0]
+    rows, pending, points = surrogate.rows, question.pending, surrogate.queue[:0]
+    is_first = not rows.size + len(pending)
     for turn in range(CONSTRAINED_TURNS):
         if len(points) < size:
             drawn = candidates.first(rng, axes, surrogate.centre, question.wide)
@@ -117,15 +125,18 @@ def _explored(surrogate: Surrogate, question: Question) -> Surrogate:
             points = np.vstack([points, drawn[is_new & _allowed(question, drawn)]])
     if not len(points):
         return surrogate._replace(queue=points)
-    centre = surrogate.centre if surrogate.rows.is_read.any() else points[0]
+    has_only_failed = rows.size and not rows.is_read.any()
+    centre = points[0] if is_first or has_only_failed else surrogate.centre
     if is_first and question.probes:
         points = np.resize(points, (candidates.SIZE, len(centre)))
         others = twins.of(rng, axes, points)
         pairs = np.stack([points, others], axis=1)[_allowed(question, others)]
         queue = pairs.reshape(-1, len(centre))[:size]
     else:
+        points = np.vstack([pending, points])
         stakes = Stakes.before_any_row(axes.features(points, centre))
-        queue = points[acquisition.picks(stakes, size, [0] * is_first)]
+        given = [0] if is_first else list(range(len(pending)))
+        queue = points[acquisition.picks(stakes, len(pending) + size, given)[len(pending) :]]
     found = surrogate.findings._replace(answer=centre)
     return surrogate._replace(centre=centre, queue=queue, findings=found)
 
@@ -177,10 +188,12 @@ def _queued(
     after: Surrogate, before: Surrogate, question: Question, fit: Fit, foreseen: Outlook
 ) -> Surrogate:
     given = [foreseen.leader] * (question.size >= CHECKING_SIZE or not fit.rows.has_value.all())
-    places, distances = (
-        acquisition.picks(Stakes.of(foreseen), question.size, given),
-        _distances(foreseen),
+    out = len(question.pending)  # they follow the centre among the candidates
+    places = acquisition.picks(
+        Stakes.of(foreseen), out + question.size, [*range(1, out + 1), *given]
     )
+    places, distances = places[out:], _distances(foreseen)
+    owed = _owed(fit, foreseen, question.pending)
     radius, old_rows = before.radius, before.heights.shape[1]
     if fit.valued.size > old_rows:
         travelled = distances[0] * _has_gained(fit, old_rows)
@@ -188,7 +201,7 @@ def _queued(
     lowest = np.append(foreseen.margins[0, foreseen.leader], fit.fitted[1:].min(axis=1))
     return after._replace(
         radius=radius,
-        queue=np.vstack([_owed(fit, foreseen), foreseen.points[places]])[: question.size],
+        queue=np.vstack([owed, foreseen.points[places]])[: question.size],
         cuts=np.array([own.cuts for own in fit.tails]),
         parameters=np.array([model.parameters for model in fit.models]),
         units=fit.units,
@@ -196,7 +209,7 @@ def _queued(
     )
 
 
-def _owed(fit: Fit, foreseen: Outlook) -> np.ndarray:
+def _owed(fit: Fit, foreseen: Outlook, pending: np.ndarray) -> np.ndarray:
     """Points that the model would not pick, since it cannot tell what they would show.
 
     A repeat tells a rare loss from a cliff, and whether the margins have any noise. A wide draw
@@ -205,6 +218,7 @@ def _owed(fit: Fit, foreseen: Outlook) -> np.ndarray:
     rows, is_due = fit.valued, np.any([own.suspects for own in fit.tails], axis=0)
     if len(fit.tails) > 1 and np.isnan(noise.of_repeats(rows)).all():
         is_due = rows.streams > 0
+    is_due &= scipy.spatial.distance.cdist(rows.points, pending, "chebyshev").all(axis=1)
     has_losses = any(own.losses.matter and own.cuts.any() for own in fit.tails)
     wide = foreseen.points[-candidates.WIDE_DRAWS :][foreseen.chances[-candidates.WIDE_DRAWS :] > 0]
     return np.vstack([rows.points[is_due][:1], wide[: int(has_losses)]])
