@@ -13,7 +13,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from smras_jax import interop, loop, paper, plot, problems, reference, search, spaces
+    from smras_jax import interop, loop, paper, plot, problems, queues, reference, search, spaces
     from smras_jax.api.evaluation import compare, evaluate
     from smras_jax.api.optimizer import Optimizer
     from smras_jax.api.run import run
@@ -39,8 +39,8 @@ __all__ = [
     "Allocation", "CVaR", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted",
     "Mean", "Optimizer", "Permutation", "Problem", "Quantile", "Ratio", "Real", "Result",
     "Selection", "Sensitivity", "Simplex", "SimulationError", "Status", "Study", "compare",
-    "evaluate", "interop", "loop", "paper", "plot", "problems", "reference", "run", "search",
-    "select", "sensitivity", "spaces", "study", "sweep", "trade_off",
+    "evaluate", "interop", "loop", "paper", "plot", "problems", "queues", "reference", "run",
+    "search", "select", "sensitivity", "spaces", "study", "sweep", "trade_off",
 ]  # fmt: skip
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.

@@ -13,7 +13,7 @@ import smras_jax as sm
 
 # Each layer may import only those before it.
 LAYERS = [
-    "reference", "support", "randomness", "spaces", "definition", "problems", "search",
+    "reference", "support", "randomness", "queues", "spaces", "definition", "problems", "search",
     "simulation", "selection", "solvers", "loop", "storage", "results", "execution", "api", "paper",
     "interop", "plot", "shell", "__main__", "__init__",
 ]  # fmt: skip

@@ -35,6 +35,7 @@ def for_python(session: Session, constraints: Callable | None) -> None:
 
 
 def for_jax(session: Session, simulator: Simulator) -> None:
+    session.if_it_fails = simulator.program.advice
     if not jax.enable_x64.value:
         for text in advice.about_precision(session.setup.space, probes(session)[:1]):
             warnings.warn(text, stacklevel=2)

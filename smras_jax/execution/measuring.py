@@ -1,5 +1,6 @@
 """Many replications at one point or at a pair, and the `Estimate` that they give."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ class Observer:
             host.refuse_executor(executor)
             simulator, longest = Simulator.traced(problem), BUFFER_FOR_A_REPLICATION * count
             load = Load(len(seeds), count, common=True, points=1, longest=longest)
-            self.terms = simulator.terms
+            self.terms, self._advice = simulator.terms, simulator.program.advice
             self._rows = SharedRows(simulator, load, MOST_BATCHES, platforms.default_devices())
         else:
             self._calls = host.PythonCalls(problem, executor)
@@ -55,6 +56,8 @@ class Observer:
             return sheet.summary(rows, self.terms, problem.maximize)
         assert self._rows is not None
         summary = jax.device_get(self._rows(request))
+        for text in self._advice * bool(summary.failures.any()):
+            warnings.warn(f"Some observations failed. {text}", stacklevel=2)
         return summary._replace(means=summary.means.astype(np.float64))
 
 

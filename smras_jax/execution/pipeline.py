@@ -12,19 +12,19 @@ from smras_jax.execution.python_round import PythonRound, checker
 from smras_jax.execution.session import Session
 from smras_jax.simulation.request import Request
 
-# A slow call holds `run` up once every call that may be planned without it is done. So there are up
-# to this many of those for each worker, and at most this share of the budget.
-MOST_WAVES_AHEAD, MOST_SHARE_AHEAD = 7, 1 / 8
+# A slow call holds `run` up once all that may be planned without it is done. So each worker has up
+# to this many calls planned ahead, provided that this many decisions can still build on each other.
+MOST_WAVES_AHEAD, FEWEST_IN_A_ROW = 7, 6
+# Beside those, a decision waits for the oldest round and for its own.
+OTHER_WAVES = 2
 
 
 def lag_of(config: Config) -> int:
     """How many calls `run` plans beyond the oldest round that it has not seen."""
-    workers = config.concurrency or 1
-    return (
-        0
-        if workers == 1
-        else min(MOST_WAVES_AHEAD * workers, int(MOST_SHARE_AHEAD * config.budget))
-    )
+    if (workers := config.concurrency or 1) == 1:
+        return 0
+    waves = config.budget // (FEWEST_IN_A_ROW * workers) - OTHER_WAVES
+    return workers * min(max(waves, 1), MOST_WAVES_AHEAD)
 
 
 class Pipeline:

@@ -56,6 +56,7 @@ class Session:
         self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
         self.ignores_rng = False  # whether no call of a Python simulator has drawn from it
         self.notes = choice.notes(setup.config, setup.space, setup.goal)  # for all the seeds
+        self.if_it_fails: tuple[str, ...] = ()  # the simulator's own advice
         self.errors: dict[int, str] = {}  # of the scenarios that are set aside
         self.started = time.perf_counter()
         self.earlier = empty_columns(
@@ -208,6 +209,7 @@ class Session:
         if setup.scenarios is not None:
             sweep = Sweep(setup.scenarios.columns, setup.scenarios.limit).with_errors(self.errors)
         asked, notes = (setup.config.budget, setup.config.confidence), self.notes
+        notes += self.if_it_fails * bool(outcome.failures.any())
         if not (setup.on_host or jax.enable_x64.value):
             usable = outcome.points[outcome.status != Status.DIVERGED]
             notes += tuple(advice.about_precision(setup.space, usable) if len(usable) else ())

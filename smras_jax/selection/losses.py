@@ -25,7 +25,7 @@ FARTHEST = 1e9
 # A batch shows a new event if it is off by so many times the largest that the solver knew.
 NEW_RATIO = 3
 # A budget settles the matter if it meets the loss so many times, and is so many times the last.
-MEETINGS, LEAST_GROWTH = 200, 3
+MEETINGS, LEAST_GROWTH = 300, 3
 
 
 class Losses(NamedTuple):

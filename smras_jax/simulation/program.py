@@ -13,6 +13,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from smras_jax.randomness import fast_keys
 from smras_jax.randomness.rewrites import CIPHER_OPERATIONS
 from smras_jax.randomness.streams import as_array
+from smras_jax.support import failures
 
 # A guess, for a loop of no fixed length: a sampler takes a few turns, and a queue thousands.
 USUAL_TURNS = 256
@@ -85,10 +86,12 @@ class Program:
     @functools.cached_property
     def state(self) -> int:
         """The numbers in the largest array that a step of its loops makes, if it has loops."""
-        loops = (own for own in equations(self.jaxpr) if own.primitive.name in ("scan", "while"))
-        bodies = (jaxpr for loop in loops for jaxpr in jaxprs_in_params(loop.params))
-        made = (var for body in bodies for own in equations(body) for var in own.outvars)
-        return max(map(_numbers_in, made), default=self.largest_array)
+        return max(_made_in_loops(self.jaxpr), default=self.largest_array)
+
+    @functools.cached_property
+    def advice(self) -> tuple[str, ...]:
+        """Its own, on failed observations."""
+        return failures.advice_in(equations(self.jaxpr))
 
     @functools.cached_property
     def operations(self) -> float:
@@ -146,8 +149,8 @@ def _parameter(equation: Any, name: str, value: Any) -> Hashable:
         return _signature(getattr(value, "jaxpr", value)), constants
     if isinstance(value, tuple | list):
         return tuple(_parameter(equation, name, item) for item in value)
-    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        return None  # rules for derivatives, which a kernel never takes
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"):
+        return None  # rules, which follow from the function that they are for
     return value if isinstance(value, Hashable) else object()
 
 
@@ -157,6 +160,17 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def _made_in_loops(jaxpr: Any, in_loop: bool = False, in_place: bool = False) -> Iterator[int]:
+    """A function with its own rule for `vmap` can update its arrays `in_place`, which is free."""
+    for own in jaxpr.eqns:
+        name, inner = own.primitive.name, list(jaxprs_in_params(own.params))
+        if in_loop and not (in_place and (inner or name.startswith("scatter"))):
+            yield from map(_numbers_in, own.outvars)
+        flags = in_loop or name in ("scan", "while"), in_place or name == "custom_vmap_call"
+        for each in inner:
+            yield from _made_in_loops(each, *flags)
 
 
 def _numbers_in(atom: Any) -> int:

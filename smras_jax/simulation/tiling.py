@@ -100,6 +100,8 @@ def _cpu_lanes(usual_work: int, width: int, program: Program) -> int:
     """A CPU wants a tile that stays in its cache."""
     if program.state > SHORT_ARRAY:
         most = np.clip(CACHED_NUMBERS // program.state, VECTORISED_LANES, CPU_TILES[-1])
+        # Many rounds are smaller than the usual one, and idle lanes cost as much as busy ones.
+        most = min(most, max(usual_work / 2, 2 * VECTORISED_LANES))
         each = max(math.ceil(usual_work / math.ceil(usual_work / most)), SMALL_TILES[0])
         step = max(_rounded_down(each) // SIZES_AN_OCTAVE, SMALL_TILES[0])
         return math.ceil(each / step) * step // width

@@ -14,3 +14,6 @@ OUTPUTS = 1_000
 # Replications and iterations are parts of 32-bit counters in the random streams.
 REPLICATIONS = 2**30
 ITERATIONS = 2**26 - 1
+# Of a queueing network: its stations times its classes, its periods, the customers that it holds
+# at once, and the moves that they make in one run. Each has some bits of a 32-bit word.
+QUEUES, PERIODS, CUSTOMERS, MOVES = 64, 1024, 2**20, 2**24

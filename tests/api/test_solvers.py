@@ -40,7 +40,7 @@ def solve(simulate, config, seed=0, space=PLANE, **options):
         (kinked, 1000, {}, "surrogate, then smras"),
         (kinked, 100, {}, "surrogate"),
         (tilted, 100, {"surrogate": False}, "smras"),
-        (kinked, 1000, {"common_random_numbers": False}, "surrogate"),
+        (tilted, 1000, {"common_random_numbers": False}, "surrogate"),
         (tilted, 10**5, {"surrogate": True}, "surrogate"),
         (rough, 10**5, {}, "smras"),
     ],

@@ -49,7 +49,8 @@ def measured(
     low, high, calmer = lows.min(), highs.max(), jnp.argmin(highs - lows)
     in_half, own = (replications.astype(float) / HALVES).clip(1), jnp.abs(highs - lows)[calmer]
     whole = high - low
-    finest = jnp.minimum(events.finest, jnp.where(high > low, whole * in_half, np.inf))
+    differs = whole > ROUNDING * jnp.abs(high)
+    finest = jnp.minimum(events.finest, jnp.where(differs, whole * in_half, np.inf))
 
     # Noise that grows with the points' own differences falls with the root of the replications.
     least = own / jnp.sqrt(in_half)
