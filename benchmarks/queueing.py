@@ -21,7 +21,7 @@ import smras_jax as sm
 SIMPY_RUNS, OBSERVATIONS, BUDGET = 20, 2000, 10_000
 NETWORKS, CIW_RUNS = 10, 100
 NOTEBOOK = Path(__file__).parent.parent / "notebooks" / "5_emergency_department.ipynb"
-ROSTERS, JUDGING_RUNS = 10, 10_000
+ROSTERS, JUDGING_RUNS = 10, 4000
 
 
 def speed(name: str) -> list:

@@ -14,6 +14,7 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from smras_jax import interop, loop, paper, plot, problems, queues, reference, search, spaces
+    from smras_jax.api.calibration import calibrate
     from smras_jax.api.evaluation import compare, evaluate
     from smras_jax.api.optimizer import Optimizer
     from smras_jax.api.run import run
@@ -22,8 +23,10 @@ if _typing.TYPE_CHECKING:
     from smras_jax.api.studies import study
     from smras_jax.api.sweeps import sweep, trade_off
     from smras_jax.definition.config import Config
+    from smras_jax.definition.functions import Function, Ratio
     from smras_jax.definition.problem import Problem
-    from smras_jax.definition.statistics import CVaR, Mean, Quantile, Ratio
+    from smras_jax.definition.statistics import CVaR, Mean, Quantile
+    from smras_jax.results.calibration import Calibration
     from smras_jax.results.estimate import Estimate
     from smras_jax.results.history import History
     from smras_jax.results.result import Result
@@ -36,11 +39,11 @@ if _typing.TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Allocation", "CVaR", "Choice", "Config", "Estimate", "History", "Integer", "Interrupted",
-    "Mean", "Optimizer", "Permutation", "Problem", "Quantile", "Ratio", "Real", "Result",
-    "Selection", "Sensitivity", "Simplex", "SimulationError", "Status", "Study", "compare",
-    "evaluate", "interop", "loop", "paper", "plot", "problems", "queues", "reference", "run",
-    "search", "select", "sensitivity", "spaces", "study", "sweep", "trade_off",
+    "Allocation", "CVaR", "Calibration", "Choice", "Config", "Estimate", "Function", "History",
+    "Integer", "Interrupted", "Mean", "Optimizer", "Permutation", "Problem", "Quantile", "Ratio",
+    "Real", "Result", "Selection", "Sensitivity", "Simplex", "SimulationError", "Status", "Study",
+    "calibrate", "compare", "evaluate", "interop", "loop", "paper", "plot", "problems", "queues",
+    "reference", "run", "search", "select", "sensitivity", "spaces", "study", "sweep", "trade_off",
 ]  # fmt: skip
 
 # Names load on first use, so that the NumPy reference and worker processes never import JAX.
@@ -63,7 +66,10 @@ _HOMES = {
     "results.status": ("Status",),
     "results.study": ("Study",),
     "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real", "Simplex"),
-    "definition.statistics": ("CVaR", "Mean", "Quantile", "Ratio"),
+    "definition.statistics": ("CVaR", "Mean", "Quantile"),
+    "definition.functions": ("Function", "Ratio"),
+    "api.calibration": ("calibrate",),
+    "results.calibration": ("Calibration",),
 }
 
 

@@ -36,7 +36,7 @@ class Options(NamedTuple):
     checkpoint: Any
     executor: Any
     devices: Sequence[Any] | None
-    start: Result | None
+    start: Any
     earlier: Any = None
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from smras_jax.api.trials import Desk, Trial, runs_of
 from smras_jax.definition.config import Config
+from smras_jax.definition.functions import StoredFunction
 from smras_jax.definition.goal import Goal
 from smras_jax.definition.statistics import Limit, Statistic
 from smras_jax.execution import cautions, checkpoints, preparing, resuming, snapshots
@@ -64,7 +65,7 @@ class Optimizer:
         constraints: Callable[[Any], Any] | None = None,
         objective: str | Statistic | None = None,
         subject_to: Sequence[Limit] = (),
-        start: Result | None = None,
+        start: Any = None,
         earlier: Iterable[tuple[Any, Any]] | None = None,
     ) -> None:
         if constraints is not None:
@@ -187,11 +188,14 @@ class Optimizer:
         config: Config | None = None,
         *,
         constraints: Callable[[Any], Any] | None = None,
+        objective: str | Statistic | None = None,
+        subject_to: Sequence[Limit] | None = None,
     ) -> Self:
         """Read what `save` wrote.
 
         A file holds no code, so pass again whatever does: `constraints`, a `config` with a
-        schedule, or a `space` of your own family or objects.
+        schedule, a `space` of your own family or objects, or an `objective` or `subject_to` with a
+        `Function`.
         """
         path = archive.as_path("path", path)
         header, arrays = version_2.migrated(*archive.read(path, "optimizer"))
@@ -204,6 +208,10 @@ class Optimizer:
         space = stored_spaces.rebuild_space(saved["space"], space, path)
         key = np.array(saved["key"], np.uint32)
         self, goal = cls.__new__(cls), descriptions.rebuild_goal(saved)._asdict()
+        for name, own in (("objective", objective), ("subject_to", subject_to)):
+            goal[name] = goal[name] if own is None else own
+        if any(isinstance(own, StoredFunction) for own in Goal.of(**goal).statistics):
+            raise ValueError(f"{path} has a Function. Pass it again as objective= or subject_to=.")
         self._saved_precision, self._had_surrogate = saved["precision"], "progress/role" in arrays
         cls.__init__(self, key, space, config, constraints=constraints, **goal)
         self._restore(path, header, arrays)

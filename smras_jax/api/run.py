@@ -22,7 +22,7 @@ def run(
     checkpoint: str | os.PathLike | None = None,
     executor: Executor | None = None,
     devices: Sequence[Any] | None = None,
-    start: Result | None = None,
+    start: Any = None,
     earlier: Iterable[tuple[Any, Any]] | None = None,
 ) -> Result:
     """Search for the best x within the budget.
@@ -37,7 +37,8 @@ def run(
         checkpoint: a file to save to as the run goes, and to resume from if it exists.
         executor: spreads a Python simulator over workers. Results do not depend on it.
         devices: JAX devices to spread a JAX simulator over. Unset, all local accelerators.
-        start: an earlier result, whose last distribution this search begins with.
+        start: a point to search about; or an earlier result, whose last distribution this search
+            begins with. The answer must do better than it in a race.
         earlier: observations that were made before, as pairs of `x` and what `simulate` returned.
             The search begins near the best, and a surrogate is fitted to them. They cost nothing.
 

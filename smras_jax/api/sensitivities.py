@@ -85,6 +85,9 @@ def sensitivity(
     objective = seen.statistics(singles.terms, problem.maximize)[0] * (
         -1 if problem.maximize else 1
     )
+    largest = np.nan_to_num(np.abs(_changes(objective, seen.finite[:, 0], sizes, row).value))
+    order = np.argsort([-largest[variable == own].max() for own in variable], kind="stable")
+    variable, setting, is_centre, row = (own[order] for own in (variable, setting, is_centre, row))
     change = _changes(objective, seen.counted(singles.terms), sizes, row)
     means = np.where(seen.finite > 0, seen.means, np.nan)
     changes = {

@@ -30,7 +30,7 @@ def sweep(
     checkpoint: str | os.PathLike | None = None,
     executor: Executor | None = None,
     devices: Sequence[Any] | None = None,
-    start: Result | None = None,
+    start: Any = None,
 ) -> Result:
     """`run` the problem with the `args` of each scenario. The result has an axis of scenarios.
 
@@ -70,7 +70,7 @@ def trade_off(
     checkpoint: str | os.PathLike | None = None,
     executor: Executor | None = None,
     devices: Sequence[Any] | None = None,
-    start: Result | None = None,
+    start: Any = None,
 ) -> Result:
     """A `sweep` in which one limit has each of the `levels` as its bound.
 

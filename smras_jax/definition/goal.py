@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from smras_jax.definition import outputs
+from smras_jax.definition.functions import UNSEEN, Function, Reading
 from smras_jax.definition.outputs import ONE_SCALAR, Shapes
 from smras_jax.definition.statistics import Limit, Mean, Statistic
 from smras_jax.support import checks, limits
@@ -32,7 +34,7 @@ class Goal(NamedTuple):
         if not isinstance(objective, Statistic):
             raise TypeError(
                 f"objective is {objective!r}. Pass the name of an output, or its Mean, Ratio, "
-                "Quantile or CVaR; limits go into subject_to."
+                "Quantile, CVaR or Function; limits go into subject_to."
             )
         is_list = isinstance(subject_to, Iterable) and not isinstance(subject_to, str)
         listed = tuple(subject_to) if is_list else () if subject_to is None else (subject_to,)
@@ -57,7 +59,7 @@ class Goal(NamedTuple):
         """To begin with, until a Python simulator has shown its outputs."""
         shapes = {name: () for statistic in self.statistics for name in statistic.names}
         for limit in self.subject_to:
-            if isinstance(limit.bound, tuple):
+            if isinstance(limit.bound, tuple) and UNSEEN not in limit.statistic.names:
                 shapes[limit.statistic.names[0]] = np.shape(limit.bound)  # type: ignore[assignment]
         return tuple(sorted(shapes.items(), key=str))
 
@@ -66,10 +68,20 @@ class Goal(NamedTuple):
 class Term:
     """A statistic, and for each of the outputs that it reads, the columns of its elements."""
 
-    statistic: Statistic
+    statistic: Statistic = dataclasses.field(compare=False)
     sign: int  # that makes higher worse
     columns: tuple[tuple[int, ...], ...]
     shape: tuple[int, ...]
+    formula: Statistic | Reading  # the statistic itself, or what a `Function` computes
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def mixes(self) -> bool:
+        """Whether each element may read any of the columns, and in either direction."""
+        return isinstance(self.formula, Reading) and self.formula.shape is not None
 
     @property
     def fewest(self) -> int:
@@ -94,10 +106,7 @@ class Terms(Pytree):
                 f"objective is {goal.objective}, a vector of length {self.objective.shape[0]}. "
                 "Return its sum or its largest element as another output, and name that."
             )
-        self.limits = tuple(
-            _term("subject_to", limit.statistic, 1 if limit.relation == "<=" else -1, shapes)
-            for limit in goal.subject_to
-        )
+        self.limits = tuple(_limit(limit, shapes) for limit in goal.subject_to)
         pairs = zip(goal.subject_to, self.limits, strict=True)
         bounds = [_bounds(limit, term) for limit, term in pairs]
         self.bounds: Any = np.concatenate([np.zeros(0), *bounds])
@@ -142,10 +151,10 @@ class Terms(Pytree):
         xp, shape = rows.__array_namespace__(), (*[1] * (rows.ndim - 1), -1)
         objective, limited = (self._are_read(own) for own in ([self.objective], self.limits))
         limited = limited | (objective & self.limits_the_objective)
-        for sign in {term.sign for term in self.limits}:
-            places = [c for term in self.limits if term.sign == sign for c in term.columns[0]]
+        for sign in (1, -1):
+            places = [c for term in self.limits for c in _broken_by(term, sign)]
             breaks = np.isin(np.arange(self.width), places).reshape(shape) & (rows == sign * np.inf)
-            rows = xp.where(breaks, sign * _stand_in(rows), rows)
+            rows = xp.where(breaks, sign * stand_in(rows), rows) if places else rows
         objective, limited = objective.reshape(shape), limited.reshape(shape)
         fails = [
             own & xp.any(read & ~xp.isfinite(rows), axis=-1, keepdims=True)
@@ -177,11 +186,16 @@ def with_infinities(means: Any) -> Any:
     """Sums skip infinities as failures. So one that counts goes through them as a huge number, of
     which any mean is still far larger than a real one.
     """
-    is_huge = abs(means) >= _stand_in(means) / limits.REPLICATIONS
+    is_huge = abs(means) >= stand_in(means) / limits.REPLICATIONS
     return means.__array_namespace__().where(is_huge, means * np.inf, means)
 
 
-def _stand_in(like: Any) -> float:
+def _broken_by(term: Term, sign: int) -> tuple[int, ...]:
+    """The columns in which an infinity of that sign breaks the limit."""
+    return sum(term.columns, ()) if term.mixes else term.columns[0] * (term.sign == sign)
+
+
+def stand_in(like: Any) -> float:
     return float(np.finfo(like.dtype).max) / 4
 
 
@@ -198,6 +212,10 @@ def terms_of(goal: Goal, shapes: Shapes | None, confidence: float = CONFIDENCE) 
 
 def _term(argument: str, statistic: Statistic, sign: int, shapes: Shapes) -> Term:
     places = outputs.columns(shapes)
+    formula = statistic.reading(shapes) if isinstance(statistic, Function) else statistic
+    if isinstance(formula, Reading) and formula.names and formula.shape is not None:
+        each = tuple(tuple(places[name].ravel().tolist()) for name in formula.names)
+        return Term(statistic, sign, each, formula.shape, formula)
     for name in statistic.names:
         if name not in places:
             cause = "no output" if name is None else f"the unknown output {name!r}"
@@ -210,7 +228,13 @@ def _term(argument: str, statistic: Statistic, sign: int, shapes: Shapes) -> Ter
         raise ValueError(f"{argument} has {statistic}, of vectors of two lengths. Match them.")
     read = list(np.broadcast_arrays(*read))
     columns = tuple(tuple(part.ravel().tolist()) for part in read)
-    return Term(statistic, sign, columns, read[0].shape)
+    return Term(statistic, sign, columns, read[0].shape, formula)
+
+
+def _limit(limit: Limit, shapes: Shapes) -> Term:
+    term = _term("subject_to", limit.statistic, 1 if limit.relation == "<=" else -1, shapes)
+    is_guess = term.mixes and UNSEEN in dict(shapes)
+    return dataclasses.replace(term, shape=np.shape(limit.bound)) if is_guess else term
 
 
 def _bounds(limit: Limit, term: Term) -> np.ndarray:

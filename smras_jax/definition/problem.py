@@ -23,7 +23,7 @@ class Problem:
         constraints: `constraints(x)` is deterministic, and returns numbers that are all <= 0
             where `x` is allowed.
         objective: the name of an output, which stands for its `Mean`; or a `Mean`, `Ratio`,
-            `Quantile` or `CVaR`. Unset, it is the mean of the simulator's one scalar.
+            `Quantile`, `CVaR` or `Function`. Unset, the mean of the simulator's one scalar.
         subject_to: limits on such statistics, as in `[Mean("late") <= 0.2]`.
     """
 

@@ -63,18 +63,6 @@ class Mean(Statistic):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Ratio(Statistic):
-    """E[numerator] / E[denominator], such as a fill rate. It is not the mean of the ratios."""
-
-    numerator: str
-    denominator: str
-
-    @property
-    def names(self) -> tuple[str | None, ...]:
-        return self.numerator, self.denominator
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
 class _AtLevel(Statistic):
     output: str | None = None
     _: dataclasses.KW_ONLY

@@ -44,7 +44,7 @@ def identity(setup: Setup) -> dict[str, Any]:
         "space": stored_spaces.describe_space(setup.space),
         "key": setup.seeds.tolist() if setup.is_batch else setup.seeds[0].tolist(),
         "config": descriptions.describe_config(setup.config),
-        **descriptions.describe_goal(setup.goal),
+        **descriptions.describe_goal(setup.goal, setup.shapes),
         "outputs": setup.shapes,
         "use of constraints": setup.rules.is_constrained,
         "kind of simulator": "Python" if setup.on_host else "JAX",
@@ -56,11 +56,11 @@ def require_same(
     path: Any, saved: dict[str, Any], session: Session, more: dict, may_differ: tuple[str, ...] = ()
 ) -> None:
     """Of a file's identity and a new session's, which learns any outputs that the file knows."""
-    own = identity(session.setup) | more
-    if session.setup.on_host:
+    setup, shapes = session.setup, descriptions.rebuild_shapes(saved.get("outputs", ONE_SCALAR))
+    own = identity(setup._replace(shapes=shapes) if setup.on_host else setup) | more
+    if setup.on_host:
         del own["outputs"]
     descriptions.require_same(path, saved, own, may_differ)
-    shapes = descriptions.rebuild_shapes(saved.get("outputs", ONE_SCALAR))
     if session.setup.on_host and shapes is not None:
         session.learn(shapes)
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from smras_jax.definition.config import Config
+from smras_jax.definition.functions import Ratio
 from smras_jax.definition.goal import Goal
-from smras_jax.definition.statistics import Mean
 from smras_jax.solvers.surrogate.coordinates import feature_count
 from smras_jax.spaces import Space
 from smras_jax.support import limits
@@ -80,6 +80,6 @@ def _obstacle(config: Config, space: Space, goal: Goal) -> str | None:
         return "it needs a space of Real or Integer variables, and perhaps Choices"
     if feature_count(space) > MOST_FEATURES:
         return f"the space has over {MOST_FEATURES} coordinates and options"
-    if not isinstance(goal.objective, Mean) or any(own.tail < 1 for own in goal.statistics):
+    if isinstance(goal.objective, Ratio) or any(own.tail < 1 for own in goal.statistics):
         return "single observations do not give a quantile, a CVaR, or a ratio to optimise"
     return None

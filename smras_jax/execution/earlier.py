@@ -1,4 +1,4 @@
-"""Where a run begins: at its space's start, an earlier result, or observations made before it."""
+"""Where a run begins: at its space's start, a given point or result, or earlier observations."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.definition.functions import Reading
 from smras_jax.definition.goal import Term, Terms, terms_of
 from smras_jax.execution.preparing import First, Setup
 from smras_jax.results.result import Result
@@ -15,7 +16,6 @@ from smras_jax.simulation import worker
 from smras_jax.solvers.smras.state import Start
 from smras_jax.solvers.surrogate.pacing import MOST_ROWS
 from smras_jax.solvers.surrogate.rows import Rows
-from smras_jax.support import checks
 
 # The first distribution lies halfway between theta_0 and the fit to this share of the best points.
 ELITE_SHARE, SMOOTHING = 1 / 4, 0.5
@@ -53,26 +53,37 @@ def with_earlier(setup: Setup, pairs: Any) -> Setup:
     return setup._replace(earlier=found).with_shapes(shapes)
 
 
-def beginning(setup: Setup, first: First, result: Result | None) -> tuple[State, Start]:
-    """Of each seed, in NumPy. An earlier `result` overrules earlier observations."""
+def beginning(setup: Setup, first: First, given: Any) -> tuple[State, Start]:
+    """Of each seed, in NumPy. A `given` result or point overrules earlier observations."""
     space, seeds = setup.space, len(setup.seeds)
-    theta, start = first.state.theta, Start(space.snap(first.mode), np.array(space._has_start))
+    theta, point, is_given = first.state.theta, first.mode, space._has_start
     if setup.earlier is not None:
-        theta = _first_theta(setup.earlier, setup)
-        start = Start(space.snap(setup.earlier.points[0]), np.True_)
-    if result is not None:
-        theta = _last_theta(setup, first, result)
-        start = Start(space.snap(result._outcome.points), np.True_)
+        theta, point, is_given = _first_theta(setup.earlier, setup), setup.earlier.points[0], True
+    if isinstance(given, Result):
+        theta, point, is_given = _last_theta(setup, first, given), given._outcome.points, True
+    elif given is not None:
+        point, is_given = _encoded_start(setup, given).astype(first.mode.dtype), True
+        theta = jax.device_get(space._about(jnp.asarray(point), jnp.ones(len(point))))
 
     def for_each(part: Any, like: np.ndarray) -> np.ndarray:
         return np.broadcast_to(np.asarray(part, like.dtype), (seeds, *like.shape))
 
     state = first.state._replace(theta=theta, smoothed=theta, seed=setup.seeds)
-    return jax.tree.map(for_each, (state, start), (first.state, Start(first.mode, np.True_)))
+    start, like = (
+        Start(space.snap(point), is_given, given is not None),
+        (first.mode, *[np.True_] * 2),
+    )
+    return jax.tree.map(for_each, (state, start), (first.state, Start(*like)))
+
+
+def _encoded_start(setup: Setup, x: Any) -> np.ndarray:
+    try:
+        return setup.space.encode(x)
+    except ValueError as error:
+        raise ValueError(f"start is neither a result nor a point of the space: {error}") from None
 
 
 def _last_theta(setup: Setup, first: First, start: Result) -> Any:
-    checks.instance("start", start, Result, "the result of an earlier run")
     theta, count, earlier = start._state.smoothed, len(setup.seeds), len(start._outcome.points)
     shapes = jax.tree.map(lambda leaf: leaf.shape[1:], theta)
     if (
@@ -98,7 +109,11 @@ def first_rows(setup: Setup) -> Rows:
     """Of a surrogate. If some points must be left out, the best are kept, and every so many of the
     others.
     """
-    if setup.earlier is None:
+    terms = setup.rules.terms
+    # A single observation misjudges a `Function`, which would mislead the fit.
+    if setup.earlier is None or (
+        terms and any(own.mixes for own in (terms.objective, *terms.limits))
+    ):
         return Rows.none(setup.space.dimension)
     points, values, counts = setup.earlier
     room, kept = max(MOST_ROWS - setup.config.budget, MOST_ROWS // 2), np.arange(len(points))
@@ -124,7 +139,7 @@ def _losses(terms: Terms | None, table: np.ndarray, maximize: bool) -> np.ndarra
         table = terms.with_infinities(terms.as_observed(table), axis=1)
         rows, first = [_as_means(terms.objective, table, None)], 0
         for term in terms.limits:
-            bounds = terms.bounds[first : first + len(term.columns[0]), None]
+            bounds = terms.bounds[first : first + term.size, None]
             rows.append(_as_means(term, table, bounds))
             first += len(bounds)
     values = np.vstack(rows)
@@ -133,6 +148,11 @@ def _losses(terms: Terms | None, table: np.ndarray, maximize: bool) -> np.ndarra
 
 def _as_means(term: Term, table: np.ndarray, bounds: np.ndarray | None) -> np.ndarray:
     """A ratio is made linear about its bound, where the sign of its mean is then right."""
+    if term.mixes:  # each observation stands for the means
+        assert isinstance(term.formula, Reading)
+        read = [table[:, list(columns)].T for columns in term.columns]
+        values = term.sign * term.formula.expanded(read, read).value
+        return values if bounds is None else values - bounds
     above, *below = (table[:, list(columns)].T for columns in term.columns)
     above = term.sign * above
     if not below:

@@ -14,7 +14,6 @@ from smras_jax.execution.preparing import Setup, require_concrete
 from smras_jax.execution.python_engine import PythonEngine, Watchers
 from smras_jax.execution.session import Session
 from smras_jax.execution.witnesses import OfCalls, OfProgram, Witness
-from smras_jax.results.result import Result
 from smras_jax.simulation import host, sharding
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.job import SOURCE
@@ -37,7 +36,7 @@ def open_session(
     problem: Problem,
     executor: Any,
     devices: Sequence[Any],
-    start: Result | None,
+    start: Any,
     watchers: Watchers,
 ) -> tuple[Session, Engine, Witness]:
     seeds, home = len(setup.seeds), sharding.home_device(devices)
@@ -67,6 +66,8 @@ def open_session(
         engine = Engine(functools.partial(_with_shared_rows, session, simulator, rows))
         return session, engine, OfProgram(simulator)
     size = footprint.group_size(setup.rules, simulator, load, devices)
+    if simulator.bounds is not None:  # the levels of a trade-off close together
+        size = max(size, min(seeds, platforms.current().largest_group or 0))
     simulator = simulator.tiled_for(load._replace(seeds=size))
     # Another host's groups are only copies here.
     here = [device if device.process_index == home.process_index else home for device in devices]

@@ -12,9 +12,9 @@ from smras_jax.execution.smras import Smras
 from smras_jax.execution.solver import Check, Demand, Progress, Solver
 from smras_jax.execution.surrogates import Role, Surrogates
 from smras_jax.results.history import Row, without_outputs
-from smras_jax.selection import closing, shortlist
+from smras_jax.selection import closing, neighbours, shortlist
 from smras_jax.selection.closing import Closing, Stage
-from smras_jax.selection.shortlist import Entries
+from smras_jax.selection.shortlist import Entries, Findings, Shortlist
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import Request, Summary
 from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE
@@ -121,6 +121,8 @@ class Group(NamedTuple):
     def _begun(self, solver: Solver, check: Check) -> Closing:
         setup, progress, (listed, found) = self.context.setup, solver.progress, solver.shortlist()
         criteria = setup.rules.criteria
+        if setup.scenarios is not None and setup.scenarios.limit is not None:
+            listed = self._with_neighbours(listed, found)
         if setup.rules.is_constrained:
             listed = shortlist.allowed(listed, check(*shortlist.joined(*listed)[:2]))
         field, is_start = shortlist.finalists(listed, closing.most_finalists(criteria))
@@ -134,6 +136,18 @@ class Group(NamedTuple):
         )
         left = (progress.left - self.closing.spent).clip(0, counts.LARGEST_INT32).astype(np.int32)
         return closing.begin(criteria, field, is_start, found, total, left, self.closing.spent)
+
+    def _with_neighbours(self, listed: Shortlist, found: Findings) -> Shortlist:
+        """Of a trade-off. Each level's own favourite is still among its rivals."""
+        setup, ground, points = self.context.setup, found.ground, listed.favourites.points.copy()
+        assert ground is not None and setup.scenarios is not None and setup.rules.terms is not None
+        rows = 1 + setup.scenarios.places(setup.rules.terms)
+        is_used = ~self.is_out & (found.stop <= Stop.CONVERGED) & ground.binds[:, rows - 1].any(1)
+        if is_used.any():
+            spreads, slopes = (ground.spread * ground.unit), ground.gradients[:, rows].sum(axis=1)
+            known = points[is_used, 0], spreads[is_used], slopes[is_used], ground.unit[0]
+            points[is_used, 0] = neighbours.smoothed(setup.space, *known)
+        return listed._replace(favourites=listed.favourites._replace(points=points))
 
     def _trusting_the_first_solver(self, field: Entries, is_overruled: np.ndarray) -> Entries:
         """An answer that stands pools more observations than any race has, so all must beat it."""

@@ -13,7 +13,7 @@ from smras_jax.results.estimate import as_rounded, widened
 from smras_jax.results.history import Row
 from smras_jax.results.result import BOTH, SMRAS, SURROGATE, Outcome
 from smras_jax.results.status import Status
-from smras_jax.selection import answers, closing, losses
+from smras_jax.selection import answers, closing, losses, neighbours
 from smras_jax.selection.answers import Answer
 from smras_jax.selection.closing import Stage
 from smras_jax.selection.stops import Stop
@@ -114,6 +114,24 @@ def outcome(setup: Setup, ended: Ending) -> Outcome:
         needed=losses.needed_budget(rate, setup.config.budget, setup.space.dimension),
         is_rounded=is_rounded & is_done,
     )
+
+
+def with_best_of_levels(setup: Setup, own: Outcome) -> Outcome:
+    """In a trade-off, a level takes the answer of a tighter one if that is better."""
+    assert setup.scenarios is not None
+    if (bounds := setup.scenarios.bounds(setup.rules.terms)) is None:
+        return own
+    is_ok = np.array([Status(text).ok for text in own.status])
+    may_borrow = is_ok | np.isin(own.status, [Status.INFEASIBLE, Status.UNSETTLED])
+    lenders = neighbours.lenders(
+        bounds, own.value * (-1 if setup.maximize else 1), is_ok, may_borrow
+    )
+    taken = Outcome(*(part[lenders] for part in own))
+    slack = bounds - bounds[lenders]
+    taken.limits[..., :3] -= slack[..., None]
+    taken.limits[..., 3] *= slack == 0
+    of_search = "observations", "failures", "iterations", "solver"
+    return taken._replace(**{name: getattr(own, name) for name in of_search})
 
 
 def _runners_up(

@@ -15,7 +15,7 @@ from smras_jax.execution.solver import Check, Progress
 from smras_jax.execution.surrogates import Role, Surrogates
 from smras_jax.execution.units import Units
 from smras_jax.randomness.streams import Purpose, purpose_of
-from smras_jax.results.history import last_entries
+from smras_jax.results.history import completed, last_entries
 from smras_jax.results.result import Outcome
 from smras_jax.search import Proposal
 from smras_jax.selection import closing, race
@@ -38,12 +38,14 @@ T = TypeVar("T")
 def restore(session: Session, header: dict[str, Any], arrays: Arrays) -> None:
     """Into a new session of the same run."""
     context, stored = session.context, ungroup("outcome", arrays)
-    session.earlier, session.halt = ungroup("history", arrays), Stop(header["halt"])
+    session.earlier = completed(ungroup("history", arrays), session.setup.rules.criteria.limits)
+    session.halt = Stop(header["halt"])
     session.started = time.perf_counter() - header["seconds"]
     session.outcome = Outcome(*descriptions.rebuild_outcome(stored)) if stored else None
 
     state = descriptions.rebuild_state(ungroup("state", arrays), context.first.state.theta)
-    start, progress = _read(Start, "start", arrays), _read(Progress, "progress", arrays)
+    untrusted = {"start/is_trusted": arrays["start/is_given"] & False}
+    start, progress = _read(Start, "start", untrusted | arrays), _read(Progress, "progress", arrays)
     searches = state, start, progress, last_entries(session.earlier, progress.iteration)
     roles, first = arrays.get("progress/role"), None
     if roles is not None:

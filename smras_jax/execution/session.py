@@ -47,7 +47,7 @@ class Session:
         setup: Setup,
         size: int,
         devices: Sequence[Any],
-        start: Result | None,
+        start: Any,
         parked: Container[int] = (),
     ) -> None:
         self.context, self.parked, self._count = Context(setup, size), parked, len(setup.seeds)
@@ -200,6 +200,8 @@ class Session:
             reporting.ending(own, self._count - index * size) for index, own in enumerate(groups)
         ]
         outcome = reporting.outcome(self.setup, self.joined(each))
+        if self.setup.scenarios is not None:
+            outcome = reporting.with_best_of_levels(self.setup, outcome)
         return outcome._replace(ignores_rng=np.full(self._count, self.ignores_rng))
 
     def result(self) -> Result:

@@ -242,10 +242,10 @@ class Surrogates(NamedTuple):
         return self._recentred(is_leaving=True)
 
     def _need(self) -> shares.Need:
-        setup, count = self.context.setup, len(self.each)
+        setup = self.context.setup
         pairs = zip(self.each, self.start.point, strict=True)
         is_ruled_out = np.array([self._pacing.rules_out(own.rows, point) for own, point in pairs])
-        in_doubt, criteria = np.zeros(count, bool), setup.rules.criteria
+        in_doubt, criteria = self.start.is_trusted, setup.rules.criteria
         if criteria.limits:
             known = _stacked([reports.of_limits(own, criteria.limits) for own in self.each])
             in_doubt = shares.limits_are_in_doubt(
@@ -268,7 +268,7 @@ class Surrogates(NamedTuple):
     def shortlist(self) -> tuple[Shortlist, Findings]:
         setup, first, answers = self.context.setup, self.context.first, self.answers[:, None]
         count, none, ground = setup.rules.criteria.limits, entries(answers[:, :0]), None
-        start = entries(self.start.point[:, None], self.start.is_given[:, None])
+        start = entries(self.start.point[:, None], *(own[:, None] for own in self.start[1:]))
         rivals = none
         if count:  # the answer enters both to be moved and as it is
             fallbacks = np.array([[own.findings.fallback] for own in self.each], answers.dtype)

@@ -20,7 +20,7 @@ from smras_jax.solvers.smras.state import Run
 from smras_jax.support.arrays import broadcasting
 
 # The fields of an entry that are scores.
-SCORES = "threshold", "best"
+SCORES = "threshold", "best", "objective"
 
 
 class Units(NamedTuple):

@@ -8,7 +8,8 @@ except ImportError as error:
     ) from error
 
 from smras_jax.plot.decisions import selection, sensitivity, sweep, trade_off
-from smras_jax.plot.runs import diagnostics, path, probabilities, progress
+from smras_jax.plot.progresses import progress
+from smras_jax.plot.runs import diagnostics, path, probabilities
 from smras_jax.plot.studies import solvability, study_progress
 
 __all__ = [

@@ -78,7 +78,7 @@ def sensitivity(
 ) -> Any:
     """A column of `to_pandas()` along one `variable`.
 
-    With no `variable` or `ax` there is a panel for each of the first 24, and it returns them all.
+    With no `variable` or `ax` it returns a panel for each of the 24 that matter most.
     """
     checks.instance("found", found, Sensitivity, "what sm.sensitivity returns")
     table, names = found._columns(), list(dict.fromkeys(found.variable.tolist()))

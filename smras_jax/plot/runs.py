@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from smras_jax.plot.drawing import band, new_axes, plain
+from smras_jax.plot.drawing import new_axes, plain
 from smras_jax.results import display
 from smras_jax.results.result import Result
 from smras_jax.simulation.worker import take
@@ -29,47 +29,6 @@ ANSWER_MARK: dict[str, Any] = {
     "clip_on": False,
     "label": "answer",
 }
-
-
-def progress(
-    result: Result,
-    ax: Axes | None = None,
-    *,
-    objective: Objective | None = None,
-    label: str | None = None,
-) -> Axes:
-    """Progress against observations: for a batch, the median and the middle 80% of the seeds.
-
-    It shows `objective(x)` at the centre of the distribution, with a star for the answer; or
-    else the threshold gamma-bar, with a star for the answer's value. One seed's restarts are lines.
-    """
-    runs, ax = _runs(result), ax or new_axes()
-    spent = np.concatenate([run.history.observations for run in runs])
-    grid = np.unique(np.quantile(spent, np.linspace(0, 1, 300), method="nearest"))
-    curves = []
-    for run in runs:
-        history = run.history
-        reached = np.maximum(np.searchsorted(history.observations, grid, side="right") - 1, 0)
-        if objective is None:
-            curves.append(history.threshold[reached])
-        else:
-            used, which = np.unique(reached, return_inverse=True)
-            curves.append(_heights(run, objective, history.mean[used])[which])
-    band(ax, grid, np.array(curves), label)
-    if objective is not None:
-        answers = np.median([objective(run.x) for run in runs])
-        ax.plot(np.max(result.observations), answers, "*", color=ax.lines[-1].get_color(), ms=11)
-    elif np.isfinite(result.value).any():
-        _mark_value(ax, runs, is_named=label is None)
-    if len(runs) == 1:
-        history = runs[0].history
-        for index, spent in enumerate(history.observations[1:][np.diff(history.restarts) > 0]):
-            name = "restart" if index == 0 and label is None else None
-            ax.axvline(spent, color="0.7", linewidth=0.6, zorder=0, label=name)
-    if ax.get_legend_handles_labels()[1]:
-        ax.legend()
-    ax.set(xlabel="observations", ylabel="threshold" if objective is None else "objective")
-    return ax
 
 
 def path(
@@ -103,7 +62,7 @@ def path(
         mesh = np.meshgrid(np.linspace(*ax.get_xlim(), 60), np.linspace(*ax.get_ylim(), 60))
         points = np.tile(answer, (mesh[0].size, 1))
         points[:, pair] = np.column_stack([part.ravel() for part in mesh])
-        heights = _heights(result, objective, points).reshape(mesh[0].shape)
+        heights = heights_at(result, objective, points).reshape(mesh[0].shape)
         shares = np.linspace(0.06, 0.97, 12) ** 2
         levels = np.nanquantile(heights, 1 - shares if result._maximize else shares)
         ax.contour(*mesh, heights, np.unique(levels), colors="0.75", linewidths=0.6, zorder=0)
@@ -190,16 +149,6 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
     return ax
 
 
-def _mark_value(ax: Axes, runs: list[Result], is_named: bool) -> None:
-    """The median answer's, with its interval."""
-    valued = sorted((run for run in runs if np.isfinite(run.value)), key=lambda run: run.value)
-    run, colour = valued[len(valued) // 2], ax.lines[-1].get_color()
-    ax.vlines(run.observations, *run.interval, color=colour)
-    ax.plot(run.observations, run.value, "*", color=colour, ms=11, label="value" * is_named or None)
-    if ax.dataLim.ymin <= 0:
-        ax.set_yscale("linear")
-
-
 def _mark_bounds(ax: Axes, result: Result, pair: list[int]) -> None:
     """Those that are in view."""
     bounds, name = np.array(result._space._bounds)[:, pair].T, "bound"
@@ -210,7 +159,7 @@ def _mark_bounds(ax: Axes, result: Result, pair: list[int]) -> None:
             name = "_" + name  # hidden from the legend
 
 
-def _runs(result: Result) -> list[Result]:
+def runs_of(result: Result) -> list[Result]:
     checks.instance("result", result, Result, "what sm.run returns")
     if not np.all(result.iterations):
         raise ValueError("result has no iterations, so there is nothing to draw. Run for longer.")
@@ -218,11 +167,11 @@ def _runs(result: Result) -> list[Result]:
 
 
 def _one(result: Result) -> Result:
-    if _runs(result)[0] is not result:
+    if runs_of(result)[0] is not result:
         raise ValueError("result is a batch, and this picture is of one seed. Pass result[0].")
     return result
 
 
-def _heights(result: Result, objective: Objective, points: np.ndarray) -> np.ndarray:
+def heights_at(result: Result, objective: Objective, points: np.ndarray) -> np.ndarray:
     xs = result._space.present(points)
     return np.array([objective(take(xs, index)) for index in range(len(points))], float)

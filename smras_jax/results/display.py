@@ -17,16 +17,46 @@ Table = list[tuple[str, str]]
 MOST_SHOWN, MOST_ROWS = 12, 40
 WIDTH = 100
 LEFT = 'style="text-align:left"'
-# Significant digits: with no uncertainty to go by; the fewest; and all that a float64 has.
-USUAL_DIGITS, LEAST_DIGITS, MOST_DIGITS = 6, 3, 15
+# Significant digits: with no uncertainty to go by; in a column of a table; of an uncertainty; and
+# all that a float64 has.
+USUAL_DIGITS, COLUMN_DIGITS, DOUBT_DIGITS, MOST_DIGITS = 6, 4, 2, 15
+# Numbers between these sizes are written out.
+PLAIN_SIZES = 1e-4, 1e9
+# The columns that go with the interval from `low` to `high`.
+OF_THE_INTERVAL = "value", "change", "difference", "low", "high"
+# Characters of a name or a cell.
+LONGEST_CELL = 40
 # Values that the summary of a batch lists.
 MOST_COMMONEST = 3
 
 
 def estimate(value: float, low: float, high: float, *, confidence: float = CONFIDENCE) -> str:
-    digits = digits_for(value, high - low)
-    interval = f"{100 * confidence:g}% interval {low:.{digits}g} to {high:.{digits}g}"
-    return f"{value:.{digits}g} ({interval if high < np.inf or low > -np.inf else 'no interval'})"
+    shown, *ends = alike([value, low, high], (high - low) / 2, USUAL_DIGITS)
+    interval = f"{100 * confidence:g}% interval {ends[0]} to {ends[1]}"
+    return f"{shown} ({interval if high < np.inf or low > -np.inf else 'no interval'})"
+
+
+def alike(values: Any, uncertainty: float = 0, digits: int = COLUMN_DIGITS) -> list[str]:
+    """All to one decimal place: the second of the `uncertainty`, or else so many of the largest."""
+    values = np.asarray(values, float) + 0.0
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    if not largest:
+        return [f"{own:g}" for own in values]
+    size = math.floor(math.log10(largest))
+    if has_doubt := 0 < uncertainty < math.inf:
+        digits = min(
+            max(size - math.floor(math.log10(uncertainty)), -1) + DOUBT_DIGITS, MOST_DIGITS
+        )
+    if not PLAIN_SIZES[0] <= largest < PLAIN_SIZES[1]:
+        return [f"{own:.{digits - 1}e}" for own in values]
+    places = max(digits - 1 - size, 0)
+    while not has_doubt and places and _are_whole(values.round(places) * 10.0 ** (places - 1)):
+        places -= 1
+    return [f"{own:z.{places}f}" for own in values]
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return np.allclose(values, values.round(), rtol=0, atol=0.01, equal_nan=True)
 
 
 def show(value: Any, digits: int = 5) -> str:
@@ -46,12 +76,10 @@ def cell(value: Any) -> str:
     return str(value) if isinstance(value, str) else show(value)
 
 
-def digits_for(value: float, uncertainty: float) -> int:
-    """Two more than the uncertainty leaves unchanged."""
-    if not (0 < uncertainty < math.inf and 0 < abs(value) < math.inf):
-        return USUAL_DIGITS
-    orders = math.floor(math.log10(abs(value)) - math.log10(uncertainty))
-    return min(LEAST_DIGITS + max(orders, 0), MOST_DIGITS)
+def over_seeds(column: np.ndarray) -> str:
+    if column.dtype.kind == "f":
+        return f"median {show(np.median(column, axis=0))}, sd {show(column.std(axis=0), 2)}"
+    return commonest(column)
 
 
 def commonest(column: np.ndarray) -> str:
@@ -69,25 +97,50 @@ def applying(findings: dict[str, np.ndarray], rows: str | None) -> list[str]:
 
 
 def as_text(table: Table, grid: Columns | None = None) -> str:
+    """A text of several lines keeps them."""
     (title, _), *lines = table
+    lines = [(_clipped(name), text) for name, text in lines]
     width = max(len(name) for name, _ in lines) + 4
     wrapped = [
         textwrap.fill(
-            text, WIDTH, initial_indent=f"  {name}".ljust(width), subsequent_indent=" " * width
+            own,
+            WIDTH,
+            initial_indent=f"  {name * (not row)}".ljust(width),
+            subsequent_indent=" " * width,
         )
         for name, text in lines
+        for row, own in enumerate(text.split("\n"))
     ]
-    if grid is not None:
-        cells = _cells(grid)
-        widths = np.char.str_len(np.array(cells)).max(axis=0)
-        wrapped += ["", *("  " + "  ".join(map(str.rjust, row, widths)) for row in cells)]
-    return "\n".join([title, *wrapped])
+    for block in [] if grid is None else in_blocks(_cells(grid), WIDTH - 2):
+        wrapped += ["", *(f"  {row}" for row in block)]
+    return "\n".join([textwrap.fill(title, WIDTH), *wrapped])
+
+
+def in_blocks(cells: list[list[str]], width: int) -> list[list[str]]:
+    """The lines of a table, in blocks of columns that fit. Each block repeats the first column."""
+    first, *others = ([_clipped(own) for own in column] for column in zip(*cells, strict=True))
+
+    def padded(column: list[str]) -> list[str]:
+        return [own.rjust(max(map(len, column))) for own in column]
+
+    blocks = [padded(first)]
+    for column in map(padded, others):
+        if len(blocks[-1][0]) + 2 + len(column[0]) > width:
+            blocks.append(padded(first))
+        blocks[-1] = [f"{row}  {own}" for row, own in zip(blocks[-1], column, strict=True)]
+    return blocks
+
+
+def _clipped(text: str) -> str:
+    """In the middle, since names tend to differ at their ends."""
+    half = LONGEST_CELL // 2
+    return text if len(text) <= LONGEST_CELL else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def as_html(table: Table, grid: Columns | None = None) -> str:
     (title, _), *lines = table
     rows = "".join(
-        f"<tr><th {LEFT}>{html.escape(name)}</th><td {LEFT}>{html.escape(text)}</td></tr>"
+        f"<tr><th {LEFT}>{html.escape(name)}</th><td {LEFT}>{_marked_up(text)}</td></tr>"
         for name, text in lines
     )
     text = f'<table><tr><th colspan="2" {LEFT}>{html.escape(title)}</th></tr>{rows}</table>'
@@ -100,9 +153,28 @@ def as_html(table: Table, grid: Columns | None = None) -> str:
     return f"{text}<table>{rows}</table>"
 
 
+def _marked_up(text: str) -> str:
+    return f"<pre>{html.escape(text)}</pre>" if "\n" in text else html.escape(text)
+
+
 def _cells(grid: Columns) -> list[list[str]]:
-    """The names, and then the first rows."""
-    shown = zip(*(column[:MOST_ROWS] for column in grid.values()), strict=True)
-    rows = [list(map(cell, row)) for row in shown]
+    """The names, and then the first rows. A column with an interval has the digits of that.
+
+    Only the interval that is named `low` and `high` is shown.
+    """
+    columns = {}
+    for name, column in grid.items():
+        prefix = "" if name in OF_THE_INTERVAL else f"{name} "
+        ends = [grid.get(prefix + end) for end in ("low", "high")]
+        if name.endswith((" low", " high")) and name.rpartition(" ")[0] in grid:
+            continue
+        if column.dtype.kind == "f" and column.ndim == 1:
+            with np.errstate(invalid="ignore"):
+                halves = np.zeros(0) if ends[0] is None else (ends[1] - ends[0]) / 2
+            halves = halves[np.isfinite(halves) & (halves > 0)]
+            columns[name] = alike(column[:MOST_ROWS], np.median(halves) if len(halves) else 0)
+        else:
+            columns[name] = list(map(cell, column[:MOST_ROWS]))
     is_cut = len(next(iter(grid.values()))) > MOST_ROWS
-    return [list(grid), *rows, *[["..."] * len(grid)] * is_cut]
+    rows = map(list, zip(*columns.values(), strict=True))
+    return [list(columns), *rows, *[["..."] * len(columns)] * is_cut]

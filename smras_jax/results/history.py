@@ -28,6 +28,7 @@ class History:
         failures: NaN or infinite observations so far.
         threshold: gamma-bar, in the objective's sign and units.
         best: the best sample mean. It is the luckiest, and so no estimate of anything.
+        objective: its mean over the sample, which nears `value` as the search closes in.
         elite_fraction: rho after the iteration.
         sample_size: N in the iteration.
         replications: M in the iteration.
@@ -51,6 +52,7 @@ class History:
     failures: np.ndarray
     threshold: np.ndarray
     best: np.ndarray
+    objective: np.ndarray
     elite_fraction: np.ndarray
     sample_size: np.ndarray
     replications: np.ndarray
@@ -93,16 +95,18 @@ COUNTS = (
 )  # fmt: skip
 
 # Columns with a leading axis of seeds, and perhaps one of iterations. Thresholds are scores, `step`
-# is an index, and `iteration` is 0 for padding. Only a problem with terms has "outputs".
+# is an index, and `iteration` is 0 for padding. Only a problem with terms has "outputs", and
+# only one with limits has their "margins".
 Row = dict[str, np.ndarray]
 
 
 def empty_columns(seeds: int, dimension: int, terms: Terms | None, length: int = 0) -> Row:
     shown = min(dimension, CORRELATED)
     shapes = {"mean": (dimension,), "spread": (dimension,), "correlation": (shown, shown)}
-    shapes = (
-        dict.fromkeys(SCALARS, ()) | shapes | ({} if terms is None else {"outputs": (terms.width,)})
-    )
+    shapes = dict.fromkeys(SCALARS, ()) | shapes
+    if terms is not None:
+        shapes["outputs"] = (terms.width,)
+        shapes |= {"margins": (len(terms.bounds),)} if terms.limits else {}
     return {
         name: np.zeros((seeds, length, *shape), np.int64 if name in COUNTS else float)
         for name, shape in shapes.items()
@@ -121,7 +125,14 @@ def as_row(entry: Entry) -> Row:
 
 
 def without_outputs(row: Row) -> Row:
-    return {name: part for name, part in row.items() if name != "outputs"}
+    return {name: part for name, part in row.items() if name not in ("outputs", "margins")}
+
+
+def completed(columns: Row, limits: int) -> Row:
+    """With NaN for those that older files lack."""
+    unknown = np.full(columns["iteration"].shape, np.nan)
+    margins = {"margins": np.repeat(unknown[..., None], limits, axis=-1)} if limits else {}
+    return {"objective": unknown} | margins | columns
 
 
 def last_entries(columns: Row, iterations: np.ndarray) -> Row:
@@ -134,8 +145,9 @@ def as_history(columns: Row, space: Space, maximize: bool, shapes: Shapes) -> Hi
     columns, is_padding = dict(columns), columns["iteration"] == 0
     for name, part in columns.items():
         mask = is_padding.reshape(is_padding.shape + (1,) * (part.ndim - is_padding.ndim))
-        sign = -1 if name in ("threshold", "best") and not maximize else 1
+        sign = -1 if name in ("threshold", "best", "objective") and not maximize else 1
         columns[name] = np.where(mask, 0 if name in COUNTS else np.nan, sign * part)
+    columns.pop("margins", None)
     columns["step"] = np.where(is_padding, "", np.array(STEPS)[columns["step"]])
     labels = tuple(map(tables.name_of, space.labels))
     table = columns.pop("outputs", np.zeros((*is_padding.shape, outputs.width(shapes))))

@@ -13,7 +13,7 @@ from smras_jax.definition.goal import CONFIDENCE, Goal, Terms
 from smras_jax.definition.outputs import ONE_SCALAR, Shapes
 from smras_jax.results import advice, display, summaries, tables
 from smras_jax.results.estimate import Estimate, LimitEstimate, for_user, of_outputs
-from smras_jax.results.history import History, Row, as_history
+from smras_jax.results.history import History, Row, as_history, completed
 from smras_jax.results.status import Status
 from smras_jax.results.sweep import Sweep
 from smras_jax.search import State
@@ -106,7 +106,7 @@ class Result:
         goal, found, first = self._facts.goal, [], 0
         terms = Terms(goal, self._facts.shapes).limits if goal.subject_to else ()
         for index, (limit, term) in enumerate(zip(goal.subject_to, terms, strict=True)):
-            places = first + np.arange(len(term.columns[0])).reshape(term.shape)
+            places = first + np.arange(term.size).reshape(term.shape)
             own, first = self._outcome.limits[:, places], first + places.size
             bound, sweep = np.array(limit.bound), self._facts.sweep
             if sweep is not None and sweep.limit == index:
@@ -229,7 +229,7 @@ class Result:
         """Write the result to one file, atomically and without pickle."""
         header = {
             "space": stored_spaces.describe_space(self._space),
-            **descriptions.describe_goal(self._facts.goal),
+            **descriptions.describe_goal(self._facts.goal, self._facts.shapes),
             "outputs": self._facts.shapes,
             "confidence": self._facts.confidence,
             "budget": self._budget,
@@ -259,7 +259,7 @@ class Result:
         notes = tuple(header.get("notes", ()))
         return Result(
             Outcome(*descriptions.rebuild_outcome(archive.ungroup("outcome", arrays))),
-            archive.ungroup("history", arrays),
+            completed(archive.ungroup("history", arrays), 0),
             descriptions.rebuild_state(
                 archive.ungroup("state", arrays), jax.eval_shape(space.initial)
             ),

@@ -13,6 +13,8 @@ from smras_jax.results.estimate import Estimate
 class Sensitivity:
     """A row for each setting of each variable, the others being held where they are.
 
+    The variables that change the objective most come first.
+
     Attributes:
         variable: the name of the coordinate that moved.
         setting: its value, in the user's units.
@@ -30,6 +32,13 @@ class Sensitivity:
     outputs: dict[str, Estimate]
     observations: int
 
+    @property
+    def ranking(self) -> dict[str, float]:
+        """For each variable, the largest size of its changes."""
+        sizes = np.nan_to_num(np.abs(self.change.value))
+        names = dict.fromkeys(self.variable.tolist())
+        return {name: float(sizes[self.variable == name].max()) for name in names}
+
     def to_pandas(self) -> Any:
         return tables.as_frame(self._columns()).infer_objects()
 
@@ -43,7 +52,10 @@ class Sensitivity:
 
     def _summary(self) -> tuple[display.Table, tables.Columns]:
         title = "Sensitivity (changes from x, with paired 95% intervals)"
-        return [(title, ""), ("observations", f"{self.observations:,}")], self._columns()
+        ranked = list(self.ranking.items())[: display.MOST_SHOWN]
+        sizes = ", ".join(f"{name} by {size:.3g}" for name, size in ranked)
+        lines = [("moves it most", sizes), ("observations", f"{self.observations:,}")]
+        return [(title, ""), *lines], self._columns()
 
     def __repr__(self) -> str:
         return display.as_text(*self._summary())

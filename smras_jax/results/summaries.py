@@ -11,15 +11,8 @@ import numpy as np
 
 from smras_jax.definition.goal import CONFIDENCE
 from smras_jax.definition.statistics import Mean
-from smras_jax.results.display import (
-    MOST_ROWS,
-    MOST_SHOWN,
-    Table,
-    commonest,
-    digits_for,
-    estimate,
-    show,
-)
+from smras_jax.results import display, remarks
+from smras_jax.results.display import MOST_ROWS, MOST_SHOWN, Table, estimate, over_seeds, show
 from smras_jax.results.sweep import ERROR
 from smras_jax.results.tables import Columns
 
@@ -35,23 +28,21 @@ def of_result(result: Any) -> tuple[Table, Columns | None]:
         goal, lines = f"{goal}, {len(result)} seeds", _of_batch(result) + _totals(result, "seed")
     else:
         goal, lines = f"{goal}, {len(result)} scenarios", _totals(result, "scenario")
-        grid = {
-            name: column
-            for name, column in result._table().items()
-            if name not in ("observations", "ok", ERROR) and not name.endswith((" low", " high"))
-        }
+        hidden = "observations", "ok", ERROR
+        grid = {name: own for name, own in result._table().items() if name not in hidden}
     return [(f"Result ({goal})", ""), *lines, *(("advice", text) for text in result.advice)], grid
 
 
 def _of_seed(result: Any) -> Table:
     spent = f"{result.observations:,} of {result._budget:,}, in {result.iterations:,} iterations"
     return [
-        *((name, show(value)) for name, value in _variables(result)),
+        *((name, _of_variable(own, 0)) for name, own in _variables(result)),
         *[("runners-up", ", ".join(map(show, result.runners_up)))] * bool(result.runners_up),
         ("value", estimate(result.value, *result.interval)),
         *_gain(*result._outcome.gain[0]),
         *(line for name, own in result.outputs.items() for line in _output(name, own)),
         *(line for own in result.limits for line in _limit(own, result._facts.confidence)),
+        *remarks.of_seed(result),
         ("observations", spent),
         ("solver", result.solver),
         ("status", f"{result.status} ({'ok' if result.ok else 'not ok'})"),
@@ -100,21 +91,22 @@ def _of_batch(result: Any) -> Table:
     values = result.value[np.isfinite(result.value)]
     spread = "none"
     if len(values):
-        digits = digits_for(np.median(values), np.ptp(values))
-        low, middle, high = (f"{part:.{digits}g}" for part in np.quantile(values, [0, 0.5, 1]))
+        low, middle, high = display.alike(np.quantile(values, [0, 0.5, 1]), np.ptp(values) / 2)
         spread = f"median {middle}, from {low} to {high}"
     gains = result._outcome.gain[~np.isnan(result._outcome.gain[:, 0]), 0]
     return [
-        *((name, _over_seeds(column)) for name, column in _variables(result)),
+        *((name, _of_variable(own, None)) for name, own in _variables(result)),
         ("value", spread),
         *([("gain on start", f"median {np.median(gains):.3g}")] if len(gains) else []),
-        *((f"output {name}", _over_seeds(own.value)) for name, own in result.outputs.items()),
+        *((f"output {name}", over_seeds(own.value)) for name, own in result.outputs.items()),
         *(("limit", _limit_over_seeds(own)) for own in result.limits),
+        *remarks.of_agreement(result),
     ]
 
 
 def _totals(result: Any, row: str) -> Table:
     return [
+        *remarks.of_rows(result, row),
         ("observations", f"up to {result.observations.max():,} of {result._budget:,} a {row}"),
         ("solver", _counted(result.solver, "; ")),
         ("status", _counted(result.status, ", ")),
@@ -129,29 +121,40 @@ def _counted(values: np.ndarray, separator: str) -> str:
 def _limit_over_seeds(own: Any) -> str:
     met, binds = (part.reshape(len(part), -1) for part in (own.met, own.binds))
     counts = f"met in {met.all(axis=1).sum()}, binds in {binds.any(axis=1).sum()}"
-    return f"{own.limit} is at {_over_seeds(own.value)}: {counts}"
+    return f"{own.limit} is at {over_seeds(own.value)}: {counts}"
 
 
-def _variables(result: Any) -> list[tuple[str, Any]]:
-    """A line for each array in x, or for each element if those have labels."""
-    columns = result._space._columns(result._outcome.points)
-    groups: dict[str, list] = {}
-    for label, column in columns.items():
-        groups.setdefault("x" + re.sub(r"\[[\d, ]+]$", "", label), []).append(column)
-    lines = [
-        (name, own[0] if name[1:] in columns else _side_by_side(own))
-        for name, own in itertools.islice(groups.items(), MOST_ROWS)
-    ]
-    return [(name, own if result._is_batch else own[0]) for name, own in lines]
+def _variables(result: Any) -> list[tuple[str, dict[tuple[str, ...], np.ndarray]]]:
+    """A line for each array in x, or for each element of a vector with labels. Its elements are
+    known by their labels on each axis.
+    """
+    groups: dict[str, dict] = {}
+    for label, column in result._space._columns(result._outcome.points).items():
+        found = re.fullmatch(r"(.*)\[(\d+|[^][]*, [^][]*)]", label)
+        name, place = (found[1], tuple(found[2].split(", "))) if found else (label, ())
+        groups.setdefault(f"x{name}", {})[place] = column
+    return list(itertools.islice(groups.items(), MOST_ROWS))
 
 
-def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
-    if len({column.dtype for column in columns}) == 1 and all(own.ndim == 1 for own in columns):
-        return np.stack(columns, axis=1)
-    return np.stack([np.fromiter(column, object) for column in columns], axis=1)
+def _of_variable(elements: dict[tuple[str, ...], np.ndarray], seed: int | None) -> str:
+    """Of one seed, or over them all."""
+    columns, axes = list(elements.values()), len(next(iter(elements)))
+    if axes >= 2:
+        return _as_matrix(elements, seed)
+    if len({column.dtype for column in columns}) > 1 or any(own.ndim > 1 for own in columns):
+        columns = [np.fromiter(column, object) for column in columns] if axes else columns
+    values = np.stack(columns, axis=1) if axes else columns[0]
+    return over_seeds(values) if seed is None else show(values[seed])
 
 
-def _over_seeds(column: np.ndarray) -> str:
-    if column.dtype.kind == "f":
-        return f"median {show(np.median(column, axis=0))}, sd {show(column.std(axis=0), 2)}"
-    return commonest(column)
+def _as_matrix(elements: dict[tuple[str, ...], np.ndarray], seed: int | None) -> str:
+    values = [np.median(own) if seed is None else own[seed] for own in elements.values()]
+    rows: dict[str, dict[str, str]] = {}
+    for (*row, column), text in zip(elements, display.alike(values), strict=True):
+        rows.setdefault(", ".join(row), {})[column] = text
+    heads, corner = list(next(iter(rows.values()))), "median" if seed is None else "·"
+    cells = [[corner, *heads], *([name, *own.values()] for name, own in rows.items())]
+    cells = [own[: MOST_SHOWN + 1] + ["..."] * (len(heads) > MOST_SHOWN) for own in cells]
+    blocks = display.in_blocks(cells[: MOST_SHOWN + 1], display.WIDTH - display.LONGEST_CELL - 4)
+    more = [f"and {len(rows) - MOST_SHOWN} more rows"] * (len(rows) > MOST_SHOWN)
+    return "\n".join([*itertools.chain(*blocks), *more])

@@ -57,6 +57,7 @@ def ranked(
     is_wanted = xp.where(has_fallback, is_hopeful | is_fallback, chance >= HOPEFUL)
     most = worth.max(axis=-1, keepdims=True)
     worth = xp.where(known.is_trusted & is_wanted & ~is_test, 2 * most, worth)
+    is_wanted &= ~_is_repeat(moved.point, xp.where(is_wanted, worth, -np.inf))
     key = xp.where(known.is_listed, xp.where(is_wanted, worth, -1 - _shortfall(known)), -np.inf)
     order = xp.argsort(-key, axis=-1, stable=True)
     wanted = xp.sum(is_wanted & (worth >= WORTHWHILE * most), axis=-1, dtype=np.int32)
@@ -64,6 +65,14 @@ def ranked(
     heats = xp.where(before.is_over, 0, before.heats)
     known, moved = in_order((known, either(is_wanted, moved, known)), order)
     return before._replace(entrants=known, size=size, heats=heats), moved
+
+
+def _is_repeat(points: Array, worth: Array) -> Array:
+    """Among whole numbers, several entrants often move to one point. The worthiest observes it."""
+    xp, index = points.__array_namespace__(), np.arange(worth.shape[-1])
+    own, other = worth[..., None], worth[..., None, :]
+    is_ahead = (other > own) | ((other == own) & (index < index[:, None]))
+    return xp.any(is_ahead & xp.all(points[..., None, :] == points[..., None, :, :], -1), axis=-1)
 
 
 def _shortfall(known: Entrant) -> Array:

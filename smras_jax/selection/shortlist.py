@@ -81,9 +81,9 @@ def finalists(listed: Shortlist, count: int) -> tuple[Entries, Array]:
     corrected = _corrected(listed, favourite)
     # The start is not to be lost for want of room, nor to be the answer unobserved.
     early_start = start._replace(is_listed=start.is_listed & favourite.is_listed)
-    others = joined(early_start, favourite, listed.rivals, start)
+    others = joined(favourite, listed.rivals)
     others = others._replace(is_trusted=others.is_trusted & ~corrected.is_listed)
-    field = joined(either(corrected.is_listed, corrected, favourite), others)
+    field = joined(either(corrected.is_listed, corrected, favourite), early_start, others, start)
 
     index, points = np.arange(field.is_listed.shape[-1]), field.points
     is_same = xp.all(points[..., None, :] == points[..., None, :, :], axis=-1)

@@ -4,7 +4,8 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from smras_jax.definition.statistics import CVaR, Limit, Mean, Quantile, Ratio, Statistic
+from smras_jax.definition.functions import Ratio
+from smras_jax.definition.statistics import CVaR, Limit, Mean, Quantile, Statistic
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 OUTPUT = r"\s*([^<>=(),/\s](?:[^<>=(),/]*[^<>=(),/\s])?)\s*"

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of, with_infinities
-from smras_jax.definition.statistics import CVaR, Quantile, Ratio
+from smras_jax.definition.functions import Reading
+from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of, stand_in, with_infinities
+from smras_jax.definition.statistics import CVaR, Quantile
 from smras_jax.randomness.rewrites import sorted_by_bits
 from smras_jax.simulation.request import HALVES, HEADROOM, Readings, Request, Summary, cells_for
-from smras_jax.support import platforms
+from smras_jax.support import limits, platforms
 from smras_jax.support.control import each_seed
 from smras_jax.support.counts import ROUNDING
 
@@ -65,7 +66,7 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
     rows, quantiles, first = [-losses], [-ranges[..., ::-1]], 0
     cells = cells._replace(finite=finite[terms.margin_column])
     for term in terms.limits:
-        bounds = terms.bounds[first : first + len(term.columns[0])]
+        bounds = terms.bounds[first : first + term.size]
         margins, ranges = _terms(term, means, cells, bounds[:, None], terms.reach)
         rows.append(margins)
         quantiles.append(ranges - bounds[:, None, None])
@@ -111,7 +112,7 @@ def of_batches(
         rows, first = [_terms(terms.objective, columns, cells, None, terms.reach)[0]], 0
         cells = cells._replace(finite=sizes[terms.margin_column])
         for term in terms.limits:
-            bounds = terms.bounds[first : first + len(term.columns[0]), None]
+            bounds = terms.bounds[first : first + term.size, None]
             rows.append(_terms(term, columns, cells, bounds, terms.reach)[0])
             first += len(bounds)
     table = np.concatenate(rows).reshape(-1, points, length).swapaxes(0, 1)[..., :count]
@@ -162,9 +163,14 @@ def _terms(
     """Signed so that higher is worse, less any `bounds`; and the intervals of a quantile."""
     xp, statistic = means.__array_namespace__(), term.statistic
     values = term.sign * means[np.array(term.columns[0])]
-    ranges = xp.full((len(values), 2, 3), np.nan, values.dtype)
-    if isinstance(statistic, Ratio):
-        values = _ratio(values, means[np.array(term.columns[1])], cells)
+    ranges = xp.full((term.size, 2, 3), np.nan, values.dtype)
+    if isinstance(term.formula, Reading):
+        read = [means[np.array(own)] for own in term.columns]
+        values = term.sign * _of_means(term.formula, read, cells)
+        if term.mixes and bounds is not None:
+            is_infinite = xp.isinf(with_infinities(xp.concatenate(read))).any(axis=0)
+            is_broken = cells.total(is_infinite * cells.finite) > 0
+            values = xp.where(is_broken[None], stand_in(values) / limits.SAMPLE_SIZE, values)
     elif isinstance(statistic, CVaR):
         values = _cvar(values, statistic.level, cells, is_sample)
     elif isinstance(statistic, Quantile):
@@ -177,13 +183,26 @@ def _terms(
     return values if bounds is None else values - bounds, ranges
 
 
-def _ratio(above: Any, below: Any, cells: _Cells) -> Any:
-    """By the delta method. NaN at a point whose denominators are all zero."""
-    xp, weights = above.__array_namespace__(), cells.finite[None]
-    total = cells.total(weights * below)
-    total = xp.where(total != 0, total, np.nan)
-    ratio = cells.total(weights * above) / total
-    return ratio + (above - ratio * below) * (cells.total(weights) / total)
+def _of_means(formula: Reading, read: list, cells: _Cells) -> Any:
+    """By the delta method, to the second order.
+
+    The cells' mean curve, over their number less one, is the bias of the function at their mean,
+    and is taken out. The curves' spread adds the variance that is left where the slope is zero, as
+    at the bottom of a distance.
+    """
+    xp, weights = read[0].__array_namespace__(), cells.finite[None]
+    count, filled = cells.total(weights).clip(1), cells.total((weights > 0) * 1.0)
+
+    def mean(values: Any) -> Any:
+        return cells.total(xp.where(weights > 0, weights / count * values, 0))
+
+    centres = list(map(mean, read))
+    deviations = [own - centre for own, centre in zip(read, centres, strict=True)]
+    value, slope, curve = formula.expanded(centres, deviations)
+    if formula.shape is None:
+        return value + slope
+    usual = mean(curve)
+    return value + slope - usual / (filled - 1).clip(1) + (curve - usual) / xp.sqrt(filled.clip(1))
 
 
 def _cvar(values: Any, level: float, cells: _Cells, is_sample: Any) -> Any:

@@ -21,11 +21,14 @@ class Scenarios(NamedTuple):
         if self.limit is None or terms is None:
             return None
         term, levels = terms.limits[self.limit], self.columns["level"]
-        first = sum(len(earlier.columns[0]) for earlier in terms.limits[: self.limit])
         bounds = np.tile(terms.bounds, (len(levels), 1))
-        places = slice(first, first + len(term.columns[0]))
-        bounds[:, places] = term.sign * levels.reshape(len(levels), -1)
+        bounds[:, self.places(terms)] = term.sign * levels.reshape(len(levels), -1)
         return bounds
+
+    def places(self, terms: Terms) -> np.ndarray:
+        """Of the swept limit's elements among them."""
+        first = sum(earlier.size for earlier in terms.limits[: self.limit])
+        return first + np.arange(terms.limits[self.limit or 0].size)
 
 
 def of_args(args: Any, usual: Any) -> Scenarios:

@@ -19,6 +19,7 @@ class Entry(NamedTuple):
     failures: Array
     threshold: Array
     best: Array
+    objective: Array
     elite_fraction: Array
     sample_size: Array
     replications: Array
@@ -30,3 +31,4 @@ class Entry(NamedTuple):
     spread: Array
     correlation: Array
     outputs: Array | None = None  # the mean of each column over the sample
+    margins: Array | None = None  # and of each element of the limits

@@ -17,6 +17,8 @@ LONGEST_SHOWN = 80
 HALF_WEIGHT_SIZE = 4
 # Noise slows a discrete family by the root of the reliability, but never by more than that of this.
 LEAST_RELIABILITY = 0.1
+# A value is on a bound if it is within this share of its scale.
+ON_A_BOUND = 1e-3
 # theta_0 gets one part in this many of the fit's weight, plus two for each dimension.
 FIRST_ONE_IN = 4
 
@@ -171,8 +173,16 @@ class Space(Pytree, abc.ABC):
         return np.full(self.dimension, -np.inf), np.full(self.dimension, np.inf)
 
     def _about(self, point: jax.Array, shrink: jax.Array) -> Any:
-        """theta_0 with its mode at `point`, and its spreads multiplied; for a surrogate."""
-        return self.initial()
+        """theta_0 with its mode at `point`, and its spreads multiplied.
+
+        A family with no such spreads goes halfway to the point.
+        """
+        fitted = self.fit(self.initial(), point[None], jnp.ones(1))
+        return self.smooth(fitted, self.initial(), jnp.asarray(1 / 2, float))
+
+    def _on_bounds(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """For each of the `_columns` that has bounds: -1 at its lower one, 1 at its upper, or 0."""
+        return {}
 
     def _onto_near_faces(self, theta: Any, point: jax.Array) -> jax.Array:
         """An average of `theta`'s means, put on any face of the space that it all but touches."""
@@ -262,6 +272,12 @@ class Space(Pytree, abc.ABC):
     def labels(self) -> list[str]:
         """What follows the variable's name in the name of each coordinate."""
         return [f"[{index}]" for index in range(self.dimension)]
+
+
+def sides(values: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: Any) -> np.ndarray:
+    """See `Space._on_bounds`. The result has an axis of coordinates first."""
+    reach = ON_A_BOUND * scale
+    return ((values >= upper - reach).astype(int) - (values <= lower + reach)).T
 
 
 def _brief(value: Any) -> str:

@@ -82,10 +82,6 @@ class Choice(Space):
     def _option_counts(self) -> tuple[int, ...]:
         return (len(self.options),)
 
-    def _about(self, point: jax.Array, shrink: jax.Array) -> jax.Array:
-        chosen = jax.nn.one_hot(point[0].astype(np.int32), len(self.options), dtype=point.dtype)
-        return (self.initial() + chosen) / 2
-
     def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return {"": self.present(points)}
 

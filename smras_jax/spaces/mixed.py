@@ -171,7 +171,13 @@ class Mixed(Space):
         return [self._label(name) + label for name, own in named for label in own]
 
     def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        named = self._named("_columns", points).items()
+        return self._by_label("_columns", points)
+
+    def _on_bounds(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return self._by_label("_on_bounds", points)
+
+    def _by_label(self, method: str, points: np.ndarray) -> dict[str, np.ndarray]:
+        named = self._named(method, points).items()
         return {
             self._label(name) + label: column
             for name, own in named

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.spaces.axes import Axis, Logarithmic, Steps
+from smras_jax.spaces.base import sides
 from smras_jax.spaces.layouts import Layout, broadcast, require
 from smras_jax.spaces.normal import INTEGER_LIMIT, WIDE_INTEGER_LIMIT, Normal
 from smras_jax.support import checks
@@ -152,6 +153,10 @@ class Ordered(Normal):
     @property
     def labels(self) -> list[str]:
         return [label + self._axis.note for label in self._layout.labels]
+
+    def _on_bounds(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        found = sides(points, self.lower, self.upper, self.scale)
+        return dict(zip(self._layout.labels, found, strict=True))
 
     def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self._layout.labels, self._values(points).T, strict=True))

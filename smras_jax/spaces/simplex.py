@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.spaces.base import sides
 from smras_jax.spaces.layouts import Layout, broadcast, require
 from smras_jax.spaces.normal import Moments, Normal, moves_towards_box
 from smras_jax.spaces.ordered import SPREADS_IN_RANGE
@@ -114,6 +115,10 @@ class Simplex(Normal):
     @property
     def labels(self) -> list[str]:
         return self._layout.labels[:-1]
+
+    def _on_bounds(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        found = sides(self.present(points), self.least, self.most, self.scale.max())
+        return dict(zip(self._layout.labels, found, strict=True))
 
     def _columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self._layout.labels, self.present(points).T, strict=True))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax.definition import statistics
+from smras_jax.definition import functions, statistics
 from smras_jax.definition.config import SCHEDULES, Config, scheduled
 from smras_jax.definition.goal import Goal
 from smras_jax.definition.outputs import ONE_SCALAR, Shapes
@@ -21,6 +21,13 @@ OUTCOME = (
     "failures", "iterations", "status", "gain", "is_widened", "outputs", "limits", "ignores_rng",
     "runners_up", "solver", "needed", "is_rounded",
 )  # fmt: skip
+STATISTICS: dict[str, Any] = {
+    "Mean": statistics.Mean,
+    "Quantile": statistics.Quantile,
+    "CVaR": statistics.CVaR,
+    "Ratio": functions.Ratio,
+    "Function": functions.StoredFunction,
+}
 # What a file that does not say so was made for.
 UNSTATED = {
     "objective": {"kind": "Mean", "arguments": {"output": None}},
@@ -76,9 +83,15 @@ def in_effect(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {"answer": None} if saved.get("refine", True) else saved
 
 
-def describe_goal(goal: Goal) -> dict[str, Any]:
+def describe_goal(goal: Goal, shapes: Shapes | None) -> dict[str, Any]:
+    """A `Function` is recognised by a few of its values, once the outputs are known."""
+
     def statistic(own: Any) -> dict[str, Any]:
-        return {"kind": type(own).__name__, "arguments": dataclasses.asdict(own)}
+        if not isinstance(own, functions.Function) or isinstance(own, functions.Ratio):
+            return {"kind": type(own).__name__, "arguments": dataclasses.asdict(own)}
+        reading = own.reading(shapes or goal.guessed_shapes())
+        arguments = {"name": own.name, "shape": reading.shape, "probes": reading.probes()}
+        return {"kind": "Function", "arguments": arguments}
 
     listed = [[statistic(own.statistic), own.relation, own.bound] for own in goal.subject_to]
     return {"maximize": goal.maximize, "objective": statistic(goal.objective), "subject_to": listed}
@@ -86,7 +99,7 @@ def describe_goal(goal: Goal) -> dict[str, Any]:
 
 def rebuild_goal(description: dict[str, Any]) -> Goal:
     def statistic(own: dict[str, Any]) -> Any:
-        return getattr(statistics, own["kind"])(**own["arguments"])
+        return STATISTICS[own["kind"]](**own["arguments"])
 
     description = UNSTATED | description
     listed = [

@@ -154,6 +154,7 @@ def pace(run: Run, rules: Rules, scheduled: jax.Array) -> tuple[jax.Array, jax.A
 
 def need_of(run: Run, rules: Rules) -> shares.Need:
     in_doubt = (run.restarts.done > 0) | run.restarts.is_due | run.ledger.failed.any()
+    in_doubt |= run.start.is_trusted
     if (learnt := run.multipliers) is not None:
         margins = learnt.level + jnp.sqrt(learnt.between), run.noise.variances[1:]
         in_doubt = shares.limits_are_in_doubt(

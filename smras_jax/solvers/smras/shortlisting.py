@@ -62,7 +62,7 @@ def of(run: Run, rules: Rules) -> tuple[Shortlist, Findings]:
 def _listed(run: Run, favourites: Entries, *rivals: Entries) -> Shortlist:
     none, start = (
         entries(run.latest.mean[None][:0]),
-        entries(run.start.point[None], run.start.is_given),
+        entries(run.start.point[None], run.start.is_given, run.start.is_trusted),
     )
     return Shortlist(favourites, none, none, start, shortlist.joined(none, *rivals))
 

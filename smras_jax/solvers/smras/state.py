@@ -18,6 +18,7 @@ class Start(NamedTuple):
 
     point: Array
     is_given: Array
+    is_trusted: Array  # whether it is an earlier answer, and so as likely to be best as the new one
 
 
 class Run(NamedTuple):
@@ -42,7 +43,8 @@ def init(key: Any, rules: Rules) -> Run:
     accounts, watch, nothing = ledger.init(rules.budget), stopping.init(rules), jnp.zeros(())
     latest = Entry(
         **dict.fromkeys(("iteration", "sample_size", "replications", "step", "restarts"), zero),
-        **dict.fromkeys(("threshold", "best", "elite_fraction", "effective_size"), nothing),
+        **dict.fromkeys(("threshold", "best", "objective"), nothing),
+        **dict.fromkeys(("elite_fraction", "effective_size"), nothing),
         observations=accounts.spent,
         failures=accounts.failed,
         reliability=jnp.ones(()),
@@ -50,6 +52,7 @@ def init(key: Any, rules: Rules) -> Run:
         spread=watch.first_spread,
         correlation=jnp.eye(min(space.dimension, CORRELATED)),
         outputs=None if rules.terms is None else jnp.zeros(rules.terms.width),
+        margins=jnp.zeros(limits) if limits else None,
     )
     kept = rules.kept if rules.keeps_evidence else 1
     return Run(
@@ -57,7 +60,7 @@ def init(key: Any, rules: Rules) -> Run:
         search=search.init(key, space, rules.settings),
         latest=latest,
         ledger=accounts,
-        start=Start(space.snap(watch.first_mode), jnp.array(space._has_start)),
+        start=Start(space.snap(watch.first_mode), jnp.array(space._has_start), jnp.array(False)),
         noise=noise.init(rules),
         pace=pacing.init(),
         watch=watch,

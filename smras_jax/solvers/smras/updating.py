@@ -70,7 +70,9 @@ def update(run: Run, rules: Rules, asked: Round, summary: Summary) -> Run:
         run.search.blind > 0,
         run.restarts.is_careful,
     )
-    latest = _entry(run, rules, state, record, request.replications)
+    is_usual = is_charged & proposal.counted & ~proposal.explores
+    means = _sample_means(scored.halves, request.replications, is_usual)
+    latest = _entry(run, rules, state, record, request.replications, means)
     if summary.readings is not None:
         is_sampled = is_charged & proposal.counted
         latest = latest._replace(
@@ -230,8 +232,21 @@ def with_entry(
     return trail.record(path, step, first_spread, is_new)
 
 
+def _sample_means(halves: jax.Array, replications: jax.Array, is_used: jax.Array) -> jax.Array:
+    """Of the score and of each margin. They are minus infinity if no point has a value."""
+    rows = objectives.over_halves(halves, replications)
+    is_used = is_used[None] & jnp.isfinite(rows)
+    count = is_used.sum(axis=1, keepdims=True).astype(float)
+    return jnp.where(count[:, 0] > 0, jnp.where(is_used, rows / count, 0).sum(axis=1), -np.inf)
+
+
 def _entry(
-    run: Run, rules: Rules, state: search.State, record: search.Record, replications: jax.Array
+    run: Run,
+    rules: Rules,
+    state: search.State,
+    record: search.Record,
+    replications: jax.Array,
+    means: jax.Array,
 ) -> Entry:
     shown = min(rules.space.dimension, CORRELATED)
     return Entry(
@@ -240,6 +255,8 @@ def _entry(
         failures=run.ledger.failed,
         threshold=state.threshold,
         best=record.best,
+        objective=means[0],
+        margins=means[1:] if rules.has_limits else None,
         elite_fraction=state.elite_fraction,
         sample_size=run.search.sample_size,
         replications=replications,

@@ -22,8 +22,8 @@ FIRST_SHARE, MOST_FIRST_EACH = 1 / 10, 10
 LEAST_SIZE = 3
 # It has at least two points a coordinate and two more, but at most this share of the rows.
 MOST_FIRST_SHARE = 1 / 4
-# The least M under a limit on a ratio. With fewer, its bias is more than the race can correct.
-LEAST_FOR_RATIO = 4
+# The least M for a function of means. With fewer, its bias is more than the race can correct.
+LEAST_IF_BIASED = 4
 # The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
 # then predict the order of rows that it has not seen, by this many standard errors.
 JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
@@ -63,7 +63,7 @@ class Pacing(NamedTuple):
     share: int  # of those observations, the surrogate's; the rest are for SMRAS
     workers: int  # each has a call in every iteration
     least_size: int  # of an iteration of SMRAS
-    has_ratio: bool
+    is_biased: bool  # whether a statistic is a function of means
     common: bool
     probes: bool  # whether the first iteration is one of `twins`
 
@@ -73,7 +73,7 @@ class Pacing(NamedTuple):
         (made, spent), planned = _committed(rows, pending), min(self.budget, MOST_ROWS)
         if left - (allowed := self.share - spent) >= LEAST_TO_REFINE:
             left = max(allowed, 1)
-        fewest = max(math.ceil(self.workers / LARGEST_SIZE), LEAST_FOR_RATIO * self.has_ratio)
+        fewest = max(math.ceil(self.workers / LARGEST_SIZE), LEAST_IF_BIASED * self.is_biased)
         first = _first_size(rows.points.shape[1], self.budget / fewest, planned)
         size = max(math.ceil(SIZE_PER_ROOT * math.sqrt(planned)), first - rows.size - pending.size)
         if has_losses and self.common:  # only fresh random numbers tell how often they strike

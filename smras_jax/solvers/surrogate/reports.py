@@ -61,6 +61,8 @@ def as_iteration(request: Request, summary: Summary) -> tuple[Rows, dict[str, An
     scores = np.sort(-rows.values[rows.has_value, 0])
     middle, best = scores[[len(scores) // 2, -1]] if len(scores) else (-np.inf, -np.inf)
     entry |= {"threshold": middle, "best": best, "effective_size": len(scores)}
+    means = rows.values[rows.has_value].mean(axis=0) if len(scores) else rows.values[0] + np.nan
+    entry |= {"objective": -means[0]} | ({"margins": means[1:]} if len(means) > 1 else {})
     entry["step"] = STEPS.index("3a" if len(scores) else "none")
     return rows, entry
 

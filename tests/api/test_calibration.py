@@ -1,0 +1,85 @@
+"""Fitting a simulator to data."""
+
+import jax
+import numpy as np
+import pytest
+from helpers import by_ranks
+
+import smras_jax as sm
+
+TIMES, NOISE = np.arange(4.0), np.array([0.1, 0.2, 0.4, 0.8])
+OBSERVED = {"y": np.array([1.05, 2.9, 5.3, 6.2])}
+SPACE = {"level": sm.Real(lower=-5, upper=5), "trend": sm.Real(lower=-5, upper=5)}
+
+
+def line(rng, x):
+    return {"y": x["level"] + x["trend"] * TIMES + NOISE * rng.normal(size=4), "unused": np.nan}
+
+
+def weighted_least_squares(weights):
+    terms = np.column_stack([np.ones(4), TIMES])
+    solve = np.linalg.solve(terms.T * weights @ terms, terms.T * weights)
+    return solve @ OBSERVED["y"], np.sqrt(solve**2 @ NOISE**2)
+
+
+@pytest.mark.parametrize("weights", [None, {"y": 1}])
+def test_a_line_gets_what_least_squares_gives(weights):
+    problem = sm.Problem.from_python(line, SPACE)
+    fit = sm.calibrate(0, problem, OBSERVED, sm.Config(2000), weights=weights)
+    expected, errors = weighted_least_squares(np.ones(4) if weights else NOISE**-2)
+    assert fit.ok and not fit.advice and fit.observations <= 2000
+    np.testing.assert_array_less(np.abs(list(fit.x.values()) - expected), 0.3 * errors)
+    np.testing.assert_allclose(list(fit.standard_errors.values()), errors, 0.15)
+    table = fit.to_pandas()
+    assert table.observed.tolist() == OBSERVED["y"].tolist() and table.output[3] == "y[3]"
+    np.testing.assert_allclose(table.simulated, expected[0] + expected[1] * TIMES, atol=0.2)
+    assert 0.25 < fit.p_value < 0.5 and "test of fit" in repr(fit)
+
+
+def test_many_data_sets_are_fitted_without_a_bias_towards_less_noise():
+    def sample(key, x):
+        values = x[0] + x[1] * jax.random.normal(key, (30,))
+        return {"mean": values.mean(), "log sd": jax.numpy.log(values.std())}
+
+    truth, problem = np.array([1.0, 2.0]), sm.Problem(sample, sm.Real(lower=[-5, 0.1], upper=9))
+    observed = jax.vmap(sample, (0, None))(jax.random.split(jax.random.key(9), 64), truth)
+    fits = sm.calibrate(range(64), problem, observed, by_ranks(2000))
+    scores = (fits.x - truth) / fits.standard_errors
+    assert fits.ok.all() and np.isnan(fits.p_value).all() and fits[3].x.shape == (2,)
+    np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.4)
+    np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.3)
+
+
+def test_it_names_what_the_data_cannot_tell_apart():
+    def simulate(rng, x):
+        return line(rng, {"level": x["level"], "trend": x["a"] * x["b"]})
+
+    space = {"level": SPACE["level"]} | {own: sm.Real(lower=0.5, upper=4) for own in "abc"}
+    fit = sm.calibrate(0, sm.Problem.from_python(simulate, space), OBSERVED, sm.Config(1200))
+    assert fit.unidentified == [["a", "b"], ["c"]] and "cannot tell a and b apart" in repr(fit)
+    assert fit.standard_errors["a"] == np.inf and fit.standard_errors["level"] < 0.15
+
+
+def test_a_poor_fit_and_a_bound_are_named():
+    space = SPACE | {"trend": sm.Real(lower=0, upper=1)}
+    fit = sm.calibrate(0, sm.Problem.from_python(line, space), OBSERVED, sm.Config(600))
+    assert fit.x["trend"] == 1 and fit.p_value < 1e-4
+    assert "trend is on a bound" in fit.advice[0] and "does not match" in fit.advice[1]
+
+
+@pytest.mark.parametrize(
+    ("observed", "budget", "cause"),
+    [
+        ({"z": 1.0}, 500, "observed has 'z'"),
+        ({"y": [1, 2, np.nan, 4]}, 500, "finite"),
+        ({"y": [1, 2]}, 500, "has shape"),
+        ({}, 500, "empty"),
+        (OBSERVED, 50, "at least 94"),
+    ],
+)
+def test_a_mistake_is_named_early(observed, budget, cause):
+    calls = []
+    problem = sm.Problem.from_python(lambda rng, x: calls.append(x) or line(rng, x), SPACE)
+    with pytest.raises(ValueError, match=cause):
+        sm.calibrate(0, problem, observed, sm.Config(budget))
+    assert len(calls) <= 25
