@@ -119,7 +119,7 @@ def portfolio(key: jax.Array, shares: jax.Array) -> dict:
 
 
 def newsvendor(key: jax.Array, stock: jax.Array) -> dict:
-    gain = 3 * jnp.minimum(stock, random.exponential(key)) - stock
+    gain = 3 * jnp.minimum(stock[0], random.exponential(key)) - stock[0]
     return {"gain": gain, "square": gain**2}
 
 

@@ -56,11 +56,13 @@ def with_earlier(setup: Setup, pairs: Any) -> Setup:
 def beginning(setup: Setup, first: First, given: Any) -> tuple[State, Start]:
     """Of each seed, in NumPy. A `given` result or point overrules earlier observations."""
     space, seeds = setup.space, len(setup.seeds)
+    behind: Any = given is not None
     theta, point, is_given = first.state.theta, first.mode, space._has_start
     if setup.earlier is not None:
         theta, point, is_given = _first_theta(setup.earlier, setup), setup.earlier.points[0], True
     if isinstance(given, Result):
         theta, point, is_given = _last_theta(setup, first, given), given._outcome.points, True
+        behind = given._outcome.observations
     elif given is not None:
         point, is_given = _encoded_start(setup, given).astype(first.mode.dtype), True
         theta = jax.device_get(space._about(jnp.asarray(point), jnp.ones(len(point))))
@@ -69,11 +71,10 @@ def beginning(setup: Setup, first: First, given: Any) -> tuple[State, Start]:
         return np.broadcast_to(np.asarray(part, like.dtype), (seeds, *like.shape))
 
     state = first.state._replace(theta=theta, smoothed=theta, seed=setup.seeds)
-    start, like = (
-        Start(space.snap(point), is_given, given is not None),
-        (first.mode, *[np.True_] * 2),
+    like = Start(first.mode, np.True_, first.mode[0])
+    return jax.tree.map(
+        for_each, (state, Start(space.snap(point), is_given, behind)), (first.state, like)
     )
-    return jax.tree.map(for_each, (state, start), (first.state, Start(*like)))
 
 
 def _encoded_start(setup: Setup, x: Any) -> np.ndarray:

@@ -44,7 +44,7 @@ def restore(session: Session, header: dict[str, Any], arrays: Arrays) -> None:
     session.outcome = Outcome(*descriptions.rebuild_outcome(stored)) if stored else None
 
     state = descriptions.rebuild_state(ungroup("state", arrays), context.first.state.theta)
-    untrusted = {"start/is_trusted": arrays["start/is_given"] & False}
+    untrusted = {"start/observations": np.zeros_like(arrays["start/point"][:, 0])}
     start, progress = _read(Start, "start", untrusted | arrays), _read(Progress, "progress", arrays)
     searches = state, start, progress, last_entries(session.earlier, progress.iteration)
     roles, first = arrays.get("progress/role"), None

@@ -268,7 +268,9 @@ class Surrogates(NamedTuple):
     def shortlist(self) -> tuple[Shortlist, Findings]:
         setup, first, answers = self.context.setup, self.context.first, self.answers[:, None]
         count, none, ground = setup.rules.criteria.limits, entries(answers[:, :0]), None
-        start = entries(self.start.point[:, None], *(own[:, None] for own in self.start[1:]))
+        start = entries(
+            self.start.point[:, None], self.start.is_given[:, None], self.start.is_trusted[:, None]
+        )
         rivals = none
         if count:  # the answer enters both to be moved and as it is
             fallbacks = np.array([[own.findings.fallback] for own in self.each], answers.dtype)

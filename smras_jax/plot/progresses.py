@@ -79,7 +79,11 @@ def _panels(limits: int) -> list[Axes]:
     if not limits:
         return [new_axes()]
     heights = [3, *[LIMIT_HEIGHT] * limits]
-    shape: dict[str, Any] = {"figsize": (6, sum(heights)), "height_ratios": heights, "layout": "constrained"}
+    shape: dict[str, Any] = {
+        "figsize": (6, sum(heights)),
+        "height_ratios": heights,
+        "layout": "constrained",
+    }
     return list(plt.subplots(len(heights), sharex=True, **shape)[1])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from smras_jax.definition.goal import CONFIDENCE, Goal, Terms
 from smras_jax.definition.outputs import ONE_SCALAR, Shapes
-from smras_jax.results import advice, display, summaries, tables
+from smras_jax.results import advice, display, remarks, summaries, tables
 from smras_jax.results.estimate import Estimate, LimitEstimate, for_user, of_outputs
 from smras_jax.results.history import History, Row, as_history, completed
 from smras_jax.results.status import Status
@@ -160,6 +160,11 @@ class Result:
     def ok(self) -> Any:
         """Whether the answer can be used."""
         return self._field(np.array([Status(text).ok for text in self._outcome.status]))
+
+    @property
+    def is_gaining(self) -> Any:
+        """Whether the search was still on its way when it stopped."""
+        return self._field(np.array([own.is_gaining for own in remarks.of(self)]))
 
     @property
     def advice(self) -> list[str]:

@@ -10,7 +10,7 @@ from smras_jax.storage import archive
 
 FORMAT = {
     "progress": "iteration stop spent failed left role",
-    "start": "point is_given is_trusted",
+    "start": "point is_given observations",
     "units": "level unit",
     "evidence": "iteration replications points scores tags",
     "ends": "searches points scores",

@@ -18,7 +18,12 @@ class Start(NamedTuple):
 
     point: Array
     is_given: Array
-    is_trusted: Array  # whether it is an earlier answer, and so as likely to be best as the new one
+    observations: Array  # that it rests on, if it was passed to `run`; one for a mere point
+
+    @property
+    def is_trusted(self) -> Array:
+        """Whether it is as likely to be best as the new answer."""
+        return self.observations > 0
 
 
 class Run(NamedTuple):
@@ -60,7 +65,7 @@ def init(key: Any, rules: Rules) -> Run:
         search=search.init(key, space, rules.settings),
         latest=latest,
         ledger=accounts,
-        start=Start(space.snap(watch.first_mode), jnp.array(space._has_start), jnp.array(False)),
+        start=Start(space.snap(watch.first_mode), jnp.array(space._has_start), nothing),
         noise=noise.init(rules),
         pace=pacing.init(),
         watch=watch,
