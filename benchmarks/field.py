@@ -26,6 +26,8 @@ import field_solvers as solvers
 import numpy as np
 from field_models.model import Model
 
+import smras_jax as sm
+
 BUDGETS = [1_000, 10_000, 100_000]
 SEEDS = 6
 # Regrets below this per cent count as equal: with whole numbers they can be exactly zero, and
@@ -35,6 +37,9 @@ OUTSIDE = {
     "pycma": (solvers.pycma, solvers.fixed_settings),
     "LRA-CMA": (solvers.lra_cma, solvers.adaptive_settings),
 }
+# In per cent. A run should say that it was still gaining if it ends beyond the first, and the next
+# budget halves that; but not if it ends within the second.
+FAR, NEAR = 10, 1
 OURS, FIXED = "ours", "fixed N, M"
 
 
@@ -65,6 +70,7 @@ class Comparison:
     def __init__(self, models: list[Model], seeds: range, peers: list[str]) -> None:
         self.models, self.seeds, self.peers = models, seeds, peers
         self.seconds: dict[str, float] = collections.defaultdict(float)
+        self.runs: dict[Model, list[tuple]] = collections.defaultdict(list)
 
     def report(self, budget: int) -> None:
         means: dict[str, list[float]] = collections.defaultdict(list)
@@ -80,11 +86,25 @@ class Comparison:
             mean, worst = np.exp(np.log(ratio).mean()), self.models[ratio.argmax()].name
             print(f"- ours / {name}: geometric mean {mean:.2f}, worst {ratio.max():.2f} ({worst})")
 
+    def report_gaining(self) -> None:
+        far, near = [], []
+        for runs in self.runs.values():
+            regrets, says = map(np.array, zip(*runs, strict=True))
+            is_mended = regrets[1:].mean(axis=1, keepdims=True) < regrets[:-1] / 2
+            far += says[:-1][is_mended & (regrets[:-1] > FAR)].tolist()
+            near += says[regrets < NEAR].tolist()
+        print(
+            f"\nStill gaining: {sum(far)} of {len(far)} far runs, {sum(near)} of {len(near)} near"
+        )
+
     def _row(self, model: Model, budget: int, means: dict[str, list[float]]) -> list:
         return [model.name, model.variables, *self._cells(model, budget, means)]
 
     def _cells(self, model: Model, budget: int, means: dict[str, list[float]]) -> Iterator:
-        ours = self._timed(OURS, lambda: model.regret(solvers.own(model, self.seeds, budget)))
+        problem = solvers.problem(model)
+        found = self._timed(OURS, lambda: sm.run(self.seeds, problem, sm.Config(budget)))
+        ours = model.regret(np.asarray(solvers.joined(found.x)))
+        self.runs[model].append((ours, found.is_gaining))
         means[OURS].append(ours.mean())
         yield f"{ours.mean():.3g} ({ours.std(ddof=1) / np.sqrt(len(ours)):.2g})"
         for peer in self.peers:
@@ -137,6 +157,7 @@ def main() -> None:
     comparison = Comparison(models, common.seeds(asked.seeds), peers)
     for budget in asked.budgets:
         comparison.report(budget)
+    comparison.report_gaining()
     print("\nSeconds: " + "; ".join(f"{name} {s:.0f}" for name, s in comparison.seconds.items()))
 
 
