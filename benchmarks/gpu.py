@@ -25,7 +25,7 @@ import gpu_offline
 import jax
 import numpy as np
 import workloads
-from gpu_cases import CASES
+from gpu_cases import CASES, COUNTED
 from scipy import stats
 
 import smras_jax as sm
@@ -56,7 +56,7 @@ def verdict(holds: bool) -> str:
 
 def offline(sizes: Sizes, cases: list[str]) -> Iterator[list]:
     device = gpu_offline.h100()
-    for name in cases:
+    for name in filter(COUNTED.__contains__, cases):
         usual, worst, memory, estimate = gpu_offline.report(CASES[name](), sizes.seeds, device)
         holds = usual.waits <= MOST_WAITS and usual.launches <= MOST_LAUNCHES and memory <= estimate
         yield [name, *usual, *worst, memory >> 20, int(estimate) >> 20, verdict(holds)]
@@ -152,9 +152,12 @@ def memory(sizes: Sizes, cases: list[str]) -> Iterator[list]:
     yield [f"{sizes.evosax_seeds:,} seeds in 6% of the memory", peak >> 20, verdict(is_right)]
 
 
-def warm(problem: sm.Problem, config: sm.Config, seeds: int) -> tuple[float, int]:
+def warm(
+    problem: sm.Problem, config: sm.Config, seeds: int, devices: list | None = None
+) -> tuple[float, int]:
     """The seconds of a run, and its observations."""
-    run = functools.partial(sm.run, common.seeds(seeds), problem, config, progress=False)
+    keys = common.seeds(seeds)
+    run = functools.partial(sm.run, keys, problem, config, progress=False, devices=devices)
     observations = run().observations.sum()
     return common.seconds(run, 2), observations
 
@@ -198,6 +201,13 @@ def speed(sizes: Sizes, cases: list[str]) -> Iterator[list]:
     plain = jax.jit(jax.vmap(heavy.simulate, (0, None)))
     each = common.seconds(functools.partial(plain, keys, np.float32([1.2, 1]))) / len(keys)
     yield compared("one seed of a call centre / one big vmap", ours, each * observations, 0.8)
+
+    problem, config = CASES["queues"]()[:2]
+    ours = warm(problem, config, sizes.seeds)[0]
+    with mock.patch.dict(os.environ, {platforms.VARIABLE: ""}):
+        on_cpu = warm(problem, config, sizes.cpu_seeds, [platforms.host_device()])[0]
+    label = f"{sizes.seeds:,} seeds of a network of queues / the CPU"
+    yield compared(label, ours, on_cpu * sizes.seeds / sizes.cpu_seeds, 1)
 
 
 SECTIONS: dict[str, tuple[str, list[str], Callable]] = {

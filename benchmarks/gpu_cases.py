@@ -10,6 +10,7 @@ import workloads
 from scipy import optimize, stats
 
 import smras_jax as sm
+from smras_jax import queues as q
 
 # Demand is lognormal, with a median of one and this deviation of its logarithm.
 SPREAD = 0.3
@@ -78,6 +79,32 @@ def cvar() -> Case:
     return Case(problem, sm.Config(20_000), exact, optimum, optimum / 100)
 
 
+def queue() -> Case:
+    """How fast the servers of two M/M/3/5 desks should work, if each lost customer has a price."""
+    servers, room, price, rates = 3, 2, 10.0, {"front": 2.0, "back": 4.0}
+
+    def day(key: jax.Array, speeds: jax.Array) -> jax.Array:
+        desks = {
+            name: q.Station(servers, q.Exponential(1 / speed), waiting_room=room)
+            for name, speed in zip(rates, speeds, strict=True)
+        }
+        totals = q.simulate(key, q.Network(desks, rates), 60.0, 20.0, capacity=16)
+        lost = sum(totals[f"{name}.lost"] for name in rates)
+        return speeds.sum() + price * lost / totals["network.duration"]
+
+    def exact(speeds: np.ndarray) -> np.ndarray:
+        arrivals, busy = (
+            np.array([*rates.values()]),
+            np.arange(1, servers + room + 1).clip(1, servers),
+        )
+        odds = np.cumprod((arrivals / speeds)[..., None] / busy, axis=-1)
+        return np.sum(speeds + price * arrivals * odds[..., -1] / (1 + odds.sum(axis=-1)), axis=-1)
+
+    optimum = optimize.minimize(exact, [2.0, 3.0], bounds=[(0.5, 6)] * 2).fun
+    problem = sm.Problem(day, sm.Real(lower=[0.5, 0.5], upper=6))
+    return Case(problem, sm.Config(10_000), exact, optimum, optimum / 100)
+
+
 def _unmet(stock: np.ndarray) -> np.ndarray:
     """The expected demand beyond the stock."""
     with np.errstate(divide="ignore"):
@@ -85,4 +112,6 @@ def _unmet(stock: np.ndarray) -> np.ndarray:
     return np.exp(SPREAD**2 / 2) * stats.norm.sf(z - SPREAD) - stock * stats.norm.sf(z)
 
 
-CASES = {"inventory": inventory, "10 dimensions": ten_dimensions, "limit": limit, "CVaR": cvar}
+# The cost of a round can be counted where the simulator's loops have known lengths.
+COUNTED = {"inventory": inventory, "10 dimensions": ten_dimensions, "limit": limit, "CVaR": cvar}
+CASES = COUNTED | {"queues": queue}

@@ -37,7 +37,7 @@ if _typing.TYPE_CHECKING:
     from smras_jax.spaces import Allocation, Choice, Integer, Permutation, Real, Simplex
     from smras_jax.support.errors import Interrupted, SimulationError
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Allocation", "CVaR", "Calibration", "Choice", "Config", "Estimate", "Function", "History",
     "Integer", "Interrupted", "Mean", "Optimizer", "Permutation", "Problem", "Quantile", "Ratio",

@@ -75,8 +75,7 @@ def calibrate(
             "problem has subject_to, which a fit cannot keep. Use bounds or constraints."
         )
     (seeds, is_batch), space, given = host_seeds(key), problem.space, _numbers("observed", observed)
-    theta = space.initial()
-    scales, points = (np.asarray(of(theta), float) for of in (space.spread, space.mode))
+    points, scales = space._first_mode_and_spread()
     points = np.tile(space.snap(points), (len(seeds), 1))
     sampler, budget = _Sampler(problem, tuple(given), seeds, executor), config.budget
     _require_budget(budget, given, len(seeds) * is_batch, int(space.continuous.sum()))

@@ -99,7 +99,7 @@ def sensitivity(
 
 def _settings(space: Space, centre: np.ndarray, reach: float, steps: int) -> tuple:
     """For each row: the variable's name, its setting, and the point."""
-    each = reach / steps * np.asarray(space.spread(space.initial()), np.float64)
+    each = reach / steps * space._first_mode_and_spread()[1]
     each = np.where(space.continuous, each, np.maximum(np.round(each), 1))
     amounts = each[:, None] * np.arange(-steps, steps + 1)
     names, settings, points = [], [], []

@@ -99,7 +99,7 @@ class _Judge:
         self.problem, self.seeds, self.count = problem, seeds, count
         self.observer = measuring.Observer(problem, seeds, count, executor)
         with _scope_of(problem).inside():
-            self.start = np.asarray(problem.space.mode(problem.space.initial()), np.float64)
+            self.start = problem.space._first_mode_and_spread()[0]
 
     def at(self, points: np.ndarray, obeys_limits: bool = True) -> np.ndarray:
         """NaN where a limit is plainly broken, or its breach would pass for a gain."""

@@ -70,7 +70,8 @@ class Config:
         max_seconds: stop the search after the iteration that passes this time.
         tolerance: stop once every coordinate's spread is below this share of its first spread.
         confidence: with which an `ok` answer meets the problem's `subject_to`.
-        concurrency: how many observations can run at once. Each iteration makes at least so many.
+        concurrency: how many observations can run at once. Each iteration makes at least so many,
+            and a surrogate plans ahead while they run.
         surrogate: whether a Gaussian process of all the observations searches, in place of SMRAS.
             Unset, it begins a run on a budget under 5,000 (10,000 with a `Choice`), where it can
             and is likely to do better. It costs up to some seconds for each seed.

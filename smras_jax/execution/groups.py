@@ -17,7 +17,6 @@ from smras_jax.selection.closing import Closing, Stage
 from smras_jax.selection.shortlist import Entries, Findings, Shortlist
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import Request, Summary
-from smras_jax.solvers.smras.state import Start
 from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE
 from smras_jax.support import counts
 from smras_jax.support.arrays import either
@@ -45,14 +44,6 @@ class Group(NamedTuple):
     @property
     def progress(self) -> Progress:
         return self.of_solver(lambda solver: solver.progress)
-
-    @property
-    def start(self) -> Start:
-        return (
-            self.surrogates.start
-            if self.surrogates
-            else jax.device_get(self.smras and self.smras.runs.start)
-        )
 
     @property
     def is_searching(self) -> np.ndarray:
@@ -140,7 +131,7 @@ class Group(NamedTuple):
             found = found._replace(averaged=np.where(is_standing, np.inf, found.averaged))
         field = self._with_carried(self._trusting_the_first_solver(field, found.unseen > 0))
         # A start that rests on more than this whole budget keeps its place unless it is beaten.
-        outweighs = is_start.any(axis=1) & (self.start.observations > setup.config.budget)
+        outweighs = is_start.any(axis=1) & (found.vouched > setup.config.budget)
         field = field._replace(is_trusted=either(outweighs, is_start, field.is_trusted))
         is_start &= self.closing.size[:, None] == 0
         total = closing.worth(

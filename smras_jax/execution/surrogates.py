@@ -293,7 +293,8 @@ class Surrogates(NamedTuple):
         )
         events, losses = self.events(), self.losses()
         unseen = np.where(losses.matter, events.size[:, 0], 0)
-        return listed, Findings(stop, self._need(), events, losses, unseen + np.inf, unseen, ground)
+        noise = events, losses, unseen + np.inf, unseen
+        return listed, Findings(stop, self._need(), *noise, self.start.observations, ground)
 
     def losses(self) -> Losses:
         return _stacked([own.findings.tally for own in self.each])

@@ -47,7 +47,7 @@ def path(
     if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(range(shown)):
         raise ValueError(f"coordinates is {coordinates!r}. Pass two different ones below {shown}.")
     ax = ax or new_axes()
-    start = result._space.mode(result._space.initial())
+    start = result._space._first_mode_and_spread()[0]
     means, answer = np.vstack([start, history.mean])[:, pair], result._outcome.points[0]
     angles = np.linspace(0, 2 * np.pi, 100)
     for k in np.unique(np.geomspace(1, len(history.mean), 12).astype(int)) - 1:

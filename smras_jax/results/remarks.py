@@ -33,10 +33,7 @@ class Remarks(NamedTuple):
 
 def of(result: Any) -> list[Remarks]:
     space, outcome = result._space, result._outcome
-    first, sides = (
-        np.asarray(space.spread(space.initial()), float),
-        space._on_bounds(outcome.points),
-    )
+    first, sides = space._first_mode_and_spread()[1], space._on_bounds(outcome.points)
     labels, found = np.array(list(map(tables.name_of, space.labels))), []
     for seed, iterations in enumerate(outcome.iterations):
         bound = {tables.name_of(label): own[seed] for label, own in sides.items() if own[seed]}
@@ -108,7 +105,7 @@ def of_agreement(result: Any) -> Table:
     if (is_ok := result.ok).sum() < 2:
         return []
     points, values = outcome.points[is_ok].astype(float), outcome.value[is_ok]
-    near = AGREED_SHARE * np.asarray(space.spread(space.initial())) * space._sloped
+    near = AGREED_SHARE * space._first_mode_and_spread()[1] * space._sloped
     is_apart = points.std(axis=0) > np.where(space._averaged, near, 0)
     apart = _listed([tables.name_of(space.labels[own]) for own in np.flatnonzero(is_apart)])
     noise = np.mean((np.diff(outcome.interval[is_ok]) / INTERVAL_ERRORS) ** 2)

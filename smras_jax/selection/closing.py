@@ -68,7 +68,7 @@ def waiting(criteria: Criteria, seeds: int, dtype: np.dtype) -> Closing:
     lengths, slopes = np.ones((seeds, dimension)), np.zeros((seeds, count + 2, dimension))
     ground = Ground(lengths, lengths, slopes, slopes, each > 0, each, each, each) if count else None
     noise = Event(rows, rows > 0), losses.Losses(*[zeros] * 4), zeros, zeros
-    found = Findings(none, Need(zeros, no, no), *noise, ground)
+    found = Findings(none, Need(zeros, no, no), *noise, zeros, ground)
     field = entries(np.zeros((seeds, most_finalists(criteria), dimension), dtype), False)
     blank = begin(criteria, field, field.is_listed, found, zeros, none)
     return blank._replace(stage=none + np.int32(Stage.WAITING), size=none)

@@ -48,6 +48,7 @@ class Findings(NamedTuple):
     losses: Losses  # of the score
     averaged: Array  # the observations behind a rank; infinite if the solver follows means
     unseen: Array  # the size of an event that a few heats may well miss, or zero
+    vouched: Array  # the observations on which the start rests
     ground: Ground | None
 
 

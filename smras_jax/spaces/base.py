@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smras_jax.support import platforms
 from smras_jax.support.pytrees import Aside, Pytree
 
 # Characters of an argument in the text of a space.
@@ -179,6 +180,12 @@ class Space(Pytree, abc.ABC):
         """
         fitted = self.fit(self.initial(), point[None], jnp.ones(1))
         return self.smooth(fitted, self.initial(), jnp.asarray(1 / 2, float))
+
+    def _first_mode_and_spread(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of theta_0. They are found on the host, since a Python simulator may need the GPU."""
+        with jax.default_device(platforms.host_device()):
+            theta = self.initial()
+            return np.asarray(self.mode(theta), float), np.asarray(self.spread(theta), float)
 
     def _on_bounds(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """For each of the `_columns` that has bounds: -1 at its lower one, 1 at its upper, or 0."""

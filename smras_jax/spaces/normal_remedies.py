@@ -1,4 +1,4 @@
-"""What a normal does about shared noise. `tuning.shared_noise` says when, and how much."""
+"""What a normal does about shared noise. `solvers/smras/remedies.py` says when, and how much."""
 
 import jax
 import jax.numpy as jnp

@@ -112,7 +112,7 @@ def test_sensitivities_are_what_compare_gives(monkeypatch):
     space = sm.Real([5.0, 0.0], 4.0, lower=0)
     problem = sm.Problem(_service, space, objective="cost", constraints=lambda x: x[0] - 6.5)
     found = sm.sensitivity(3, problem, [5.0, 0.0], steps=2)
-    table = found.to_pandas()
+    table = found.to_pandas().sort_values("variable", kind="stable", ignore_index=True)
     assert table.setting.tolist() == [3, 4, 5, 6, 7, 0, 1, 2] and np.isnan(table.change[4])
     expected = sm.compare(3, problem, [4.0, 0.0], [5.0, 0.0])
     np.testing.assert_allclose(table.loc[1, ["low", "high"]].tolist(), expected.interval, atol=2e-3)

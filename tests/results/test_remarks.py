@@ -92,6 +92,7 @@ def test_progress_shows_the_objective_and_each_limit():
     assert top.get_ylabel() == "Mean('cost')" and "short" in below.get_title("left")
     first, *_, last = top.lines[0].get_ydata()
     assert first > 15 and last == pytest.approx(4, abs=1)
-    assert [own.get_ydata()[-1] for own in below.lines] == pytest.approx([1] * 3, abs=0.7)
+    *shortages, bound = (own.get_ydata()[-1] for own in below.lines)
+    assert bound == 1 and shortages == pytest.approx([5 - last] * 2, abs=0.3)
     top.figure.canvas.draw()
     plt.close(top.figure)

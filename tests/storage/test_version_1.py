@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote. They must open in every later one."""
+"""Files of format 1, from commit 24ac8d3. They must open in every later release."""
 
 import contextlib
 import dataclasses
@@ -114,6 +114,7 @@ def test_an_optimizer_asks_again_what_it_had_asked(name, monkeypatch):
         trials = optimizer.ask(len(expected["trial_x"]))
         np.testing.assert_allclose([trial.x for trial in trials], expected["trial_x"], rtol=1e-6)
         assert [trial.seed for trial in trials] == expected["trial_seed"].tolist()
+        optimizer.tell([simulate(trial.rng, trial.x) for trial in trials])
     while trials := optimizer.ask():
         optimizer.tell([simulate(trial.rng, trial.x) for trial in trials])
     result = optimizer.result()

@@ -201,4 +201,4 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
     # Ranks follow the mean of outcomes that are all of about one size.
     averaged = jnp.where(events.size[0] <= FAR * events.finest[0], np.inf, averaged)
     noise = rare_events.largest(events), losses, averaged, unseen
-    return Findings(stop, need_of(run, rules), *noise, ground)
+    return Findings(stop, need_of(run, rules), *noise, run.start.observations, ground)
