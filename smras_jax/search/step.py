@@ -69,7 +69,9 @@ def update_with_ranks(
         feedback = _feedback(state, settings, proposal._replace(points=points), votes, shares)
         if settings.remedies.cooling is not None:
             feedback = feedback._replace(
+                reliability=jnp.where(is_blind, 0, state.reliability),
                 noise=paired_noise(proposal, observed),
+                tilt=1 - settings.remedies.restraint,
                 cooling=jnp.where(is_blind, 0, settings.remedies.cooling),
                 pull=settings.remedies.pull,
                 stride=_stride(proposal, scores, settings.remedies),

@@ -39,6 +39,7 @@ class Feedback(NamedTuple):
     noise: jax.Array | None = None  # of each point, in any unit
     cooling: jax.Array | float = 0.0  # log of a factor by which to narrow where that noise acts
     pull: jax.Array | float = 0.0  # in deviations, of loose coordinates towards the start
+    tilt: jax.Array | float = 0.0  # from 0 to 1: how far that noise explains a long step
     stride: jax.Array | float = 1.0  # the share of its step that the mean takes
 
     @property

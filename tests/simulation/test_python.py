@@ -126,7 +126,7 @@ def test_tell_takes_failures_and_refuses_mistakes():
     with pytest.raises(ValueError, match=f"for {count} points"):
         optimizer.tell([1.0])
     assert optimizer.result().status == "interrupted"
-    while trials := optimizer.ask():
+    while trials := optimizer.pending or optimizer.ask():
         optimizer.tell([None if t.x[0] < 0 else python_bowl(t.rng, t.x) for t in trials])
     assert optimizer.result().failures > 0
     np.testing.assert_allclose(optimizer.result().x, 3, atol=0.05)

@@ -47,6 +47,7 @@ def test_an_optimizer_asks_again_what_it_had_asked(stage):
     trials = optimizer.ask(2)
     np.testing.assert_array_equal([trial.x for trial in trials], EXPECTED[f"{stage}/x"])
     assert [trial.seed for trial in trials] == EXPECTED[f"{stage}/seed"].tolist()
+    optimizer.tell([python_bowl(trial.rng, trial.x) for trial in trials])
     while trials := optimizer.ask():
         optimizer.tell([python_bowl(trial.rng, trial.x) for trial in trials])
     assert optimizer.result().ok and optimizer.result().observations == 600

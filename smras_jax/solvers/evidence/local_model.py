@@ -22,6 +22,8 @@ TRUSTED = 3
 # degree would bend to meet them.
 MARGINS = (4.0, 2.0)
 POINTS_FOR_A_TERM = 5
+# In standard deviations of the evidence. A narrower sample gains no more weight.
+LEAST_WIDTH = 0.1
 # The average is usually within this many standard deviations of the peak. A fit that places the
 # peak less well than that must be the more significant to count.
 USUAL_BIAS = 0.15
@@ -60,6 +62,10 @@ def regress(
 
     is_near = is_near.reshape(slots, kept)
     weights = jnp.where(is_near, seen.replications.astype(float)[:, None], 0)
+    if common:  # what is left of shared noise grows with a sample's width, and so does any misfit
+        offsets = regression.within_samples(points.reshape(-1, slots, kept), is_near)
+        variances = jnp.sum(offsets**2, axis=(0, 2)) / is_near.sum(axis=1).clip(1).astype(float)
+        weights /= variances[:, None] + LEAST_WIDTH**2 * dimension.clip(1)
     weights *= is_near.sum().astype(float) / jnp.maximum(weights.sum(), 1)
     table = monomials.values(points).reshape(-1, slots, kept)
     scores, count = regression.standardised(seen.scores, is_near)[None], is_near.sum().astype(float)
