@@ -51,7 +51,8 @@ def test_a_fit_is_weighted_least_squares_with_a_level_for_each_iteration(common,
     levels = np.repeat(np.eye(9), 700, axis=0) if common else np.ones((6300, 1))
     standard = np.linalg.solve(fit.frame, seen.points.reshape(-1, 3).T)
     table = np.column_stack([terms(standard)[1:].T, levels])
-    roots = np.sqrt(np.repeat(seen.replications, 700))
+    variances = standard.reshape(3, 9, 700).var(axis=2).mean(axis=0) + local_model.LEAST_WIDTH**2
+    roots = np.sqrt(np.repeat(seen.replications / (variances if common else 1), 700))
     scores = seen.scores.ravel() / np.ptp(seen.scores)
     expected = np.linalg.lstsq(table * roots[:, None], scores * roots)[0][:34]
     np.testing.assert_allclose((fit.root.T @ fit.root @ fit.moments)[1:], expected, atol=1e-10)

@@ -1,5 +1,6 @@
 """What common random numbers leave of the noise, and whole searches that depend on it."""
 
+import calibration
 import field_solvers
 import jax
 import jax.numpy as jnp
@@ -93,3 +94,29 @@ def test_a_coordinate_that_the_noise_ignores_is_not_cooled():
 def test_loose_stocks_of_a_supply_chain_do_not_stray():
     (chain,) = (model for model in design.MODELS if model.name == "serial chain")
     assert chain.regret(field_solvers.own(chain, SEEDS, 300_000)).mean() < 3
+
+
+@pytest.mark.parametrize(("drift", "is_wider"), [(0, False), (3, True)])
+def test_the_spread_grows_on_a_slope_but_not_on_a_tilt(drift, is_wider):
+    rng, space = np.random.default_rng(0), sm.Real(np.zeros(4), 1.0)
+    theta, adapt = space.initial(), jax.jit(space.adapt)
+    by_rank = np.log(5.5 / np.arange(1, 11)).clip(0)
+    for _ in range(40):
+        draws = rng.normal(size=(5, 4))
+        white = np.vstack([draws, -draws])
+        ranks = np.argsort(np.argsort(white @ (drift + rng.normal(size=4))))
+        weights, rejected = by_rank[[ranks, 9 - ranks],] / by_rank.sum()
+        points = theta.mean + white @ theta.factor.T
+        theta = adapt(theta, Feedback(points, weights, rejected, 10, 0, 1, 0, noise=ranks, tilt=1))
+    assert (np.exp(np.log(space.spread(theta)).mean()) > 10) == is_wider
+
+
+def test_a_portfolio_under_heavy_shared_noise_settles_near_its_optimum():
+    def utility(means):
+        return means["gain"] - calibration.variance(means) ** 0.5 / 2
+
+    goal = {"maximize": True, "objective": sm.Function(utility)}
+    problem = sm.Problem(calibration.portfolio, sm.Simplex(5), **goal)
+    found = sm.run(range(16), problem, sm.Config(10**5))
+    # The best, by SLSQP on the exact moments, is 0.09539.
+    assert utility(calibration.of_portfolio(found.x)).mean() > 0.99 * 0.09539
