@@ -119,7 +119,8 @@ def _limits(run: Result) -> Iterator[_Limit]:
         return
     first = 0
     for own, term in zip(run.limits, Terms(run._facts.goal, run._facts.shapes).limits, strict=True):
-        rows, statistic, first = slice(first, first + term.size), term.statistic, first + term.size
+        rows, statistic = slice(first, first + term.size), term.statistic
+        first += term.size
         if isinstance(statistic, Quantile):
             allowed = 1 - statistic.level if term.sign > 0 else statistic.level
             yield _Limit(

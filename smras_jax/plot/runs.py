@@ -102,7 +102,8 @@ def probabilities(result: Result, ax: Axes | None = None, *, variable: str | Non
     draws = jax.jit(jax.vmap(space.sample, (None, 0)))(result.state.smoothed, keys)
     points, answer = np.asarray(space.snap(draws)), result._outcome.points
     if isinstance(space, Mixed):
-        answer, (space, points) = space.part(variable, answer)[1], space.part(variable, points)
+        answer = space.part(variable, answer)[1]
+        space, points = space.part(variable, points)
     if space.continuous.any():
         raise ValueError("The variable is real, so its values have no probabilities. Use path.")
     if not isinstance(space, Choice):

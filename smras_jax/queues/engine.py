@@ -54,10 +54,8 @@ def _run(layout: Layout, numbers: Numbers) -> Outcome:
     fields, sources = len(Customer._fields) - (not layout.has_breakdowns), len(layout.sources)
     slots = customers.empty(layout.capacity, fields, count)
     counts = zeros(sources), zeros(sources), zeros(3 * layout.queues), zeros(layout.stations)
-    state, blank = (
-        State(zeros(), slots, zeros(), zeros(), *counts),
-        _no_tally(layout, periods, count),
-    )
+    state = State(zeros(), slots, zeros(), zeros(), *counts)
+    blank = _no_tally(layout, periods, count)
     by_period = jax.tree.map(lambda own: jnp.zeros((periods, *own.shape), np.float32), blank)
     outcome = Outcome(
         by_period._replace(waits=blank.waits), zeros(periods), state.present, zeros() == 0

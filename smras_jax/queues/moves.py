@@ -235,10 +235,8 @@ def _tallied(
 ) -> Tally:
     starts, is_gone = (move.status == SERVED) & ~mover.resumes, move.status == OUTSIDE
     wait = stored(jnp.where(starts & ~move.enters, mover.now - mover.customer.since, 0))
-    is_late, gives_up = (
-        wait > pick(move.queue, numbers.targets),
-        is_gone & (mover.status == WAITING),
-    )
+    is_late = wait > pick(move.queue, numbers.targets)
+    gives_up = is_gone & (mover.status == WAITING)
     amounts = [own.astype(np.float32) for own in (starts, wait, is_late, gives_up)]
     cell = stored(jnp.where(starts | gives_up, period * layout.queues + move.queue, 0))
     entry = stored(jnp.where(move.reached >= 0, move.reached + layout.queues * is_gone, -1))

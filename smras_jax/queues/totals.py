@@ -48,7 +48,8 @@ def simulate(
     duration, warm_up = as_number("duration", duration), as_number("warm_up", warm_up)
     remedy = "Pass less than the duration, which includes it."
     own = [above_zero("duration", duration), at_least_zero("warm_up", warm_up)]
-    conditions.require(own := [*own, Condition("warm_up", warm_up, warm_up < duration, remedy)])
+    own.append(Condition("warm_up", warm_up, warm_up < duration, remedy))
+    conditions.require(own)
     slots = _slots(network, duration, capacity)
     is_valid = conditions.all_hold([*own, *network.conditions()])
     layout, numbers = tables.tabulated(key, network, duration, warm_up, slots)
@@ -109,10 +110,8 @@ def _named(
             if has_periods and table.shape[1] == periods:
                 found[f"{owner}.{name}_by_period"] = in_periods[row, :, place]
 
-    (entered, lost), (queued, busy, blocked) = (
-        by_period(tally.entries),
-        by_period(tally.present * tick),
-    )
+    entered, lost = by_period(tally.entries)
+    queued, busy, blocked = by_period(tally.present * tick)
     waits = dict(zip(moves.WAIT_TOTALS, tally.waits.reshape(-1, periods, *shape[2:]), strict=True))
     waits["wait"] *= tick
     times = {"queued": queued, "busy": busy, "blocked": blocked}

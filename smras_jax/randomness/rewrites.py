@@ -16,7 +16,8 @@ from jax.extend.core import jaxprs_in_params
 from smras_jax.randomness.pairs import stored
 from smras_jax.support import platforms
 
-CIPHERS, CIPHER_OPERATIONS = {"random_bits", "random_fold_in", "random_split"}, 80
+CIPHERS = {"random_bits", "random_fold_in", "random_split"}
+CIPHER_OPERATIONS = 80
 # Numbers. Copies of fewer, one for each lane, still fit the cache.
 LARGE_OPERAND = 256
 # Of the steps of a scan that share a turn on a GPU. Compiling takes longer with each of them.
@@ -96,9 +97,8 @@ def _size(equation: Any) -> int:
     name = equation.primitive.name
     if name in ("scan", "while"):
         return UNROLLED_EQUATIONS
-    return (CIPHER_OPERATIONS if name in CIPHERS else 1) + sum(
-        map(_size, _inner_equations(equation))
-    )
+    own = CIPHER_OPERATIONS if name in CIPHERS else 1
+    return own + sum(map(_size, _inner_equations(equation)))
 
 
 def _inner_equations(equation: Any) -> list:

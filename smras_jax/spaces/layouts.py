@@ -205,9 +205,10 @@ def _is_tree(value: Any) -> bool:
     if not all(np.isscalar(leaf) or getattr(leaf, "shape", None) == () for leaf in leaves):
         return True
     try:
-        return np.shape(value) is None
-    except ValueError:
+        np.shape(value)
+    except ValueError:  # ragged
         return True
+    return False
 
 
 def _is_plain(tree: Any, path: tuple) -> bool:

@@ -54,11 +54,10 @@ class Simplex(Normal):
                 "for each share."
             )
         given = {name: np.broadcast_to(part, count).astype(float) for name, part in given.items()}
-        self._layout, self._given = layout if layout.shape else Layout((count,)), Aside(given)
-        least, most = (
-            given.get("lower", np.zeros(count)),
-            given.get("upper", np.full(count, np.inf)),
-        )
+        self._layout = layout if layout.shape else Layout((count,))
+        self._given = Aside(given)
+        least = given.get("lower", np.zeros(count))
+        most = given.get("upper", np.full(count, np.inf))
         require(least >= 0, "lower is {}. Shares are never negative, so pass at least 0", least)
         require(least <= most, "lower = {} is above upper = {}. Put it at or below", least, most)
         slack = self.total - least.sum()
@@ -101,7 +100,9 @@ class Simplex(Normal):
         require(
             (self.least - slack <= shares) & (shares <= self.most + slack),
             "x = {} is not a share in [{}, {}]. Pass one that is",
-            *(shares, self.least, self.most),
+            shares,
+            self.least,
+            self.most,
         )
         if abs(shares.sum() - self.total) > slack:
             raise ValueError(f"x sums to {shares.sum():g}. Pass shares that sum to {self.total:g}.")

@@ -20,9 +20,8 @@ class Pytree:
 
     def _with_keys(self) -> tuple[list[Any], Any]:
         leaves, structure = self._flatten()
-        return list(
-            zip(map(jax.tree_util.GetAttrKey, structure[0]), leaves, strict=True)
-        ), structure
+        keys = map(jax.tree_util.GetAttrKey, structure[0])
+        return list(zip(keys, leaves, strict=True)), structure
 
     def _flatten(self) -> tuple[list[Any], Any]:
         attributes = dict(vars(self))
