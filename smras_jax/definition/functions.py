@@ -14,6 +14,7 @@ from smras_jax.definition import outputs
 from smras_jax.definition.outputs import Shapes
 from smras_jax.definition.statistics import Statistic
 from smras_jax.support import checks, compiling, platforms
+from smras_jax.support.counts import next_power_of_two
 
 # Stands for what a function reads, until a Python simulator has shown its outputs.
 UNSEEN = "?"
@@ -206,7 +207,7 @@ class _Traced(Reading):
             return self._expanded(means, deviations)
         # The cells are padded to a power of two, so that few sizes are compiled.
         count = means[0].shape[1]
-        padding = (0, 0), (0, (1 << (count - 1).bit_length()) - count)
+        padding = (0, 0), (0, next_power_of_two(count) - count)
         padded = jax.tree.map(lambda own: np.pad(own.astype(float), padding), (means, deviations))
         with jax.enable_x64(True), jax.default_device(platforms.host_device()):
             return Expansion(*(np.asarray(own)[:, :count] for own in _on_the_host(self)(*padded)))

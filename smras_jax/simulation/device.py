@@ -14,7 +14,7 @@ from smras_jax.definition.problem import Problem
 from smras_jax.randomness.rewrites import CIPHER_OPERATIONS
 from smras_jax.simulation import kernel, readings, sections, tiling
 from smras_jax.simulation.program import Program
-from smras_jax.simulation.request import HEADROOM, Load, Request, Summary
+from smras_jax.simulation.request import Load, Request, Summary, has_huge_mean
 from smras_jax.simulation.rows import Rows, in_cells
 from smras_jax.simulation.scenarios import Scenarios
 from smras_jax.simulation.tracing import trace_constraints, trace_simulator
@@ -137,7 +137,7 @@ class Simulator:
         means, failures, worst = in_cells(rows, self.tile, request, layout, self._cells(request))
         if self.terms is not None:
             return readings.read_each(self.terms, self.bounds, request, request, means, failures)
-        is_huge = means[:, 0].max(axis=1) > jnp.finfo(means.dtype).max / HEADROOM
+        is_huge = has_huge_mean(means[:, 0])
         return Summary(means[:, 0], failures[:, 0], worst, is_huge, None)
 
     def as_summary(self, total: Any, violations: Any) -> Summary:

@@ -16,10 +16,17 @@ from smras_jax.definition.functions import Reading
 from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of, stand_in, with_infinities
 from smras_jax.definition.statistics import CVaR, Quantile
 from smras_jax.randomness.rewrites import sorted_by_bits
-from smras_jax.simulation.request import HALVES, HEADROOM, Readings, Request, Summary, cells_for
+from smras_jax.simulation.request import (
+    HALVES,
+    Readings,
+    Request,
+    Summary,
+    cells_for,
+    has_huge_mean,
+)
 from smras_jax.support import limits, platforms
 from smras_jax.support.control import each_seed
-from smras_jax.support.counts import ROUNDING
+from smras_jax.support.counts import ROUNDING, next_power_of_two
 
 # A sample quantile follows one observation, so its slope in x never steadies. The search takes the
 # mean of the order statistics within this many standard errors of it instead.
@@ -102,7 +109,7 @@ def of_batches(
     many `finite` observations. In NumPy only.
     """
     points, _, count = means.shape
-    length = 1 << (count - 1).bit_length()
+    length = next_power_of_two(count)
     columns, sizes = (
         np.pad(own, ((0, 0), (0, 0), (0, length - count))).swapaxes(0, 1).reshape(terms.width, -1)
         for own in (means, finite.astype(float))
@@ -148,7 +155,7 @@ def as_summary(terms: Terms, section: Section, violations: Any, bounds: Any) -> 
     """Of sections with a leading axis of seeds."""
     xp, first = section.means.__array_namespace__(), 1 + len(terms.bounds)
     means, failures = section.means, section.failures
-    is_huge = means[:, 0].max(axis=1) > xp.finfo(means.dtype).max / HEADROOM
+    is_huge = has_huge_mean(means[:, 0])
     margins, quantiles = with_infinities(means[:, 1:first]), section.quantiles
     quantiles = xp.concatenate([quantiles[:, :1], with_infinities(quantiles[:, 1:])], axis=1)
     outputs = terms.with_infinities(means[:, first:], axis=1), failures[:, first:]

@@ -82,6 +82,11 @@ def cells_for(capacity: int) -> int:
     return max(HALVES * capacity, MOST_BATCHES)
 
 
+def has_huge_mean(means: Any) -> Any:
+    """`Summary.is_huge` for each seed, from the means of its cells."""
+    return means.max(axis=1) > means.__array_namespace__().finfo(means.dtype).max / HEADROOM
+
+
 def no_request(seeds: int, capacity: int, dimension: int, dtype: np.dtype) -> Request:
     names, points = np.zeros((seeds, 2), np.uint32), np.zeros((seeds, capacity, dimension), dtype)
     return Request(names, names[:, 0], points, points[..., 0] > 0, *np.zeros((3, seeds), np.int32))

@@ -19,7 +19,7 @@ from smras_jax.simulation.rows import Rows, in_cells
 from smras_jax.simulation.tiling import Tile, cells_of_a_seed, lay_out
 from smras_jax.support import platforms
 from smras_jax.support.control import in_batches
-from smras_jax.support.counts import doublings
+from smras_jax.support.counts import doublings, next_power_of_two
 
 # The buffer holds at least the first number of observations, and enough for the second in a tail.
 USUAL_BUFFER, TAIL_IN_BUFFER = 2**16, 2**11
@@ -36,7 +36,7 @@ def buffer_for(terms: Terms | None, longest_request: int) -> int:
     if terms is None or terms.tail == 1:
         return 0
     wanted = min(max(USUAL_BUFFER, TAIL_IN_BUFFER / terms.tail), LARGEST_BUFFER, longest_request)
-    return 1 << int(wanted - 1).bit_length()
+    return next_power_of_two(int(wanted))
 
 
 def length_of(request: Request, cells: int) -> jax.Array:

@@ -14,7 +14,7 @@ import numpy as np
 from smras_jax.simulation.program import Program
 from smras_jax.simulation.request import MOST_BATCHES, Load, Request, cells_for
 from smras_jax.support import platforms
-from smras_jax.support.counts import divided_up
+from smras_jax.support.counts import divided_up, next_power_of_two
 
 # Beyond this many replications, a row's sum would lose digits in float32.
 LONGEST_ROW = 2**16
@@ -83,11 +83,11 @@ def choose_tile(load: Load, workers: int, program: Program, singles: int = 0) ->
         wanted = max(TILES_OF_ROWS * lanes // load.seeds, MOST_BATCHES)
     else:
         most_work = ROUNDS_IN_A_TILE * usual_work
-        work = min(_rounded_up(most_work // workers), _free_lanes(program), room)
+        work = min(next_power_of_two(most_work // workers), _free_lanes(program), room)
         lanes = _rounded_down(work // width)
         wanted = min(TILES_OF_ROWS * lanes * workers, most_work // width) // load.seeds
     wanted = min(max(wanted, load.observations // LONGEST_ROW), MOST_ROWS // (load.seeds * width))
-    return Tile(lanes, width, load.common, _rounded_up(wanted), singles)
+    return Tile(lanes, width, load.common, next_power_of_two(wanted), singles)
 
 
 def lanes_for_singles(largest_array: int, operations: float) -> int:
@@ -134,10 +134,6 @@ def _rounded_down(number: float) -> int:
     return 1 << max(int(number), 1).bit_length() - 1
 
 
-def _rounded_up(number: int) -> int:
-    return 1 << max(number - 1, 0).bit_length()
-
-
 def pieces_of_a_batch(tile: Tile, capacity: int) -> int | None:
     """The most rows of one batch. A CPU merges any number."""
     if tile.singles:
@@ -154,7 +150,7 @@ def rows_of_a_seed(tile: Tile, capacity: int) -> int:
 def cells_of_a_seed(tile: Tile, capacity: int) -> int:
     if not tile.singles:
         return cells_for(capacity)
-    return max(tile.singles, LEAST_SINGLES << (capacity - 1).bit_length())
+    return max(tile.singles, LEAST_SINGLES * next_power_of_two(capacity))
 
 
 def lay_out(request: Request, tile: Tile) -> Layout:

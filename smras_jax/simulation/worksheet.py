@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax.definition.goal import Terms
 from smras_jax.simulation import readings
-from smras_jax.simulation.request import HEADROOM, Request, Summary, cells_for
+from smras_jax.simulation.request import Request, Summary, cells_for, has_huge_mean
 from smras_jax.simulation.tracing import total_violation
 from smras_jax.simulation.worker import Calls, take
 from smras_jax.spaces import Space
@@ -104,8 +104,7 @@ class Worksheet:
         means, failures = (part.reshape(shape) for part in in_cells(scores, cell, seeds * shape[1]))
         worst = np.full(seeds, np.inf)
         np.minimum.at(worst, seed[is_finite], scores[is_finite])
-        is_huge = means.max(axis=1) > np.finfo(float).max / HEADROOM
-        return Summary(means, failures, worst, is_huge, self.violations)
+        return Summary(means, failures, worst, has_huge_mean(means), self.violations)
 
 
 def in_cells(values: np.ndarray, cell: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:

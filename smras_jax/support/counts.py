@@ -80,6 +80,11 @@ def whole(amount: Any, most: int = WORD // 2) -> Any:
     return xp.minimum(amount * (1 + 4 * np.finfo(np.float32).eps.item()), most).astype(np.int32)
 
 
+def next_power_of_two(number: int) -> int:
+    """The least that is no smaller than `number`, which is not traced."""
+    return 1 << max(number - 1, 0).bit_length()
+
+
 def doublings(numbers: jax.Array) -> jax.Array:
     """That take one up to each of the `numbers`, or past it."""
     return bit_length(jnp.maximum(numbers - 1, 0))
