@@ -208,7 +208,7 @@ def _moved(
     breakdowns = jnp.where(mover.resumes, (old.place >> BREAKDOWN_BIT) + 1, 0)
     if layout.has_breakdowns:
         work = jnp.where(mover.resumes, old.work, time)
-        span, work = _spell(layout, numbers, station, move.visit, breakdowns, work)
+        span, work = _until_done_or_mended(layout, numbers, station, move.visit, breakdowns, work)
         time = jnp.where(waits, time, span)
     line = move.bound_for + layout.stations * is_blocked
     ticket = _ticket(layout, line, pick(kind, layout.levels) * waits, turn)
@@ -305,7 +305,7 @@ def _route(layout: Layout, numbers: Numbers, queue: jax.Array, chance: jax.Array
     return found
 
 
-def _spell(
+def _until_done_or_mended(
     layout: Layout,
     numbers: Numbers,
     station: jax.Array,

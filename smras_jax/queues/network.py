@@ -161,10 +161,10 @@ class Network:
 
     def rates(self, kind: str | None) -> dict[str, Any]:
         """Of that class, at each station to which it comes from outside."""
-        return _of_class(self.arrivals, kind)
+        return _stations_of_class(self.arrivals, kind)
 
     def shares(self, station: str, kind: str | None) -> dict[str, Any]:
-        return _of_class((self.routing or {}).get(station, {}), kind)
+        return _stations_of_class((self.routing or {}).get(station, {}), kind)
 
     def reached_by(self, kind: str | None) -> list[str]:
         found = list(self.rates(kind))
@@ -267,7 +267,7 @@ def of_class(value: Any, kind: str | None) -> Any:
     return value.get(kind) if isinstance(value, Mapping) else value
 
 
-def _of_class(by_station: Mapping[str, Any], kind: str | None) -> dict[str, Any]:
+def _stations_of_class(by_station: Mapping[str, Any], kind: str | None) -> dict[str, Any]:
     each = {name: of_class(own, kind) for name, own in by_station.items()}
     return {name: own for name, own in each.items() if own is not None}
 

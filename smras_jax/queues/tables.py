@@ -116,12 +116,12 @@ def tabulated(
         in_ticks(_floats(warm_up), ticks),
         in_ticks(_floats(duration), ticks),
         in_ticks(_floats(by_period([lengths])[:, 0]), ticks).clip(1),
-        in_ticks(_floats(_or(0, of_queues("target"))), ticks),
+        in_ticks(_floats(_with_default(0, of_queues("target"))), ticks),
         _counts(by_period([own.servers for own in stations])),
-        _counts(_or(COUNTLESS, [own.waiting_room for own in stations])),
+        _counts(_with_default(COUNTLESS, [own.waiting_room for own in stations])),
         _floats(by_period(list(sources.values()))),
         _floats(shares[1:] or shares),
-        _floats(_or(np.inf, [own.uptime for own in stations])),
+        _floats(_with_default(np.inf, [own.uptime for own in stations])),
         _floats(pool.parameters),
         jnp.concatenate([_floats(own) for own in pool.observed]),
     )
@@ -165,7 +165,7 @@ def _blocks(station: Station) -> bool:
     return station.when_full == "block" and station.waiting_room is not None
 
 
-def _or(default: float, values: list) -> list:
+def _with_default(default: float, values: list) -> list:
     return [default if own is None else own for own in values]
 
 

@@ -119,7 +119,7 @@ def _each_word(equation: Any, inputs: list) -> list:
     return list(map(Words, high, low))
 
 
-def _numbers(equation: Any) -> jax.Array | None:
+def _counters(equation: Any) -> jax.Array | None:
     """JAX splits, and draws, by enciphering 0, 1, 2, ... in the shape asked for."""
     shape = equation.params["shape"]
     is_plain = jax.threefry_partitionable.value and equation.params.get("num_streams", 1) == 1
@@ -134,14 +134,14 @@ def _encipher(key: Words, numbers: jax.Array) -> Words:
 
 
 def _split(equation: Any, inputs: list) -> list | None:
-    if (numbers := _numbers(equation)) is None:
+    if (numbers := _counters(equation)) is None:
         return None
     key = Words(*stored_together(*inputs[0]))
     return [_encipher(key, numbers) if key.high.ndim else Children(key.high, key.low, numbers)]
 
 
 def _bits(equation: Any, inputs: list) -> list | None:
-    key, numbers, dtype = inputs[0], _numbers(equation), equation.outvars[0].aval.dtype
+    key, numbers, dtype = inputs[0], _counters(equation), equation.outvars[0].aval.dtype
     if numbers is None:
         return None
 

@@ -53,12 +53,12 @@ def update_with_ranks(
     ranks = ranking.rank_sample(proposal, observed)
     state, step = advance_threshold(state, settings, proposal, observed, ranks)
     state, agreement, votes = _track_noise(state, settings, proposal, observed, ranks)
-    is_blind = ~jnp.any(proposal.counted & (ranks.better > 0))
+    is_tied = ~jnp.any(proposal.counted & (ranks.better > 0))
     if observed.violations is not None:
-        is_blind |= _allowed_points_tie(proposal, observed, scores)
+        is_tied |= _allowed_points_tie(proposal, observed, scores)
         count = proposal.counted.sum(dtype=np.int32)
-        votes = select(is_blind, ranking.Ranks(0 * count, count), votes)
-    state = state._replace(blind=jnp.where(is_blind, state.blind + 1, 0))
+        votes = select(is_tied, ranking.Ranks(0 * count, count), votes)
+    state = state._replace(blind=jnp.where(is_tied, state.blind + 1, 0))
 
     # Step 4: fit theta to the weighted sample by equation (2), and smooth it.
     shares = _weigh(state, space, settings, proposal, scores, votes)
@@ -69,15 +69,15 @@ def update_with_ranks(
         feedback = _feedback(state, settings, proposal._replace(points=points), votes, shares)
         if settings.remedies.cooling is not None:
             feedback = feedback._replace(
-                reliability=jnp.where(is_blind, 0, state.reliability),
+                reliability=jnp.where(is_tied, 0, state.reliability),
                 noise=paired_noise(proposal, observed),
                 tilt=1 - settings.remedies.restraint,
-                cooling=jnp.where(is_blind, 0, settings.remedies.cooling),
+                cooling=jnp.where(is_tied, 0, settings.remedies.cooling),
                 pull=settings.remedies.pull,
                 stride=_stride(proposal, scores, settings.remedies),
             )
         adapted = space.adapt(state.smoothed, feedback)
-        theta = smoothed = select(qualified | is_blind, adapted, state.smoothed)
+        theta = smoothed = select(qualified | is_tied, adapted, state.smoothed)
     else:
         fitted = space.fit(state.smoothed, points, shares)
         if settings.about_previous_mean:
@@ -116,8 +116,8 @@ def _allowed_points_tie(proposal: Proposal, observed: Observed, scores: jax.Arra
     """Then only the constraints order the sample, and would push the search away for ever."""
     assert observed.violations is not None
     is_allowed = proposal.wanted & (observed.violations <= 0)
-    is_tied = jnp.all(~is_allowed | (scores == scores.max())) & jnp.isfinite(scores.max())
-    return is_tied & (is_allowed.sum() >= LEAST_TIED)
+    all_tie = jnp.all(~is_allowed | (scores == scores.max())) & jnp.isfinite(scores.max())
+    return all_tie & (is_allowed.sum() >= LEAST_TIED)
 
 
 def _track_noise(
@@ -185,7 +185,7 @@ def _feedback(
     ).mean(axis=0)
     # A sample that told nothing was too narrow or too wide: try each in turn, ever further.
     turn = jnp.where(state.blind % 2 == 1, state.blind, -state.blind).astype(float) / 2
-    is_blind = state.blind > 0
+    is_tied = state.blind > 0
     # Below the floor, the order of a sample is mostly noise.
     root = jnp.sqrt(count.astype(float))
     in_hand = jnp.minimum(LARGE_SAMPLE_SLOPE * root, LARGE_SAMPLE_FLOOR)
@@ -197,11 +197,11 @@ def _feedback(
     noisiness = jnp.clip((CLEAR - state.reliability) / (CLEAR - NOISY), 0, 1)
     return Feedback(
         points=proposal.points,
-        weights=jnp.where(is_blind, rejected, shares),
+        weights=jnp.where(is_tied, rejected, shares),
         rejected=rejected,
         sample_size=count.astype(float),
-        reliability=jnp.where(is_blind, 0, 1 - restraint * (1 - state.reliability)),
-        narrowing=jnp.where(is_blind, 0, 1 - restraint * shortage),
-        stretch=jnp.where(is_blind, turn, widening),
+        reliability=jnp.where(is_tied, 0, 1 - restraint * (1 - state.reliability)),
+        narrowing=jnp.where(is_tied, 0, 1 - restraint * shortage),
+        stretch=jnp.where(is_tied, turn, widening),
         repulsion=MOST_REPULSION * noisiness if settings.follows_noise else 0.0,
     )

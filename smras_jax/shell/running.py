@@ -18,7 +18,7 @@ from smras_jax.shell.program import ProgramError, ProgramHung
 from smras_jax.shell.study_file import Study
 
 # Seeds are positive and fit 31 bits, which nearly every generator takes.
-LARGEST_SEED = 2**31 - 1
+LARGEST_SEED = 2**31 - 2
 
 
 class Simulator:
@@ -30,7 +30,7 @@ class Simulator:
 
     def __call__(self, rng: np.random.Generator, x: dict[str, Any], command: Any) -> Any:
         """The `command` comes as `args`, so that a checkpoint knows it."""
-        seed, began = int(rng.integers(1, LARGEST_SEED)), time.perf_counter()
+        seed, began = int(rng.integers(1, LARGEST_SEED + 1)), time.perf_counter()
         entry: dict[str, Any] = {"x": x, "seed": seed}
         try:
             entry["outputs"] = self._study.command(x, seed, _names(self._study))

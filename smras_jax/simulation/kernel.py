@@ -221,24 +221,26 @@ def _no_totals(shape: tuple[int, ...]) -> Totals:
 
 
 def _absorbed(totals: Totals, score: jax.Array, count: jax.Array) -> Totals:
-    counts, part = jnp.isfinite(score), _part(count)
+    counts, scale = jnp.isfinite(score), _summing_scale(count)
     origin = jnp.where(counts & (totals.finite == 0), score, totals.origin)
     return Totals(
         origin,
-        totals.excess + jnp.where(counts, score * part - origin * part, 0),
+        totals.excess + jnp.where(counts, score * scale - origin * scale, 0),
         totals.finite + counts.astype(np.int32),
         jnp.where(counts, jnp.minimum(totals.worst, score), totals.worst),
     )
 
 
-def _part(count: jax.Array) -> jax.Array:
+def _summing_scale(count: jax.Array) -> jax.Array:
     """A power of two, so that scaling is exact, and small enough that no sum overflows."""
     return 1 / (1 << bit_length(count[None])).astype(float)
 
 
 def _as_rows(lanes: _Lanes, totals: Totals) -> Rows:
     is_row, is_held, count, following, _ = lanes
-    mean = totals.origin + totals.excess / (_part(count) * totals.finite.clip(1).astype(float))
+    mean = totals.origin + totals.excess / (
+        _summing_scale(count) * totals.finite.clip(1).astype(float)
+    )
     return Rows(
         jnp.where(is_held, mean, 0),
         jnp.where(is_held, count[None] - totals.finite, 0),

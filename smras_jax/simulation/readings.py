@@ -69,12 +69,14 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
     cells = _Cells(length, point, finite[terms.score_column])
 
     is_sample = request.batches == HALVES
-    losses, ranges = _terms(terms.objective, means, cells, None, reach_of(CONFIDENCE), is_sample)
+    losses, ranges = _in_each_cell(
+        terms.objective, means, cells, None, reach_of(CONFIDENCE), is_sample
+    )
     rows, quantiles, first = [-losses], [-ranges[..., ::-1]], 0
     cells = cells._replace(finite=finite[terms.margin_column])
     for term in terms.limits:
         bounds = terms.bounds[first : first + term.size]
-        margins, ranges = _terms(term, means, cells, bounds[:, None], terms.reach)
+        margins, ranges = _in_each_cell(term, means, cells, bounds[:, None], terms.reach)
         rows.append(margins)
         quantiles.append(ranges - bounds[:, None, None])
         first += len(bounds)
@@ -116,11 +118,11 @@ def of_batches(
     )
     cells = _Cells(length, np.arange(points * length) // length, sizes[terms.score_column])
     with np.errstate(all="ignore"):
-        rows, first = [_terms(terms.objective, columns, cells, None, terms.reach)[0]], 0
+        rows, first = [_in_each_cell(terms.objective, columns, cells, None, terms.reach)[0]], 0
         cells = cells._replace(finite=sizes[terms.margin_column])
         for term in terms.limits:
             bounds = terms.bounds[first : first + term.size, None]
-            rows.append(_terms(term, columns, cells, bounds, terms.reach)[0])
+            rows.append(_in_each_cell(term, columns, cells, bounds, terms.reach)[0])
             first += len(bounds)
     table = np.concatenate(rows).reshape(-1, points, length).swapaxes(0, 1)[..., :count]
     return table[:, 0], table[:, 1:]
@@ -164,7 +166,7 @@ def as_summary(terms: Terms, section: Section, violations: Any, bounds: Any) -> 
     return Summary(*scores, is_huge, violations, readings, bounds)
 
 
-def _terms(
+def _in_each_cell(
     term: Term, means: Any, cells: _Cells, bounds: Any, reach: Any, is_sample: Any = False
 ) -> tuple[Any, Any]:
     """Signed so that higher is worse, less any `bounds`; and the intervals of a quantile."""
@@ -304,15 +306,18 @@ def _folded(values: Any, first: Any, length: Any) -> Any:
         return values
 
     if not platforms.current().loops_are_cheap:
-        for reach in 1 << np.arange((values.shape[-1] - 1).bit_length(), dtype=np.int32):
-            later = jax.numpy.roll(values, -int(reach), axis=-1)
-            values = jax.numpy.where((first <= reach) & (reach < length), values + later, values)
+        for distance in 1 << np.arange((values.shape[-1] - 1).bit_length(), dtype=np.int32):
+            later = jax.numpy.roll(values, -int(distance), axis=-1)
+            is_added = (first <= distance) & (distance < length)
+            values = jax.numpy.where(is_added, values + later, values)
         return values
 
     def double(carry: tuple) -> tuple:
-        reach, sums = carry
+        distance, sums = carry
         twice = jax.numpy.concatenate([sums, sums], axis=-1)
-        return 2 * reach, sums + jax.lax.dynamic_slice_in_dim(twice, reach, sums.shape[-1], -1)
+        return 2 * distance, sums + jax.lax.dynamic_slice_in_dim(
+            twice, distance, sums.shape[-1], -1
+        )
 
     start = jax.numpy.asarray(first, np.int32), values
     return jax.lax.while_loop(lambda carry: carry[0] < length, double, start)[1]

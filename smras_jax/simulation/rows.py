@@ -114,9 +114,9 @@ def _merged_in_place(rows: Rows, layout: Layout) -> Rows:
         return Rows(*(jax.lax.dynamic_slice_in_dim(part, *span, **ALONG_ROWS) for part in rows))
 
     def merge(turn: jax.Array, rows: Rows) -> Rows:
-        reach, start = 1 << jax.lax.div(turn, spans), jax.lax.rem(turn, spans) * MERGED_AT_ONCE
-        own, later = read(rows, start), read(rows, start + reach)
-        is_paired = own.following >= reach
+        distance, start = 1 << jax.lax.div(turn, spans), jax.lax.rem(turn, spans) * MERGED_AT_ONCE
+        own, later = read(rows, start), read(rows, start + distance)
+        is_paired = own.following >= distance
         count = jnp.where(is_paired, later.replications, 0)
         failed = jnp.where(is_paired[None], later.failures, 0)
         finite = own.replications[None] - own.failures

@@ -152,9 +152,9 @@ def _require_supported(name: str, program: Program, inputs: list) -> None:
 
 def _differ(first: Any, second: Any) -> bool:
     """In numbers that reach the result. checkify numbers its checks anew in each trace."""
-    if _numbers(first) == _numbers(second):
+    if _baked_in(first) == _baked_in(second):
         return False
-    return _numbers(_pruned(first)) != _numbers(_pruned(second))
+    return _baked_in(_pruned(first)) != _baked_in(_pruned(second))
 
 
 def _pruned(closed: Any) -> Any:
@@ -181,7 +181,7 @@ def _global_random_state() -> tuple:
     return random.getstate(), digest(state.get("key", 0)), state.get("pos")
 
 
-def _numbers(closed: Any) -> list:
+def _baked_in(closed: Any) -> list:
     """The digest of every number that tracing baked in."""
     found = [digest(constant) for constant in getattr(closed, "consts", ())]
     jaxpr = getattr(closed, "jaxpr", closed)
@@ -189,5 +189,5 @@ def _numbers(closed: Any) -> list:
         atoms = jaxpr.outvars if node is None else node.invars
         found += [digest(atom.val) for atom in atoms if isinstance(atom, Literal)]
         for inner in jaxprs_in_params({} if node is None else node.params):
-            found += _numbers(inner)
+            found += _baked_in(inner)
     return found

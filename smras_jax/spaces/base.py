@@ -284,8 +284,8 @@ class Space(Pytree, abc.ABC):
 
 def sides(values: np.ndarray, lower: np.ndarray, upper: np.ndarray, scale: Any) -> np.ndarray:
     """See `Space._on_bounds`. The result has an axis of coordinates first."""
-    reach = ON_A_BOUND * scale
-    return ((values >= upper - reach).astype(int) - (values <= lower + reach)).T
+    tolerance = ON_A_BOUND * scale
+    return ((values >= upper - tolerance).astype(int) - (values <= lower + tolerance)).T
 
 
 def _brief(value: Any) -> str:

@@ -134,8 +134,8 @@ class Normal(Space):
         wanted = jnp.minimum(deviation, width)
         if any(self.whole):
             one_in = jnp.maximum(count / STRAY_POINTS, max(self.dimension, MOST_STRAY_ONE_IN))
-            reach = -jax.scipy.special.ndtri(0.5 / one_in)
-            wanted = jnp.maximum(wanted, jnp.where(np.array(self.whole), 0.5 / reach, 0))
+            deviations = -jax.scipy.special.ndtri(0.5 / one_in)
+            wanted = jnp.maximum(wanted, jnp.where(np.array(self.whole), 0.5 / deviations, 0))
         return factor * (wanted / deviation)[:, None]
 
     def _moved(self, theta: Moments, shift: jax.Array, shrink: jax.Array) -> Moments:

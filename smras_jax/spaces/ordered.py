@@ -163,8 +163,9 @@ class Ordered(Normal):
 
     @property
     def _needs_float64(self) -> bool:
-        is_free, reach = self.lower < self.upper, np.abs(self.start) + SPREADS_IN_RANGE * self.scale
-        is_large = np.array(self.whole) & (reach > EASY_IN_FLOAT32)
+        is_free = self.lower < self.upper
+        farthest = np.abs(self.start) + SPREADS_IN_RANGE * self.scale
+        is_large = np.array(self.whole) & (farthest > EASY_IN_FLOAT32)
         return bool(np.any(is_free & (is_large | (np.abs(self.start) > FAR_OFFSET * self.scale))))
 
     @property

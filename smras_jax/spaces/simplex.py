@@ -179,11 +179,11 @@ class Simplex(Normal):
         rounding = ROUNDINGS * float(np.finfo(precision or points.dtype).eps) * self.total
         return self._onto_bounds(self._levelled(points), rounding)
 
-    def _onto_bounds(self, shares: Any, reach: Any) -> Any:
-        """A share within `reach` of a bound is put on it, and the others make up for that."""
+    def _onto_bounds(self, shares: Any, tolerance: Any) -> Any:
+        """A share within `tolerance` of a bound is put on it, and the others make up for that."""
         xp, (least, most, _) = shares.__array_namespace__(), self._vectors(shares)
-        shares = xp.where(shares < least + reach, least, shares)
-        shares = xp.where(shares > most - reach, most, shares)
+        shares = xp.where(shares < least + tolerance, least, shares)
+        shares = xp.where(shares > most - tolerance, most, shares)
         leeway = xp.minimum(shares - least, most - shares)
         missing = self.total - shares.sum(axis=-1, keepdims=True)
         scale = leeway.sum(axis=-1, keepdims=True)

@@ -36,7 +36,7 @@ def _if_on_a_cpu(safely: Callable, plainly: Callable, *arguments: Any) -> Any:
 
 def cholesky(matrix: jax.Array) -> jax.Array:
     """The lower triangular factor of a positive definite matrix."""
-    if not _loops(len(matrix), LONGEST_LOOP):
+    if not _takes_a_loop(len(matrix), LONGEST_LOOP):
         return one_at_a_time(jnp.linalg.cholesky)(matrix)
     return jnp.triu(_eliminated(matrix)).T
 
@@ -44,7 +44,7 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 def cholesky_and_inverse(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """That factor and its inverse. Both hold NaN if the matrix is not positive definite."""
     size, identity = len(matrix), jnp.eye(len(matrix))
-    if not _loops(size, LONGEST_RARE_LOOP):
+    if not _takes_a_loop(size, LONGEST_RARE_LOOP):
         factor = one_at_a_time(jnp.linalg.cholesky)(matrix)
         return factor, _solved(factor, identity).T
     rows = _eliminated(jnp.hstack([matrix, identity]))
@@ -63,7 +63,7 @@ def stretched_along(direction: jax.Array, amount: jax.Array) -> jax.Array:
 
 def whiten(factor: jax.Array, gaps: jax.Array) -> jax.Array:
     """Solve `factor @ white = gap` for one vector, or for each row of `gaps`."""
-    if not _loops(len(factor), LONGEST_LOOP):
+    if not _takes_a_loop(len(factor), LONGEST_LOOP):
         return _solved(factor, gaps)
     table = gaps.T.reshape(len(factor), -1)
     rows = jnp.arange(len(factor), dtype=np.int32)[:, None]
@@ -76,7 +76,7 @@ def whiten(factor: jax.Array, gaps: jax.Array) -> jax.Array:
     return _each_row(len(factor), substitute, table).reshape(gaps.shape[::-1]).T
 
 
-def _loops(size: int, longest: int) -> bool:
+def _takes_a_loop(size: int, longest: int) -> bool:
     return size <= (longest if platforms.current().loops_are_cheap else LONGEST_UNROLLED)
 
 
