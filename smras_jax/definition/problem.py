@@ -17,9 +17,9 @@ class Problem:
     Args:
         simulate: `simulate(key, x)` returns one observation H(x, psi): a scalar, or a dict of
             named scalars and vectors. With `args` it is `simulate(key, x, args)`.
-        space: a space, or a dict of spaces; then `x` is a dict with the same keys.
+        space: a space, or a dict, list or tuple of spaces; then `x` is the same container.
         maximize: whether a larger objective is better.
-        args: a pytree of numbers. It is traced, so new values do not recompile.
+        args: a pytree. Its numbers are traced, so new values do not recompile.
         constraints: `constraints(x)` is deterministic, and returns numbers that are all <= 0
             where `x` is allowed.
         objective: the name of an output, which stands for its `Mean`; or a `Mean`, `Ratio`,

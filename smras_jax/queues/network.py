@@ -146,7 +146,7 @@ class Network:
 
     @property
     def classes(self) -> list[str]:
-        """None, if the arrivals name none."""
+        """Those that the arrivals name, if any."""
         each = (own for own in self.arrivals.values() if isinstance(own, Mapping))
         return list(dict.fromkeys(name for own in each for name in own))
 

@@ -24,7 +24,7 @@ COUNTLESS = 2**24
 
 
 class Times(NamedTuple):
-    """For each of some uses: its family or None, and where its parameters begin."""
+    """For each of some uses: its family or None, and the places of its parameters."""
 
     families: tuple[type[Time] | None, ...]
     places: tuple[range, ...]

@@ -35,7 +35,8 @@ def simulate(
     """Run the `network` from empty, and give the totals of what happens after the `warm_up`.
 
     They are totals, since the mean of one run's ratio is biased: use `Ratio`. docs/queues.md lists
-    them. All are NaN if a traced number is not valid, or if the run outgrows its `capacity`.
+    them. All are NaN if a traced number is not valid, or if the run outgrows its `capacity` or
+    2**24 events.
 
     Args:
         key: the same one gives each customer the same arrival, route and times in any design.

@@ -38,7 +38,7 @@ def iteration_of(stream: np.ndarray) -> np.ndarray:
     return stream & np.uint32((1 << limits.ITERATIONS.bit_length()) - 1)
 
 
-# The streams of `evaluate` and of `select`. No run uses them.
+# The stream of `evaluate`, `compare` and `sensitivity`, and that of `select`. No run uses them.
 EVALUATING, SELECTING = label(Purpose.EVALUATE, np.arange(2))
 
 

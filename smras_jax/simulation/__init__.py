@@ -1,1 +1,1 @@
-"""Observe: candidates in, batch means out. Nothing here knows of the search."""
+"""Observe: candidates in, batch means out. Only `objectives` knows of the search."""

@@ -4,7 +4,7 @@ Each statistic is written as the mean of one term for each observation: its own 
 plus that observation's influence on it. So halves, races and intervals treat all statistics as
 means. A quantile or a CVaR needs single observations for that, so then each has a cell of its own.
 
-The functions take one seed, in NumPy or in JAX.
+Unless they say otherwise, the functions take one seed, in NumPy or in JAX.
 """
 
 from typing import Any, NamedTuple

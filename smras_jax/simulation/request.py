@@ -61,7 +61,7 @@ class Summary(NamedTuple):
 
     means: Any  # (cells,): of the finite replications; zero if there is none
     failures: Any  # (cells,): replications that gave NaN or an infinity
-    worst: Any  # the lowest finite score; inf if there was none
+    worst: Any  # the lowest finite score, or with `Terms` that of any cell; inf if there was none
     is_huge: Any  # whether a mean is within `HEADROOM` of the largest of the simulator's floats
     violations: Any  # (capacity,) or None: above zero, a point was not observed
     readings: Readings | None = None

@@ -17,8 +17,8 @@ from smras_jax.support import checks, limits
 class Mixed(Space):
     """Named variables. theta is a tuple with one entry for each family in `blocks`.
 
-    All `Real` and `Integer` variables come first and share one normal, so the search learns how
-    they go together. Each other variable is an independent block.
+    All `Real`, `Integer` and `Magnitude` variables come first and share one normal, so the search
+    learns how they go together. Each other variable is an independent block.
     """
 
     def __init__(self, variables: Mapping[Any, Space], container: type = dict) -> None:
