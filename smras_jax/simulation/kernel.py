@@ -238,9 +238,8 @@ def _summing_scale(count: jax.Array) -> jax.Array:
 
 def _as_rows(lanes: _Lanes, totals: Totals) -> Rows:
     is_row, is_held, count, following, _ = lanes
-    mean = totals.origin + totals.excess / (
-        _summing_scale(count) * totals.finite.clip(1).astype(float)
-    )
+    scale = _summing_scale(count)
+    mean = totals.origin + totals.excess / (scale * totals.finite.clip(1).astype(float))
     return Rows(
         jnp.where(is_held, mean, 0),
         jnp.where(is_held, count[None] - totals.finite, 0),

@@ -315,9 +315,8 @@ def _folded(values: Any, first: Any, length: Any) -> Any:
     def double(carry: tuple) -> tuple:
         distance, sums = carry
         twice = jax.numpy.concatenate([sums, sums], axis=-1)
-        return 2 * distance, sums + jax.lax.dynamic_slice_in_dim(
-            twice, distance, sums.shape[-1], -1
-        )
+        later = jax.lax.dynamic_slice_in_dim(twice, distance, sums.shape[-1], -1)
+        return 2 * distance, sums + later
 
     start = jax.numpy.asarray(first, np.int32), values
     return jax.lax.while_loop(lambda carry: carry[0] < length, double, start)[1]
