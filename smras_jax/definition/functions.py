@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 
 from smras_jax.definition import outputs
 from smras_jax.definition.outputs import Shapes
+from smras_jax.definition.signatures import digest, signature
 from smras_jax.definition.statistics import Statistic
 from smras_jax.support import checks, compiling, platforms
 from smras_jax.support.counts import next_power_of_two
@@ -99,7 +99,7 @@ class Reading:
 
     names: tuple[str | None, ...] | None = None
     shape: tuple[int, ...] | None = None
-    _digest = ""
+    _signature: Hashable = None
 
     def expanded(self, means: list, deviations: list) -> Expansion:
         """Each of those has an axis of its output's elements, and one of cells."""
@@ -109,10 +109,10 @@ class Reading:
         return []
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self._signature)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._digest == other._digest  # type: ignore[attr-defined]
+        return type(other) is type(self) and self._signature == other._signature  # type: ignore[attr-defined]
 
 
 class _Unread(Reading):
@@ -167,7 +167,7 @@ class _Traced(Reading):
 
         def noted(values: dict[str, Any]) -> jax.Array:
             means = _Means(function, values, shapes)
-            value = jnp.asarray(function.f(means), float)  # type: ignore[arg-type]
+            value = self._called(means)
             read.update(means.read)
             return value
 
@@ -181,14 +181,18 @@ class _Traced(Reading):
         if not read or len(self.shape) > 1:
             found = f"returns shape {self.shape}" if read else "reads no output"
             raise ValueError(f"{function} {found}. Make one number or a vector of some means.")
-        constants = b"".join(np.asarray(own).tobytes() for own in traced.consts)
-        self._digest = hashlib.sha256(f"{shapes}{traced}".encode() + constants).hexdigest()
+        self._signature = shapes, signature(traced.jaxpr), tuple(map(digest, traced.consts))
 
     def _value(self, means: list) -> jax.Array:
         values = {name: jnp.zeros(shape) for name, shape in self._shapes if name is not None}
         for name, own in zip(self.names or (), means, strict=True):
             values[name] = own.reshape(values[name].shape)  # type: ignore[index]
-        return jnp.ravel(jnp.asarray(self._function.f(values), float))
+        return jnp.ravel(self._called(values))
+
+    def _called(self, means: Any) -> jax.Array:
+        """A `jit` inside would refuse `_Means`, and keep constants of another precision."""
+        with jax.disable_jit():
+            return jnp.asarray(self._function.f(means), float)
 
     def _expanded(self, means: list, deviations: list) -> Expansion:
         def along(means: list, deviations: list) -> Expansion:

@@ -192,7 +192,10 @@ def with_infinities(means: Any) -> Any:
 
 def _broken_by(term: Term, sign: int) -> tuple[int, ...]:
     """The columns in which an infinity of that sign breaks the limit."""
-    return sum(term.columns, ()) if term.mixes else term.columns[0] * (term.sign == sign)
+    if term.mixes:
+        return sum(term.columns, ())
+    denominators = sum(term.columns[1:], ())
+    return term.columns[0] * (term.sign == sign) + denominators * (term.sign < 0 < sign)
 
 
 def stand_in(like: Any) -> float:

@@ -11,9 +11,9 @@ import numpy as np
 
 import smras_jax
 from smras_jax.definition.problem import Problem
+from smras_jax.definition.signatures import digest
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.job import Crash
-from smras_jax.simulation.program import digest
 from smras_jax.simulation.worker import Calls, Observations
 from smras_jax.simulation.worksheet import Worksheet, violations_of
 

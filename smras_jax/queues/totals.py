@@ -59,7 +59,8 @@ def simulate(
         is_valid & outcome.is_whole,
         f"A run of a queueing network fails if it holds over {slots:,} customers at once, as an "
         "overloaded one may. If it should hold so many, raise `capacity` in queues.simulate. It "
-        "also fails on a number that is not valid, such as a fraction of a server.",
+        f"also fails after {limits.MOVES:,} events, and on a number that is not valid, such as a "
+        "fraction of a server.",
     )
     names = tuple(network.stations), tuple(network.classes), network.period is not None
     return _named(*names, numbers, outcome, is_sound)

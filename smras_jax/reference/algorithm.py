@@ -48,6 +48,10 @@ class Parameters:
     def __post_init__(self) -> None:
         if self.answer not in (None, *ANSWERS):
             raise ValueError(f"answer is {self.answer!r}. Pass one of {ANSWERS}.")
+        if self.covariance not in ("previous_mean", "new_mean"):
+            raise ValueError(
+                f"covariance is {self.covariance!r}. Pass 'previous_mean' or 'new_mean'."
+            )
 
 
 class State(NamedTuple):
@@ -174,7 +178,8 @@ def step(
         state = state._replace(threshold=observe(state.anchor[None])[0], sample_size=grown)
 
     # Step 4, with the weights of equation (2) in log space.
-    indicator = np.clip((scores - state.threshold + epsilon) / epsilon, 0, 1)
+    leads = scores - state.threshold
+    indicator = np.clip((leads + epsilon) / epsilon, 0, 1) if epsilon else 1.0 * (leads >= 0)
     theta, elite = state.theta, indicator > 0
     if elite.any():
         points, scores, mixing = points[elite], scores[elite], parameters.mixing(k)

@@ -1,5 +1,6 @@
 """A JAX simulator's `args`, split into the numbers that are traced and the rest."""
 
+import enum
 from typing import Any, NamedTuple, NoReturn, Self
 
 import jax
@@ -7,22 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.randomness.streams import is_key
-from smras_jax.support.counts import LARGEST_INT32
+from smras_jax.support.counts import LARGEST_INT32, require_held
 
 
 class _Label:
     """Stands for what differs between scenarios and is no number. It may be there, but not used."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, values: list) -> None:
         self._name = name
+        if any(isinstance(own, enum.Enum) or callable(own) for own in values):
+            self._refuse()  # these are compared with `is`, which nothing can notice
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise ValueError(
-            f"simulate uses {self._name}, which differs between the scenarios and is no number, so "
+            f"simulate gets {self._name}, which differs between the scenarios and is no number, so "
             "one JAX program cannot serve them. Code it as a number, or make a sweep for each."
         )
 
     __eq__ = __hash__ = __bool__ = __call__ = __getitem__ = __len__ = _refuse  # type: ignore[assignment]
+    __str__ = __format__ = _refuse
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattribute__(name) if name.startswith("_") else self._refuse()
@@ -45,9 +49,10 @@ class Arguments(NamedTuple):
             is_shared = all(_is_same(first, leaf) for leaf in column)
             is_whole = isinstance(first, int) and (fixes_integers or abs(first) > LARGEST_INT32)
             if not all(map(_is_numeric, column)) or (is_shared and is_whole):
-                fixed[place] = first if is_shared else _Label(name)
+                fixed[place] = first if is_shared else _Label(name, column)
             else:
                 traced.append(first if is_shared else _stacked(name, column))
+                require_held(name, traced[-1])
                 varies.append(not is_shared)
         return cls(jax.device_put(traced), tuple(varies), fixed, structure)
 
@@ -86,8 +91,4 @@ def _stacked(name: str, column: list) -> Any:
             f"{name} has the shape {shapes[0]} in one scenario and {shapes[1]} in another. Pad "
             "them to one shape, or make a sweep for each."
         )
-    stacked = jnp.stack(column) if is_key(column[0]) else np.array(column)
-    is_wide = stacked.dtype == np.int64 and np.abs(stacked).max(initial=0) > LARGEST_INT32
-    if is_wide and not jax.enable_x64.value:
-        raise ValueError(f"{name} has integers beyond 32 bits. Use floats, or jax_enable_x64.")
-    return stacked
+    return jnp.stack(column) if is_key(column[0]) else np.array(column)

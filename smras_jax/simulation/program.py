@@ -2,17 +2,16 @@
 
 import contextlib
 import functools
-import hashlib
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
+from smras_jax.definition.signatures import signature
 from smras_jax.randomness import fast_keys
 from smras_jax.randomness.rewrites import CIPHER_OPERATIONS
-from smras_jax.randomness.streams import as_array
 from smras_jax.support import failures
 
 # A guess, for a loop of no fixed length: a sampler takes a few turns, and a queue thousands.
@@ -36,7 +35,7 @@ class Program:
     def __init__(self, closed: Any, varies: tuple[bool, ...]) -> None:
         """Each leaf of its inputs that `varies` is given with a leading axis of scenarios."""
         self.jaxpr, self._varies = closed.jaxpr, varies
-        self.signature = _signature(self.jaxpr), varies
+        self.signature = signature(self.jaxpr), varies
         self._hash = hash(self.signature)
 
     def __hash__(self) -> int:
@@ -116,42 +115,6 @@ class Program:
     def scatters(self) -> bool:
         """Whether it writes at an index, which may differ from lane to lane."""
         return any(name.startswith(("scatter", "dynamic_update")) for name in self.primitives)
-
-
-def digest(value: Any) -> Hashable:
-    array = as_array(value)
-    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
-
-
-def _signature(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def describe(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return digest(atom.val)
-        return numbers.setdefault(atom, len(numbers)), atom.aval
-
-    inputs = tuple(map(describe, [*jaxpr.constvars, *jaxpr.invars]))
-    steps = tuple(
-        (
-            equation.primitive,
-            tuple(map(describe, [*equation.invars, *equation.outvars])),
-            tuple(_parameter(equation, *item) for item in sorted(equation.params.items())),
-        )
-        for equation in jaxpr.eqns
-    )
-    return inputs, steps, tuple(map(describe, jaxpr.outvars))
-
-
-def _parameter(equation: Any, name: str, value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
-        constants = tuple(map(digest, getattr(value, "consts", ())))
-        return _signature(getattr(value, "jaxpr", value)), constants
-    if isinstance(value, tuple | list):
-        return tuple(_parameter(equation, name, item) for item in value)
-    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"):
-        return None  # rules, which follow from the function that they are for
-    return value if isinstance(value, Hashable) else object()
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -57,7 +57,8 @@ def _require_few(count: int) -> None:
 def _unstacked(args: Any) -> list:
     """A leaf with no axis is the same in all the scenarios."""
     listed, structure = jax.tree.flatten_with_path(args, lambda part: isinstance(part, list))
-    leaves = [_as_column(leaf) for _, leaf in listed]
+    labels = next((leaf.index for _, leaf in listed if hasattr(leaf, "iloc")), None)
+    leaves = [_as_column(leaf, labels) for _, leaf in listed]
     lengths = {
         len(leaf): f"args{jax.tree_util.keystr(path)}"
         for (path, _), leaf in reversed(list(zip(listed, leaves, strict=True)))
@@ -76,7 +77,15 @@ def _unstacked(args: Any) -> list:
     ]
 
 
-def _as_column(leaf: Any) -> Any:
+def _as_column(leaf: Any, labels: Any) -> Any:
+    """One of pandas comes in the order of the `labels`."""
+    if hasattr(leaf, "iloc") and not leaf.index.equals(labels):
+        if not (leaf.index.is_unique and labels.is_unique and set(leaf.index) == set(labels)):
+            raise ValueError(
+                f"args has the labels {labels.tolist()} and {leaf.index.tolist()}. Give each "
+                "Series the same ones, once each."
+            )
+        leaf = leaf.loc[labels]
     if isinstance(leaf, jax.Array) and not is_key(leaf):
         return np.asarray(leaf)
     return leaf.to_numpy() if hasattr(leaf, "to_numpy") else leaf

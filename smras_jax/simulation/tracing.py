@@ -14,8 +14,9 @@ from jax.extend.core import Literal, jaxprs_in_params
 from smras_jax.definition import outputs
 from smras_jax.definition.goal import CONFIDENCE, Terms, terms_of
 from smras_jax.definition.problem import Problem
+from smras_jax.definition.signatures import digest
 from smras_jax.simulation.arguments import Arguments
-from smras_jax.simulation.program import Program, digest
+from smras_jax.simulation.program import Program
 
 NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 CALLBACKS = {"pure_callback", "io_callback"}

@@ -88,7 +88,7 @@ class Tree(Layout):
         for place, (path, leaf) in enumerate(listed):
             if _is_variable(leaf, _is_plain(start, path) or not has_arrays):
                 name = "".join(map(_step_name, path))
-                self.parts[place] = name, Layout(np.shape(leaf))
+                self.parts[place] = name, Layout(np.shape(leaf), _axes_of(leaf))
             else:
                 self.fixed[place] = leaf
         super().__init__((sum(math.prod(own.shape) for _, own in self.parts.values()),))

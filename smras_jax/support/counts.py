@@ -80,6 +80,13 @@ def whole(amount: Any, most: int = WORD // 2) -> Any:
     return xp.minimum(amount * (1 + 4 * np.finfo(np.float32).eps.item()), most).astype(np.int32)
 
 
+def require_held(name: str, values: Any) -> None:
+    """JAX would wrap NumPy's integers round to its own width, without a word."""
+    is_whole = isinstance(values, np.ndarray | np.generic) and values.dtype.kind in "iu"
+    if is_whole and np.any(values != values.astype(jax.dtypes.canonicalize_dtype(values.dtype))):
+        raise ValueError(f"{name} has integers beyond 32 bits. Use floats, or jax_enable_x64.")
+
+
 def next_power_of_two(number: int) -> int:
     """The least that is no smaller than `number`, which is not traced."""
     return 1 << max(number - 1, 0).bit_length()

@@ -1,14 +1,17 @@
 """Options, labels, earlier observations and floats mean what they say."""
 
+import enum
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import PLANE, bowl, by_ranks
 
 import smras_jax as sm
+from smras_jax.simulation import scenarios
 
 
 @pytest.mark.parametrize(
@@ -111,3 +114,41 @@ class Endless(list):
 def test_input_past_a_limit_is_refused_unread(make):
     with pytest.raises(ValueError, match=r"2,000|100,000|1,000"):
         make()
+
+
+def test_series_are_matched_by_label_inside_a_tree_and_in_a_sweep():
+    first, second = pd.Series({"a": 1.0, "b": 2.0}), pd.Series({"b": 20.0, "a": 10.0})
+    assert sm.Real({"p": first}, upper={"p": second}).upper.tolist() == [10, 20]
+    each = scenarios.of_args({"d": first, "c": second}, None).args
+    assert each == [{"d": 1, "c": 10}, {"d": 2, "c": 20}]
+    with pytest.raises(ValueError, match="same ones"):
+        scenarios.of_args({"d": first, "c": second.rename({"a": "z"})}, None)
+
+
+@pytest.mark.parametrize("wide", [np.int64(3e9), np.array([1, -3e9], int), np.uint64(5e9)])
+def test_integers_that_jax_would_wrap_are_refused(wide):
+    in_args = sm.Problem(lambda key, x, n: x * jnp.sum(n), sm.Real(0.0), args=wide)
+    in_options = sm.Problem(lambda key, x: 1.0 * x, sm.Choice([*np.ravel(wide)] * 2))
+    for problem in (in_args, in_options):
+        with pytest.raises(ValueError, match="beyond 32 bits"):
+            sm.run(0, problem, sm.Config(100))
+
+
+@pytest.mark.parametrize("labels", [[*enum.Enum("Rule", "a b")], [min, max], ["a", "b"]])
+def test_what_is_no_number_cannot_steer_a_jax_simulator_unnoticed(labels):
+    def simulate(key, x, label):
+        return x * (str(label) == "a" if labels[0] == "a" else label is labels[0])
+
+    with pytest.raises(ValueError, match="is no number"):
+        sm.sweep(0, sm.Problem(simulate, sm.Real(0.0)), sm.Config(100), labels)
+
+
+def test_an_infinite_denominator_breaks_a_lower_limit():
+    def simulate(rng, x):
+        return {"x": x, "sold": 1.0, "demand": np.inf if x < 1 and rng.random() < 0.1 else 1.0}
+
+    goal = {"objective": "x", "subject_to": [sm.Ratio("sold", "demand") >= 0.9]}
+    problem = sm.Problem.from_python(simulate, sm.Integer(lower=0, upper=3), **goal)
+    assert sm.select(0, problem, [0, 1], tolerance=0.1, budget=2000).x == 1
+    result = sm.run(0, problem, sm.Config(300))
+    assert result.ok and result.x == 1

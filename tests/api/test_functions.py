@@ -108,3 +108,13 @@ def test_an_infinite_output_breaks_the_limit():
 def test_a_mistake_is_named(f, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         sm.run(0, sm.Problem(bet, LINE, objective=sm.Function(f)), sm.Config(1000))
+
+
+def test_a_function_may_be_jitted_and_is_known_by_its_constants():
+    for target in (np.array([1.0, 2.0]), np.array([50.0, 60.0])):
+        distance = jax.jit(lambda means, target=target: jnp.sum((means["y"] - target) ** 2))
+        for f in (distance, lambda means, inner=distance: inner({"y": means["y"]})):
+            problem = sm.Problem.from_python(
+                lambda rng, x: {"y": [x, x]}, LINE, objective=sm.Function(f)
+            )
+            assert sm.evaluate(0, problem, 0.0, 8).value == pytest.approx(target @ target)
