@@ -75,16 +75,13 @@ def sensitivity(
         raise ValueError("x breaks the problem's constraints. Pass a point they allow.")
     if singles.terms is not None:
         singles.terms.require_enough(count, "observations is")
-    allowed, sizes = (
-        np.flatnonzero(singles.is_allowed),
-        batches.split(count, MOST_BATCHES, singles.terms),
-    )
+    allowed = np.flatnonzero(singles.is_allowed)
+    sizes = batches.split(count, MOST_BATCHES, singles.terms)
     seen = Batches.of(*singles.observe(batches.order(0, allowed, 0, sizes)), sizes)
     row = np.where(singles.is_allowed, np.cumsum(singles.is_allowed) - 1, -1)[place]
 
-    objective = seen.statistics(singles.terms, problem.maximize)[0] * (
-        -1 if problem.maximize else 1
-    )
+    sign = -1 if problem.maximize else 1
+    objective = sign * seen.statistics(singles.terms, problem.maximize)[0]
     largest = np.nan_to_num(np.abs(_changes(objective, seen.finite[:, 0], sizes, row).value))
     order = np.argsort([-largest[variable == own].max() for own in variable], kind="stable")
     variable, setting, is_centre, row = (own[order] for own in (variable, setting, is_centre, row))

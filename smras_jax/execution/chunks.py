@@ -171,10 +171,8 @@ class Chunks:
             none = no_request(context.size, rules.size, rules.space.dimension, context.dtype)
             self._no_requests[place] = jax.device_put(none, own.device)
         given = self._no_requests[place] if given is None else jax.device_put(given, own.device)
-        advance, rest = (
-            context.programs(rules, simulator, self._work).advance,
-            own.runs._replace(evidence=None),
-        )
+        advance = context.programs(rules, simulator, self._work).advance
+        rest = own.runs._replace(evidence=None)
         return advance, (own.runs.evidence, rest, rules, simulator, orders, np.int32(most), given)
 
     def _compile(self, index: int, until: int) -> None:

@@ -190,17 +190,16 @@ class Group(NamedTuple):
 
     def favourites(self) -> np.ndarray:
         """Each seed's answer so far."""
+        setup = self.context.setup
 
         def of(solver: Solver) -> np.ndarray:
             try:
                 points, is_listed, *_ = solver.shortlist()[0].favourites
-            except (
-                Exception
-            ):  # the very failure that has ended the run must not lose its result too
+            except Exception:
+                # The very failure that has ended the run must not lose its result too.
                 return np.asarray(setup.space.snap(solver.latest()["mean"]), self.context.dtype)
             # With constraints, only a point that was observed is known to be allowed.
             place = -1 if setup.rules.is_constrained else is_listed.argmax(axis=1)
             return points[np.arange(len(points)), place]
 
-        setup = self.context.setup
         return self.of_solver(of)

@@ -54,9 +54,8 @@ class Legacy(NamedTuple):
 def runs_from(blank: Run, own: Legacy) -> Run:
     """In NumPy. Each rule begins from its first state, which the `blank` runs have."""
     (iteration, stop, *ledger), (searches, points, scores) = own.progress, own.ends
-    entry = {"outputs": blank.latest.outputs, "margins": blank.latest.margins} | own.units.narrowed(
-        own.latest
-    )
+    entry = {"outputs": blank.latest.outputs, "margins": blank.latest.margins}
+    entry |= own.units.narrowed(own.latest)
     entry |= {name: counts.from_numpy(entry[name]) for name in ("observations", "failures")}
     places = np.arange(blank.restarts.scores.shape[1]).clip(max=scores.shape[1] - 1)
     ends = {"ends": points[:, places], "scores": scores[:, places], "has_found": searches > 0}

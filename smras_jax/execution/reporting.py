@@ -50,9 +50,8 @@ def history(columns: Row, earlier: Row, logs: list[tuple[Row, ...]]) -> Row:
                     np.concatenate([log[n] for log in rounds]) for n in ("iteration", name)
                 )
                 turn, seed = np.nonzero(iteration)
-                columns[name][index * iteration.shape[1] + seed, iteration[turn, seed] - 1] = part[
-                    turn, seed
-                ]
+                first_seed = index * iteration.shape[1]
+                columns[name][first_seed + seed, iteration[turn, seed] - 1] = part[turn, seed]
     return columns
 
 

@@ -110,10 +110,8 @@ def _surrogate(arrays: Arrays) -> solver.Surrogate:
 def _closing(session: Session, arrays: Arrays) -> Closing:
     """Without its scratch, a race begins again among the points that were still in it."""
     points, criteria = arrays["closing/points"], session.setup.rules.criteria
-    blank, room = (
-        closing.waiting(criteria, len(points), session.context.dtype),
-        closing.most_finalists(criteria),
-    )
+    blank = closing.waiting(criteria, len(points), session.context.dtype)
+    room = closing.most_finalists(criteria)
     points = points[:, np.arange(room).clip(max=points.shape[1] - 1)]
     found = _filled(blank, "closing", arrays | {"closing/points": points})
     is_lost = (found.stage == Stage.RUNNING) & ("scratch/closing/race/heats" not in arrays)

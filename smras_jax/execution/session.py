@@ -59,37 +59,26 @@ class Session:
         self.if_it_fails: tuple[str, ...] = ()  # the simulator's own advice
         self.errors: dict[int, str] = {}  # of the scenarios that are set aside
         self.started = time.perf_counter()
-        self.earlier = empty_columns(
-            self._count, setup.space.dimension, setup.rules.terms
-        )  # of the history
+        # The part of the history that a file held.
+        self.earlier = empty_columns(self._count, setup.space.dimension, setup.rules.terms)
         self.outcome: Outcome | None = None  # once every run is done
 
         waiting, self.groups = closing.waiting(setup.rules.criteria, size, self.context.dtype), []
         parts = self.split(earlier.beginning(setup, self.context.first, start))
         for index, (state, _) in enumerate(parts):
             is_padding = index * size + np.arange(size) >= self._count
-            self.groups.append(
-                Group(
-                    self.context,
-                    devices[index % len(devices)],
-                    state.seed,
-                    None,
-                    None,
-                    waiting,
-                    is_padding,
-                )
-            )
+            device = devices[index % len(devices)]
+            group = Group(self.context, device, state.seed, None, None, waiting, is_padding)
+            self.groups.append(group)
         if setup.has_surrogate:
             self._begin_with_surrogates(*parts[0])
         else:
             self._begin_with_smras(parts)
 
     def _begin_with_surrogates(self, state: State, start: Start) -> None:
-        rows, none, zeros = (
-            earlier.first_rows(self.setup),
-            np.zeros(self._count, np.int32),
-            np.zeros(self._count, np.int64),
-        )
+        rows = earlier.first_rows(self.setup)
+        none = np.zeros(self._count, np.int32)
+        zeros = np.zeros(self._count, np.int64)
         each = tuple(solver.begin(point.astype(float), rows) for point in start.point)
         progress = Progress(none, none, zeros, zeros, zeros + self.setup.config.budget)
         first = Surrogates.of(self.context, each, zeros + Role.SEARCHES, state, start, progress, {})

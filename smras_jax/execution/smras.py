@@ -57,10 +57,8 @@ class Smras(NamedTuple):
     def orders(self, demand: Demand) -> Orders:
         (stop, iteration, *_), rules = self.glance, self.context.setup.rules
         going = iteration[(stop == 0) & ~demand.is_idle & (iteration < rules.max_iterations)]
-        first, until = (
-            int(going.min()) if len(going) else 0,
-            NO_LIMIT if demand.halt else demand.until,
-        )
+        first = int(going.min()) if len(going) else 0
+        until = NO_LIMIT if demand.halt else demand.until
         table = self.context.schedules(first if first < until else 0)
         return Orders(table, np.int32(until), demand.halt.code, demand.is_idle)
 
@@ -108,10 +106,8 @@ class Smras(NamedTuple):
             summary = summary._replace(violations=summary.violations[:, :capacity])
         if is_idle.any():
             runs = either(is_idle, *jax.device_get((self.runs, runs)))
-            plan, request = (
-                plan._replace(replications=np.asarray(plan.replications) * ~is_idle),
-                request.without(is_idle),
-            )
+            plan = plan._replace(replications=np.asarray(plan.replications) * ~is_idle)
+            request = request.without(is_idle)
             runs, plan = jax.device_put((runs, plan), self.device)
         return (
             self.context.rules(self.device, capacity),

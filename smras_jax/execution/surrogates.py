@@ -159,11 +159,9 @@ class Surrogates(NamedTuple):
     def tell(self, request: Request, summary: Summary, demand: Demand) -> tuple[Self, Row]:
         """Of any open round."""
         is_own = self.holds & ~demand.is_idle & (request.replications > 0)
-        each, rounds, place = (
-            list(self.each),
-            list(self.open),
-            open_rounds.place_of(self.open, request),
-        )
+        each = list(self.each)
+        rounds = list(self.open)
+        place = open_rounds.place_of(self.open, request)
         assert place is not None
         is_awaited = rounds.pop(place).is_awaited
         progress, entry = jax.tree.map(np.copy, (self.progress, self.entry))
@@ -312,10 +310,8 @@ class Surrogates(NamedTuple):
         return self.centred
 
     def evidence(self) -> Evidence:
-        slots, count = (
-            max(self.progress.iteration.max(), 1),
-            self.context.setup.rules.criteria.limits,
-        )
+        slots = max(self.progress.iteration.max(), 1)
+        count = self.context.setup.rules.criteria.limits
         return _stacked(
             [reports.as_evidence(own.rows, slots, LARGEST_SIZE, count) for own in self.each]
         )

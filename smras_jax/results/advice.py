@@ -40,11 +40,15 @@ def findings(outcome: Any, columns: Row, space: Space) -> dict[str, np.ndarray]:
     has_settled = _has_settled(outcome, columns, space) & ~is_ok.any()
     needed = float(f"{outcome.needed.max():.2g}")
     is_coarse = outcome.is_rounded & _is_coarse(outcome, columns)
+    seems_unreachable = is_tested & is_broken & has_settled
+    fails_at_x = is_ok & (outcome.final_failures > 0)
+    fails_under_limits = fails_at_x & bool(outcome.limits.size)
+    has_too_few = is_ok & (outcome.final_observations < LEAST_FOR_INTERVAL)
+    has_thin_tail = is_ok & ~has_too_few & np.isinf(outcome.interval).any(axis=1)
+    ignores_rng = is_ok & outcome.ignores_rng
     return found | {
         "The search settled without meeting subject_to, and x is the nearest. Loosen the limit "
-        "that it breaks, unless you know a point that meets it.": is_tested
-        & is_broken
-        & has_settled,
+        "that it breaks, unless you know a point that meets it.": seems_unreachable,
         "No point was found that meets subject_to, and x is the nearest. Raise the budget, or "
         "start at a point that meets it.": is_tested & is_broken & ~has_settled,
         "x may meet subject_to, but the final observations could not show it. Raise the "
@@ -53,26 +57,20 @@ def findings(outcome: Any, columns: Row, space: Space) -> dict[str, np.ndarray]:
         f"ignore them. That takes a budget of about {needed:,.0f}.": outcome.needed > 0,
         "The objective is so large beside its changes that 32 bits hide some of them. Turn on "
         "jax_enable_x64, or subtract its constant part.": is_coarse,
-        "The limits were judged on the finite observations alone.": is_ok
-        & (outcome.final_failures > 0)
-        & bool(outcome.limits.size),
+        "The limits were judged on the finite observations alone.": fails_under_limits,
         f"{failed} were NaN or infinite, and counted as worse than the finite ones. "
         "Return a penalty instead if you know a better one.": is_ok & (outcome.failures > 0),
-        "Some observations at x itself failed, so value is pessimistic and interval wide.": is_ok
-        & (outcome.final_failures > 0),
+        "Some observations at x itself failed, so value is pessimistic and interval "
+        "wide.": fails_at_x,
         f"The budget left fewer than {LEAST_FOR_INTERVAL} observations for the value, too few for "
-        "an interval. Use evaluate, or raise the budget.": is_ok
-        & (outcome.final_observations < LEAST_FOR_INTERVAL),
+        "an interval. Use evaluate, or raise the budget.": has_too_few,
         "Too few of the observations for the value fell into its tail for an interval. Use "
-        "evaluate, or raise final_observations.": is_ok
-        & (outcome.final_observations >= LEAST_FOR_INTERVAL)
-        & np.isinf(outcome.interval).any(axis=1),
+        "evaluate, or raise final_observations.": has_thin_tail,
         "The search met outcomes that are rare and large, and the observations for the value met "
         "none, so the interval is widened to allow for them. Raise final_observations, or use "
         "evaluate.": is_ok & outcome.is_widened,
         "simulate never drew from rng. If it has randomness of its own, seed that from rng: a "
-        "fixed seed optimises one lucky draw, and makes the interval meaningless.": is_ok
-        & outcome.ignores_rng,
+        "fixed seed optimises one lucky draw, and makes the interval meaningless.": ignores_rng,
         "The search was still travelling when it stopped. Raise the budget or start nearer, and "
         "check that the objective has an optimum.": is_ok & _is_travelling(outcome, columns, space),
     }

@@ -19,6 +19,9 @@ from smras_jax.simulation.worker import take
 MOST_LAST_STEP = 2
 # A fit is poor if one as bad has this chance.
 POOR_CHANCE = 0.01
+# No fit is ok after a search that has ended with one of these.
+FAILURES = Status.FAILED, Status.INFEASIBLE, Status.DIVERGED
+SIDES = np.array([-1, 1])
 
 
 class Data(NamedTuple):
@@ -101,11 +104,11 @@ class Calibration:
         for label, side in sides.items():
             text = f"{tables.name_of(label)} is on a bound, where its standard error says little."
             findings[text] = side != 0
+        has_failures = self._each("failures") > 0
         findings |= {
             "The model does not match the data: see the gaps. It may be wrong, or the fit may be "
             "a local one, so try other starts.": self._each("chance") < POOR_CHANCE,
-            "Some observations at x failed, and the fit is to the others.": self._each("failures")
-            > 0,
+            "Some observations at x failed, and the fit is to the others.": has_failures,
         }
         return display.applying(findings, "seeds" if self._is_batch else None)
 
@@ -169,10 +172,6 @@ class Calibration:
 
     def _repr_html_(self) -> str:
         return display.as_html(*self._summary())
-
-
-FAILURES = Status.FAILED, Status.INFEASIBLE, Status.DIVERGED
-SIDES = np.array([-1, 1])
 
 
 def _errors(fit: Fit, present: Any) -> Any:

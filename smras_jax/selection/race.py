@@ -40,9 +40,8 @@ class Entrant(NamedTuple):
 
 
 class Race(NamedTuple):
-    entrants: (
-        Entrant  # on a last leading axis; those of the next heat first, and the leader before all
-    )
+    # On a last leading axis: those of the next heat first, and the leader before all.
+    entrants: Entrant
     size: Array  # of the next heat
     heat: Array  # how many are done
     heats: Array  # in all

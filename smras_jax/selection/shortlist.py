@@ -88,9 +88,8 @@ def finalists(listed: Shortlist, count: int) -> tuple[Entries, Array]:
 
     index, points = np.arange(field.is_listed.shape[-1]), field.points
     is_same = xp.all(points[..., None, :] == points[..., None, :, :], axis=-1)
-    is_same &= (field.may_move[..., None] == field.may_move[..., None, :]) & field.is_listed[
-        ..., None, :
-    ]
+    is_same &= field.may_move[..., None] == field.may_move[..., None, :]
+    is_same &= field.is_listed[..., None, :]
     field = field._replace(
         is_listed=field.is_listed & ~xp.any(is_same & (index < index[:, None]), axis=-1),
         is_trusted=xp.any(is_same & field.is_trusted[..., None, :], axis=-1),

@@ -41,11 +41,9 @@ REMEMBERED = {
 
 
 def checkpoint(path: Any, header: Header, old: Arrays, run: Run) -> tuple[Header, Arrays]:
-    (header, new), before, config = (
-        _migrated(header, old, run),
-        header["identity"]["config"],
-        run.config,
-    )
+    header, new = _migrated(header, old, run)
+    before = header["identity"]["config"]
+    config = run.config
     if not header["replies"]:
         return header, new
     # A larger budget counts the old closing. The same budget has room for the answer only once.
@@ -144,10 +142,8 @@ def _stopped(new: Arrays, header: Header, is_live: np.ndarray, run: Run) -> Arra
 def _restarted(new: Arrays, is_due: np.ndarray, old: Arrays, run: Run) -> Arrays:
     """In that format, every restart samples from theta_0 itself."""
     new, seeds = {name: np.copy(part) for name, part in new.items()}, np.flatnonzero(is_due)
-    place, best = (
-        (seeds, new["ends/searches"][seeds]),
-        (old["last/best"] - new["units/level"]) / new["units/unit"],
-    )
+    place = seeds, new["ends/searches"][seeds]
+    best = (old["last/best"] - new["units/level"]) / new["units/unit"]
     new["ends/points"][place], new["ends/scores"][place] = old["last/mean"][seeds], best[seeds]
     new["ends/searches"][seeds] += 1
     for name in run.first_state.keys() - {"iteration", "seed"}:
@@ -161,10 +157,8 @@ def _migrated(header: Header, old: Arrays, run: Run) -> tuple[Header, Arrays]:
     """At the last whole iteration."""
     last, gauges = ungroup("last", old), ungroup("gauges", old)
     columns, spent = _columns(last, ungroup("rows", old)), last["observations"] + gauges["sunk"]
-    (seen, units), zeros = (
-        _evidence(ungroup("samples", old), len(spent), run),
-        np.zeros(len(spent), int),
-    )
+    seen, units = _evidence(ungroup("samples", old), len(spent), run)
+    zeros = np.zeros(len(spent), int)
     progress = {
         "iteration": last["iteration"],
         "stop": np.array([STOPS.index(verdict) for verdict in gauges["verdict"]]),
@@ -173,9 +167,8 @@ def _migrated(header: Header, old: Arrays, run: Run) -> tuple[Header, Arrays]:
         "left": header["identity"]["config"]["budget"] - spent,
     }
     start = np.tile(run.space.snap(run.first_mode), (len(spent), 1)).astype(run.first_mode.dtype)
-    closing = dict.fromkeys(("stage", "size", "spent", "failed"), zeros) | {
-        "points": start[:, None]
-    }
+    closing = dict.fromkeys(("stage", "size", "spent", "failed"), zeros)
+    closing["points"] = start[:, None]
     remembered = {name: gauges[before] for before, name in REMEMBERED.items()} | {
         "noise/is_seen": ~gauges["is_noiseless"],
         "pace/log_replications": np.nan_to_num(gauges["log_replications"]),
@@ -212,16 +205,13 @@ def _columns(last: Arrays, rows: Arrays) -> Arrays:
 
 def _ends(columns: Arrays, units: Arrays) -> Arrays:
     """With room for one more."""
-    count, (seed, before) = (
-        columns["restarts"].max(axis=1, initial=0),
-        np.nonzero(np.diff(columns["restarts"], axis=1) > 0),
-    )
+    count = columns["restarts"].max(axis=1, initial=0)
+    seed, before = np.nonzero(np.diff(columns["restarts"], axis=1) > 0)
     place, scores = columns["restarts"][seed, before], np.zeros((len(count), count.max() + 1))
     points = np.zeros((*scores.shape, columns["mean"].shape[2]))
     points[seed, place] = columns["mean"][seed, before]
-    scores[seed, place] = (columns["best"][seed, before] - units["level"][seed]) / units["unit"][
-        seed
-    ]
+    level, unit = units["level"][seed], units["unit"][seed]
+    scores[seed, place] = (columns["best"][seed, before] - level) / unit
     return {"searches": count, "points": points, "scores": scores}
 
 

@@ -15,7 +15,12 @@ SEARCH, SCAN, CHOOSE, SELECT, ESTIMATE, DONE, SCREEN = range(7)
 # In version 3: the stages of a closing, and the roles of a surrogate.
 WAITING, RUNNING, FINISHED = range(3)
 GAVE_UP, SEARCHES, STANDS = range(3)
-WORD, DIVERGED, BINDING_SHARE = 2**30, 7, 1 / 4
+# The first word of a count is in units of this.
+WORD = 2**30
+# The number of that stop, in both versions.
+DIVERGED = 7
+# A limit binds if its multiplier was positive in more than this share of the iterations.
+BINDING_SHARE = 1 / 4
 UNCHANGED = "state", "history", "outcome", "evidence", "plan", "proposal", "request"
 # Where the scratch has room for what those rules knew, so that the calls in a journal are asked
 # again. These folders keep their fields, and those of the second kind gain an axis of rows.
@@ -91,10 +96,8 @@ def _closing(old: Arrays) -> Arrays:
         (stage == SELECT) & (old["contest/duel_allowance"] >= 2) & (size < points.shape[1])
     )
     is_incumbent = awaits_duel[:, None] & (np.arange(points.shape[1]) == size[:, None])
-    points, size = (
-        np.where(is_incumbent[..., None], old["contest/incumbent"][:, None], points),
-        size + awaits_duel,
-    )
+    points = np.where(is_incumbent[..., None], old["contest/incumbent"][:, None], points)
+    size = size + awaits_duel
     if "screen/size" in old:
         points = np.where((stage == SCREEN)[:, None, None], old["moved/point"], points)
         size = np.where(stage == SCREEN, old["screen/size"], size)
@@ -114,10 +117,8 @@ def _closing(old: Arrays) -> Arrays:
 def _answer(old: Arrays) -> Arrays:
     """Of the seeds that are done."""
     level, unit, (size, is_rare) = old["units/final_level"], old["units/final_unit"], _events(old)
-    first_spread, distance = (
-        old["watch/first_spread"],
-        abs(old["latest/mean"] - old["watch/first_mode"]),
-    )
+    first_spread = old["watch/first_spread"]
+    distance = abs(old["latest/mean"] - old["watch/first_mode"])
     is_lost = (
         (distance > 1e5 * first_spread)
         & (first_spread > 0)

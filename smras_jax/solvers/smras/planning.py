@@ -108,10 +108,8 @@ def propose(run: Run, rules: Rules, plan: Plan) -> Round:
 
 def _heat(own: race.Race, like: Request, iteration: jax.Array) -> Request:
     points = jnp.pad(own.entrants.point, ((0, len(like.points) - race.MOST_ENTRANTS), (0, 0)))
-    wanted, stream = (
-        np.arange(len(points), dtype=np.int32) < own.size,
-        label(own.purpose, iteration),
-    )
+    wanted = np.arange(len(points), dtype=np.int32) < own.size
+    stream = label(own.purpose, iteration)
     return Request(
         like.seed, stream, points, wanted, own.size, own.replications, np.int32(race.BATCHES)
     )
@@ -124,10 +122,8 @@ def settings_for(run: Run, rules: Rules, plan: Plan) -> search.Settings:
     if settings.follows_noise and rules.refine:
         # One outlier spoils the mean of two observations, but only one of their two ranks.
         settings.halves_vote = is_plain & (plan.replications == 2)
-    spent, cost = (
-        counts.as_float(run.ledger.spent),
-        run.search.sample_size.astype(float) * replications,
-    )
+    spent = counts.as_float(run.ledger.spent)
+    cost = run.search.sample_size.astype(float) * replications
     facts = run.latest.spread, replications, spent / budget, cost / budget
     settings.remedies = remedies.of(run.noise, is_plain, *facts)
     return settings

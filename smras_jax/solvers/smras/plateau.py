@@ -127,10 +127,8 @@ def _zoomed(halved: Race, scanned: jax.Array) -> tuple[jax.Array, Race]:
     """
     index, own = np.arange(MOST_ENTRANTS, dtype=np.int32), halved.entrants
     is_scanned = (index > 0) & own.is_listed
-    is_tied, is_other = (
-        is_scanned & (own.score == own.score[0]),
-        is_scanned & (own.score != own.score[0]),
-    )
+    is_tied = is_scanned & (own.score == own.score[0])
+    is_other = is_scanned & (own.score != own.score[0])
     best = jnp.argmax(jnp.where(is_other, own.score, -jnp.inf)).astype(np.int32)
     low, high = own.point[jnp.clip(best + np.array([-1, 1], np.int32), 1, scanned - 1)]
     shares = jnp.minimum((jnp.asarray(index, float) - 0.5) / (halved.size - 1).astype(float), 1)

@@ -60,10 +60,8 @@ def of(run: Run, rules: Rules) -> tuple[Shortlist, Findings]:
 
 
 def _listed(run: Run, favourites: Entries, *rivals: Entries) -> Shortlist:
-    none, start = (
-        entries(run.latest.mean[None][:0]),
-        entries(run.start.point[None], run.start.is_given, run.start.is_trusted),
-    )
+    none = entries(run.latest.mean[None][:0])
+    start = entries(run.start.point[None], run.start.is_given, run.start.is_trusted)
     return Shortlist(favourites, none, none, start, shortlist.joined(none, *rivals))
 
 
@@ -96,10 +94,8 @@ def _discrete(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
     pool = entries(
         *pooling.most_promising(seen, rules.common, MOST_ENTRANTS - 1), is_trusted=is_plain
     )
-    best, mode = (
-        jax.tree.map(lambda part: part[:1], pool),
-        entries(settled(run, rules)[0][None], is_trusted=True),
-    )
+    best = jax.tree.map(lambda part: part[:1], pool)
+    mode = entries(settled(run, rules)[0][None], is_trusted=True)
     ends = entries(*restarts.best_first(run.restarts), is_trusted=is_plain)
     first = jnp.where(best.is_listed[0], best.points[0], mode.points[0])
     improved, has_model = additive_model.improved(rules.space, first, seen)

@@ -77,10 +77,8 @@ def shrink(own: Surrogate, common: bool, is_leaving: bool, stands: bool) -> np.n
 
     SMRAS begins as wide as the surrogate's samples, unless the optimum must be near.
     """
-    spread, is_sure = (
-        own.findings.spread,
-        not is_leaving or (stands and noise.is_exact(own.rows, common)),
-    )
+    spread = own.findings.spread
+    is_sure = not is_leaving or (stands and noise.is_exact(own.rows, common))
     found = np.maximum(
         spread if is_sure and np.isfinite(spread).all() else own.radius, LEAST_SPREAD
     )
@@ -116,10 +114,8 @@ def events(own: Surrogate, count: int, common: bool) -> Event:
 
 def as_evidence(rows: Rows, slots: int, kept: int, count: int) -> Evidence:
     """With so many margins. Its samples are too wide for any model but the surrogate."""
-    points, scores = (
-        np.zeros((slots, kept, rows.points.shape[1] + count)),
-        np.full((slots, kept), -np.inf),
-    )
+    points = np.zeros((slots, kept, rows.points.shape[1] + count))
+    scores = np.full((slots, kept), -np.inf)
     iterations, replications = np.zeros((2, slots), np.int32)
     for iteration in np.unique(rows.own.streams[rows.own.has_value]):
         own, slot = rows.where((rows.streams == iteration) & rows.has_value), iteration - 1
