@@ -32,6 +32,7 @@ WEIGHING_SHARE, SEARCH_SHARE, STEP_SHARES = 0.05, 0.25, (0.15, 0.25)
 MOST_IN_A_STEP = 2000
 # The streams of `evaluate` and `select` come before these.
 FIRST_STREAM = 2
+NONE_FINITE = "No observation at the start was finite. Start where the simulator works."
 
 DISTANCE = Function(lambda means: jnp.sum(means["gaps"] ** 2), "distance from the data")
 
@@ -85,7 +86,7 @@ def calibrate(
     data = Data(sampler.shapes, _as_rows("observed", given, sampler.shapes, len(seeds), is_batch))
     fixed = None if weights is None else _whitener(weights, data)
     if np.isnan(samples).all():
-        raise ValueError("No observation at the start was finite. Start where the simulator works.")
+        raise ValueError(NONE_FINITE)
     search = None
     for is_first in (True, False):
         pairs = zip(samples, data.observed, strict=True)
@@ -162,9 +163,7 @@ class _Sampler:
         means, finite = singles.observe(Order(*(own[is_made] for own in order)))
         self.spent += np.bincount(seed[is_made], minlength=seeds)
         if singles.shapes is None and not self.shapes:
-            raise ValueError(
-                "No observation at the start was finite. Start where the simulator works."
-            )
+            raise ValueError(NONE_FINITE)
         if singles.shapes is not None:
             self.shapes = tuple((name, dict(singles.shapes)[name]) for name in self._names)
         rows = np.full((len(seed), outputs.width(self.shapes)), np.nan)

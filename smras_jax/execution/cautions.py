@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smras_jax.execution import chunks
 from smras_jax.execution.session import Session
 from smras_jax.results import advice
 from smras_jax.simulation.device import Simulator
@@ -40,10 +41,7 @@ def for_jax(session: Session, simulator: Simulator) -> None:
         for text in advice.about_precision(session.setup.space, probes(session)[:1]):
             warnings.warn(text, stacklevel=2)
     if simulator.constraints is not None:
-        _check_room(session, lambda own: np.asarray(_violations(simulator, own[None]))[0])
-
-
-_violations = jax.jit(Simulator.violations)
+        _check_room(session, lambda own: chunks.violations(simulator, own[None])[0])
 
 
 def probes(session: Session) -> np.ndarray:

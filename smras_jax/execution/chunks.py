@@ -204,7 +204,8 @@ class Chunks:
                 groups[index] = group._replace(smras=own, closing=closing, logs=group.logs + logs)
 
 
-def violations(simulator: Simulator, points: np.ndarray, _: np.ndarray) -> np.ndarray:
+def violations(simulator: Simulator, points: np.ndarray, _is_listed: Any = None) -> np.ndarray:
+    """With its simulator bound this is a `Check`, which judges even the points not listed."""
     return np.asarray(_violations(simulator, points))
 
 

@@ -13,14 +13,12 @@ import numpy as np
 from smras_jax.results.history import Row
 from smras_jax.selection.shortlist import Findings
 from smras_jax.simulation.request import Summary
+from smras_jax.solvers.entry import SCORES
 from smras_jax.solvers.evidence import samples
 from smras_jax.solvers.smras import noise
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.solvers.smras.state import Run
 from smras_jax.support.arrays import broadcasting
-
-# The fields of an entry that are scores.
-SCORES = "threshold", "best", "objective"
 
 
 class Units(NamedTuple):

@@ -10,7 +10,7 @@ from smras_jax.definition.goal import Terms
 from smras_jax.definition.outputs import Shapes
 from smras_jax.results import tables
 from smras_jax.search.state import STEPS
-from smras_jax.solvers.entry import CORRELATED, Entry
+from smras_jax.solvers.entry import CORRELATED, SCORES, Entry
 from smras_jax.spaces import Space
 from smras_jax.support import counts
 
@@ -145,7 +145,7 @@ def as_history(columns: Row, space: Space, maximize: bool, shapes: Shapes) -> Hi
     columns, is_padding = dict(columns), columns["iteration"] == 0
     for name, part in columns.items():
         mask = is_padding.reshape(is_padding.shape + (1,) * (part.ndim - is_padding.ndim))
-        sign = -1 if name in ("threshold", "best", "objective") and not maximize else 1
+        sign = -1 if name in SCORES and not maximize else 1
         columns[name] = np.where(mask, 0 if name in COUNTS else np.nan, sign * part)
     columns.pop("margins", None)
     columns["step"] = np.where(is_padding, "", np.array(STEPS)[columns["step"]])

@@ -6,6 +6,8 @@ from smras_jax.support.pytrees import Array
 
 # Correlations are kept for this many leading coordinates.
 CORRELATED = 4
+# The fields of an entry that are scores.
+SCORES = "threshold", "best", "objective"
 
 
 class Entry(NamedTuple):

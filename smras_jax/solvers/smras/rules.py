@@ -172,11 +172,10 @@ class Rules(Pytree):
 
 
 def least_round(config: Config) -> int:
-    if config.concurrency in (None, 1):
+    if (workers := config.concurrency or 1) == 1:
         return 0
-    assert config.concurrency is not None
-    waves = config.budget // (FEWEST_ROUNDS * config.concurrency)
-    return config.concurrency * min(max(waves, 1), MOST_WAVES)
+    waves = config.budget // (FEWEST_ROUNDS * workers)
+    return workers * min(max(waves, 1), MOST_WAVES)
 
 
 def load_of(config: Config, rules: Rules, seeds: int) -> Load:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax import search
-from smras_jax.solvers.entry import CORRELATED, Entry
+from smras_jax.solvers.entry import CORRELATED, SCORES, Entry
 from smras_jax.solvers.evidence import samples, trail
 from smras_jax.solvers.smras import ledger, multipliers, noise, pacing, plateau, restarts, stopping
 from smras_jax.solvers.smras.rules import Rules
@@ -48,7 +48,7 @@ def init(key: Any, rules: Rules) -> Run:
     accounts, watch, nothing = ledger.init(rules.budget), stopping.init(rules), jnp.zeros(())
     latest = Entry(
         **dict.fromkeys(("iteration", "sample_size", "replications", "step", "restarts"), zero),
-        **dict.fromkeys(("threshold", "best", "objective"), nothing),
+        **dict.fromkeys(SCORES, nothing),
         **dict.fromkeys(("elite_fraction", "effective_size"), nothing),
         observations=accounts.spent,
         failures=accounts.failed,
