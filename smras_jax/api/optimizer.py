@@ -222,9 +222,7 @@ class Optimizer:
         session, saved, old = self._session, header["identity"], (header, arrays)
         checkpoints.require_same(path, saved, session, {})
         if is_old := header["version"] == 1:
-            header, arrays = version_1.optimizer(
-                path, *old, checkpoints.asked_of_version_1(session)
-            )
+            header, arrays = version_1.optimizer(path, *old, checkpoints.as_version_1_run(session))
         resuming.restore(session, header, arrays)
         request = resuming.restore_round(session, arrays, checker(session, self._constraints))
         desk = self._desk = Desk(Pipeline(session, self._constraints, request))

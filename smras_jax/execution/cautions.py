@@ -19,7 +19,7 @@ from smras_jax.spaces import Space
 PROBES = 64
 # Lines then lead from some of them down the violation's slope, both ways, this many times as far as
 # that slope alone would need. On most of them an equality's violation all but vanishes and returns.
-LINES, LINE_POINTS, REACH, VANISHED = 16, 256, 4, 1 / 25
+LINES, LINE_POINTS, OVERSHOOT, VANISHED = 16, 256, 4, 1 / 25
 # The slope is measured over this share of the draws' spread.
 NEAR = 0.01
 NO_ROOM = (
@@ -75,7 +75,9 @@ def _check_room(session: Session, violations: Callable) -> None:
     slope = np.linalg.lstsq(gaps / unit, rises - rises[0])[0]
     if not slope.any():
         return
-    steps = np.linspace(-REACH, REACH, LINE_POINTS)[:, None] * slope * unit / (slope @ slope)
+    steps = (
+        np.linspace(-OVERSHOOT, OVERSHOOT, LINE_POINTS)[:, None] * slope * unit / (slope @ slope)
+    )
     lines = points[:LINES, None] + ends[:LINES, None, None] * steps
     found = np.concatenate([violations(own) for own in lines.reshape(-1, *points.shape)])
     found = found.reshape(LINES, LINE_POINTS)

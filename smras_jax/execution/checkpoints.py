@@ -65,7 +65,7 @@ def require_same(
         session.learn(shapes)
 
 
-def asked_of_version_1(session: Session) -> version_1.Run:
+def as_version_1_run(session: Session) -> version_1.Run:
     setup, first = session.setup, session.context.first
     return version_1.Run(
         setup.config, setup.space, descriptions.state_arrays(first.state), first.mode, first.spread
@@ -157,7 +157,7 @@ class Keeper:
         has_new_limits = any(before[name] != getattr(config, name) for name in LIMITS)
         if header["version"] == 1:
             header, arrays = version_1.checkpoint(
-                self.path, header, arrays, asked_of_version_1(session)
+                self.path, header, arrays, as_version_1_run(session)
             )
         # A stop by the callback is a pause: resumed, the run goes on as if it had never closed.
         if has_new_limits or header["halt"] == Stop.STOPPED:

@@ -118,11 +118,11 @@ class Chunks:
             if group.is_closing:
                 request = group.closing_request()
                 waiting = orders._replace(is_idle=np.ones_like(orders.is_idle))
-                summary = jax.device_get(self._called(index, waiting, 1, request)[1])
+                summary = jax.device_get(self._run_loop(index, waiting, 1, request)[1])
                 groups[index] = groups[index].tell(request, summary, check)
             elif self._smras(index).can_move(orders):
                 most = int(np.clip(seconds / self._round_seconds, 1, MOST_ROUNDS))
-                count = self._called(index, orders, most)[0]
+                count = self._run_loop(index, orders, most)[0]
                 self._round_seconds = (time.perf_counter() - began) / count
             else:
                 return
@@ -136,7 +136,7 @@ class Chunks:
             Demand(until, session.halt, session.groups[index].is_out, check)
         )
 
-    def _called(
+    def _run_loop(
         self, index: int, orders: Orders, most: int, given: Request | None = None
     ) -> tuple[int, Any]:
         """The rounds that the loop has made, and the summary of the request that it was given."""

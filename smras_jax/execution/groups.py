@@ -167,7 +167,7 @@ class Group(NamedTuple):
         is_listed = np.arange(points.shape[1]) < size[:, None]
         return either(size > 0, Entries(points, is_listed, is_listed, is_listed), field)
 
-    def with_room(self) -> Self:
+    def with_learnt_shapes(self) -> Self:
         """For outputs of other shapes than were guessed."""
 
         def refitted(own: Any, blank: Any) -> Any:

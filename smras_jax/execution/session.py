@@ -163,7 +163,7 @@ class Session:
         before, (group,) = self.setup.rules.terms, self.groups
         self.context.learn(self.setup.with_shapes(shapes))
         if before is not None and before.shapes != shapes:
-            self.earlier, self.groups[0] = without_outputs(self.earlier), group.with_room()
+            self.earlier, self.groups[0] = without_outputs(self.earlier), group.with_learnt_shapes()
 
     def latest(self) -> Row:
         """Each seed's last entry."""

@@ -184,11 +184,12 @@ def _errors(fit: Fit, present: Any) -> Any:
     points = np.asarray(fit.space.snap(fit.point + np.vstack([0 * fit.point, axes, -axes])))
     steps = (points - points[0])[:, fit.space.continuous]
     return jax.tree.map(
-        functools.partial(_of_leaf, steps, factor, is_loose[fit.space.continuous]), present(points)
+        functools.partial(_errors_of_leaf, steps, factor, is_loose[fit.space.continuous]),
+        present(points),
     )
 
 
-def _of_leaf(
+def _errors_of_leaf(
     steps: np.ndarray, factor: np.ndarray, is_loose: np.ndarray, values: Any
 ) -> np.ndarray:
     values = np.asarray(values)

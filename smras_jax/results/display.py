@@ -19,7 +19,7 @@ WIDTH = 100
 LEFT = 'style="text-align:left"'
 # Significant digits: with no uncertainty to go by; in a column of a table; of an uncertainty; and
 # all that a float64 has.
-USUAL_DIGITS, COLUMN_DIGITS, DOUBT_DIGITS, MOST_DIGITS = 6, 4, 2, 15
+USUAL_DIGITS, COLUMN_DIGITS, UNCERTAINTY_DIGITS, MOST_DIGITS = 6, 4, 2, 15
 # Numbers between these sizes are written out.
 PLAIN_SIZES = 1e-4, 1e9
 # The columns that go with the interval from `low` to `high`.
@@ -43,14 +43,14 @@ def alike(values: Any, uncertainty: float = 0, digits: int = COLUMN_DIGITS) -> l
     if not largest:
         return [f"{own:g}" for own in values]
     size = math.floor(math.log10(largest))
-    if has_doubt := 0 < uncertainty < math.inf:
+    if is_uncertain := 0 < uncertainty < math.inf:
         digits = min(
-            max(size - math.floor(math.log10(uncertainty)), -1) + DOUBT_DIGITS, MOST_DIGITS
+            max(size - math.floor(math.log10(uncertainty)), -1) + UNCERTAINTY_DIGITS, MOST_DIGITS
         )
     if not PLAIN_SIZES[0] <= largest < PLAIN_SIZES[1]:
         return [f"{own:.{digits - 1}e}" for own in values]
     places = max(digits - 1 - size, 0)
-    while not has_doubt and places and _are_whole(values.round(places) * 10.0 ** (places - 1)):
+    while not is_uncertain and places and _are_whole(values.round(places) * 10.0 ** (places - 1)):
         places -= 1
     return [f"{own:z.{places}f}" for own in values]
 

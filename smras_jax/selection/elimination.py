@@ -72,7 +72,7 @@ def are_beaten(
     deviations, odds = losses - means[:, None], _log_odds(2 * (1 - PLAIN_SHARE) * risk, freedom)
 
     def suffices(lead: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        is_plain = lead >= _reach(variance / count, freedom, looks, PLAIN_SHARE * risk)
+        is_plain = lead >= _noise_bound(variance / count, freedom, looks, PLAIN_SHARE * risk)
         return is_plain | (lead + tolerance / 2 >= odds / (tolerance * count) * variance)
 
     variance = _paired_variances(deviations * np.sqrt(sizes / freedom), judges)
@@ -101,7 +101,7 @@ def shown_margins(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each design's mean margins, and whether the sign of each is shown.
 
-    To the reach of their noise is added Bernstein's term for the largest event.
+    To the bound on their noise is added Bernstein's term for the largest event.
     """
     count, freedom = sizes.sum(axis=-1, keepdims=True).clip(1), margins.shape[-1] - 1
     margins = np.where(sizes[:, None] > 0, margins, 0)
@@ -109,11 +109,11 @@ def shown_margins(
     deviations = margins - means[..., None]
     variance = np.sum(sizes[:, None] * deviations**2, axis=-1) / freedom
     event = _largest_event(deviations, sizes[:, None], means + bounds).max(axis=0)
-    reach = _reach(variance / count, freedom, looks, risk) - math.log(risk) * event / count
-    return means, np.abs(means) >= reach
+    least = _noise_bound(variance / count, freedom, looks, risk) - math.log(risk) * event / count
+    return means, np.abs(means) >= least
 
 
-def _reach(variance: np.ndarray, freedom: int, looks: float, risk: float) -> np.ndarray:
+def _noise_bound(variance: np.ndarray, freedom: int, looks: float, risk: float) -> np.ndarray:
     """How far noise takes a mean, however often one looks: the normal mixture of Robbins (1970)."""
     odds = (1 + 1 / looks) * _log_odds(risk / math.sqrt(1 + looks), freedom)
     return np.sqrt(2 * odds * variance)

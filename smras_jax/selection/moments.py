@@ -12,7 +12,7 @@ import scipy
 from smras_jax.spaces import Space
 
 # The first slopes are measured over this distance, and later ones over a standard error up to this.
-FIRST_REACH, MOST_REACH = 0.05, 0.25
+FIRST_DISTANCE, LONGEST_DISTANCE = 0.05, 0.25
 # Directions in which the outputs' correlations have a smaller variance are rounding: one output is
 # a sum of others.
 LEAST_VARIANCE = 1e-8
@@ -46,7 +46,7 @@ class Fit(NamedTuple):
 
 def first(space: Space, point: np.ndarray, scales: np.ndarray) -> Fit:
     free = np.eye(len(point))[space.continuous] * scales
-    return Fit(space, scales, point, _design(space, point, FIRST_REACH * free), free.T * np.nan)
+    return Fit(space, scales, point, _design(space, point, FIRST_DISTANCE * free), free.T * np.nan)
 
 
 def _design(space: Space, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -59,19 +59,19 @@ def rough_whitener(samples: np.ndarray, observed: np.ndarray, is_far: bool) -> n
     if len(samples) < 2:
         return np.diag(1 / np.where(observed != 0, np.abs(observed), 1))
     least = np.abs(samples.mean(axis=0) - observed) / FARTHEST_GAP
-    doubt = 1 if is_far else min(len(observed) / len(samples), 1)
-    return _whitener(samples, observed, least, doubt)
+    shrinkage = 1 if is_far else min(len(observed) / len(samples), 1)
+    return _whitener(samples, observed, least, shrinkage)
 
 
 def _whitener(
-    samples: np.ndarray, observed: np.ndarray, least: np.ndarray | float = 0, doubt: float = 0
+    samples: np.ndarray, observed: np.ndarray, least: np.ndarray | float = 0, shrinkage: float = 0
 ) -> np.ndarray:
     """It gives the outputs unit covariance. A redundant one gets a row of zeros."""
     size = np.maximum(np.abs(observed), np.abs(samples).max(axis=0))
     spread = np.hypot(samples.std(axis=0, ddof=1), least).clip(
         LEAST_NOISE * np.where(size, size, 1)
     )
-    correlation = (1 - doubt) * np.atleast_2d(np.cov(samples / spread, rowvar=False))
+    correlation = (1 - shrinkage) * np.atleast_2d(np.cov(samples / spread, rowvar=False))
     np.fill_diagonal(correlation, 1)
     variances, axes = np.linalg.eigh(correlation)
     return (
@@ -110,7 +110,7 @@ def stepped(
     covariance = inflation * solve @ np.atleast_2d(np.cov(centre, rowvar=False)) @ solve.T
     variances, principal = np.linalg.eigh(covariance)
     embed = np.eye(len(point))[:, free] * scales
-    reaches = np.minimum(squares.clip(1) ** -0.5, MOST_REACH)
+    lengths = np.minimum(squares.clip(1) ** -0.5, LONGEST_DISTANCE)
     simulated = observed + gaps + slopes @ step
     distance = np.sum((efficient @ (simulated - observed)) ** 2)
     if whitener is not None:  # the test is of the best that any weights could do
@@ -118,7 +118,7 @@ def stepped(
         distance = np.sum((efficient @ gaps - best @ np.linalg.pinv(best) @ efficient @ gaps) ** 2)
     return fit._replace(
         point=point,
-        design=_design(space, point, (embed @ axes * reaches).T),
+        design=_design(space, point, (embed @ axes * lengths).T),
         factor=embed @ principal * np.sqrt(variances.clip(0)),
         loose=tuple(free[np.abs(own) > LEAST_LOADING] for own in axes.T[~is_fixed]),
         simulated=simulated,

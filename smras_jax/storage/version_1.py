@@ -47,7 +47,7 @@ def checkpoint(path: Any, header: Header, old: Arrays, run: Run) -> tuple[Header
     if not header["replies"]:
         return header, new
     # A larger budget counts the old closing. The same budget has room for the answer only once.
-    spent, failed = old["closing"], _journal(header, old)[1]
+    spent, failed = old["closing"], _journal_counts(header, old)[1]
     if config.budget > before["budget"]:
         return header, _charged(new, spent, failed, is_budgeted=True)
     if any(before[name] != getattr(config, name) for name in ("max_iterations", "max_seconds")):
@@ -84,7 +84,7 @@ def optimizer(path: Any, header: Header, old: Arrays, run: Run) -> tuple[Header,
             stacklevel=3,
         )
     return header, with_strays(
-        _charged(new, *_journal(header, old), is_budgeted=False), old["told"]
+        _charged(new, *_journal_counts(header, old), is_budgeted=False), old["told"]
     )
 
 
@@ -113,7 +113,7 @@ def with_strays(new: Arrays, values: np.ndarray) -> Arrays:
     return _charged(new, is_first * len(values), is_first * failed, is_budgeted=False)
 
 
-def _journal(header: dict[str, Any], arrays: Arrays) -> tuple[Any, Any]:
+def _journal_counts(header: dict[str, Any], arrays: Arrays) -> tuple[Any, Any]:
     """The least that its replies can have spent, which is all if no batch had two; and failures."""
     spent = failed = 0
     for index in range(header["replies"]):

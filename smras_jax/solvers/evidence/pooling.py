@@ -29,9 +29,9 @@ class Groups(NamedTuple):
         """At each group's first place, the sum of its rows' values: in pairs, in a fixed order."""
 
         def double(carry: tuple) -> tuple:
-            reach, sums = carry
-            later = jax.lax.dynamic_slice_in_dim(jnp.pad(sums, (0, len(sums))), reach, len(sums))
-            return 2 * reach, sums + jnp.where(self.following >= reach, later, 0)
+            span, sums = carry
+            later = jax.lax.dynamic_slice_in_dim(jnp.pad(sums, (0, len(sums))), span, len(sums))
+            return 2 * span, sums + jnp.where(self.following >= span, later, 0)
 
         longest, first = self.following.max(), (np.int32(1), values[self.order])
         return jax.lax.while_loop(lambda carry: carry[0] <= longest, double, first)[1]

@@ -135,11 +135,13 @@ def penalised(
 
 def _is_on_plateau(sample: _Sample, errors: jax.Array) -> jax.Array:
     """Whether each point is plainly outside a limit, where its margin has stopped rising."""
-    margins, reach = sample.rows[1:], PLAIN_ERRORS * errors[:, None]
+    margins, by_chance = sample.rows[1:], PLAIN_ERRORS * errors[:, None]
     used = jnp.where(sample.is_used[None], margins, 0)
     largest = used.max(axis=1, keepdims=True)
-    ties = jnp.sum(used >= jnp.maximum(TIED * largest, reach), axis=1, keepdims=True)
-    return jnp.any((ties > 1) & (margins > jnp.maximum(NEAR * largest - reach, reach)), axis=0)
+    ties = jnp.sum(used >= jnp.maximum(TIED * largest, by_chance), axis=1, keepdims=True)
+    return jnp.any(
+        (ties > 1) & (margins > jnp.maximum(NEAR * largest - by_chance, by_chance)), axis=0
+    )
 
 
 def _among_the_best(merits: jax.Array, margins: jax.Array, is_used: jax.Array) -> tuple:

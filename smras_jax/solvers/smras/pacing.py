@@ -102,7 +102,7 @@ def of(
         points = jnp.clip(points, rules.least_size, rules.largest_size)
         if rules.settings.is_tuned and not rules.is_gradual:
             is_local = aim.is_local & ~aim.is_new & (replications <= 2)
-            points *= jnp.where(is_local, _needed(rules, aim, state, points), 1)
+            points *= jnp.where(is_local, _needed_share(rules, aim, state, points), 1)
         if noise.tilt is not None and not rules.is_gradual:
             disorder = jnp.where(aim.is_careful | aim.is_new, 0, noise.tilt.disorder)
             points *= (_size_under_a_tilt(rules) / points) ** disorder
@@ -137,7 +137,7 @@ def _size_under_a_tilt(rules: Rules) -> jax.Array:
     return jnp.minimum(usual_sample_size(dimension) * growth + 1, rules.largest_size)
 
 
-def _needed(rules: Rules, aim: Aim, state: State, points: jax.Array) -> jax.Array:
+def _needed_share(rules: Rules, aim: Aim, state: State, points: jax.Array) -> jax.Array:
     """The share of the `points` that a local search needs. Where ranks are clear, more iterations
     gain more than more points do.
     """

@@ -28,7 +28,7 @@ FEWEST_POINTS = 24
 # A coordinate is loose if, in first spreads, it is this wide and this many times the narrowest.
 LOOSE_WIDTH, LOOSE_RATIO = 0.1, 3
 # The range visited is that of this many past distributions, each out to this many spreads.
-LOOKS_BACK, REACH = 16, 3
+LOOKS_BACK, VISITED_SPREADS = 16, 3
 BISECTIONS = 16
 # After a jump the spread is the scan's step, but no less than this share of what it was.
 LEAST_SHRINK = 0.01
@@ -151,7 +151,7 @@ def _visited(path: trail.Trail, coordinate: jax.Array, shares: jax.Array) -> jax
     iterations = ((2 * path.length.astype(float) + 1) ** powers - 1) / 2
     places = jax.vmap(trail.index_of)(iterations.astype(np.int32))
     _, means, _, spreads = path.stretches[places, :, coordinate].T
-    lows, widths = means - REACH * spreads, 2 * REACH * spreads
+    lows, widths = means - VISITED_SPREADS * spreads, 2 * VISITED_SPREADS * spreads
 
     def bisect(_: jax.Array, carry: tuple) -> tuple:
         values, step = carry

@@ -100,8 +100,8 @@ def verdict(
     A search `is_final` if it has ended and none follows. A run `has_found` something if any of its
     samples had an order.
     """
-    reach = jnp.maximum(jnp.abs(record.mode - watch.first_mode), record.spread)
-    is_near = (reach <= FARTHEST * watch.first_spread) | (watch.first_spread == 0)
+    extent = jnp.maximum(jnp.abs(record.mode - watch.first_mode), record.spread)
+    is_near = (extent <= FARTHEST * watch.first_spread) | (watch.first_spread == 0)
     is_near &= ~jnp.asarray(rules.space._has_escaped(record.mode))
     # Points that break the constraints are free, so the budget alone would never end such a run.
     is_lost = watch.infeasible >= _patience(INFEASIBLE_PATIENCE, rules)

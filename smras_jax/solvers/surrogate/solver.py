@@ -103,7 +103,7 @@ def consulted(surrogate: Surrogate, question: Question) -> Surrogate:
             foreseen = Outlook(fit, points, _allowed(question, points), *aims)
             if not foreseen.chances.any():
                 break
-            after = _led(after, fit, foreseen)
+            after = _with_leader(after, fit, foreseen)
         else:
             return _queued(after, surrogate, question, fit, foreseen)
     return surrogate._replace(queue=surrogate.queue[:0])
@@ -174,7 +174,7 @@ def _known(surrogate: Surrogate, question: Question, fit: Fit) -> Known:
     return Known(surrogate.centre, ends, contours, surrogate.rivals, observed, radius)
 
 
-def _led(surrogate: Surrogate, fit: Fit, foreseen: Outlook) -> Surrogate:
+def _with_leader(surrogate: Surrogate, fit: Fit, foreseen: Outlook) -> Surrogate:
     is_apart = _distances(foreseen) > RIVAL_DISTANCE * min(surrogate.radius, 1)
     rivals = np.argsort(np.where(is_apart, -foreseen.hopes, np.inf), kind="stable")[:RIVALS]
     return surrogate._replace(
@@ -193,7 +193,7 @@ def _queued(
         Stakes.of(foreseen), out + question.size, [*range(1, out + 1), *given]
     )
     places, distances = places[out:], _distances(foreseen)
-    owed = _owed(fit, foreseen, question.pending)
+    forced = _forced_points(fit, foreseen, question.pending)
     radius, old_rows = before.radius, before.heights.shape[1]
     if fit.valued.size > old_rows:
         travelled = distances[0] * _has_gained(fit, old_rows)
@@ -201,7 +201,7 @@ def _queued(
     lowest = np.append(foreseen.margins[0, foreseen.leader], fit.fitted[1:].min(axis=1))
     return after._replace(
         radius=radius,
-        queue=np.vstack([owed, foreseen.points[places]])[: question.size],
+        queue=np.vstack([forced, foreseen.points[places]])[: question.size],
         cuts=np.array([own.cuts for own in fit.tails]),
         parameters=np.array([model.parameters for model in fit.models]),
         units=fit.units,
@@ -209,7 +209,7 @@ def _queued(
     )
 
 
-def _owed(fit: Fit, foreseen: Outlook, pending: np.ndarray) -> np.ndarray:
+def _forced_points(fit: Fit, foreseen: Outlook, pending: np.ndarray) -> np.ndarray:
     """Points that the model would not pick, since it cannot tell what they would show.
 
     A repeat tells a rare loss from a cliff, and whether the margins have any noise. A wide draw
