@@ -28,6 +28,7 @@ from smras_jax.spaces.mixed import as_space
 from smras_jax.storage import archive, descriptions, stored_spaces, version_1, version_2
 from smras_jax.support import checks
 
+# The most trials that `ask` gives when it has no `count`.
 LONGEST_LIST = 2**16
 
 

@@ -35,6 +35,7 @@ SHARE = 0.05
 LIMITS = ("budget", "max_iterations", "max_seconds")
 # The workers at hand may change too.
 MAY_DIFFER = *LIMITS, "concurrency"
+# The key of a digest of all of `args`. Older files have only that of their numbers.
 ARGS_IN_FULL = "args in full"
 
 
@@ -86,7 +87,7 @@ class Keeper:
         self._args: dict[str, Any] = {}
         self._saving_seconds = 0.0
         self._opened = time.perf_counter()
-        self._is_current = False
+        self._is_current = False  # whether the file already holds the finished run
         self._file: tuple[dict[str, Any], archive.Arrays] | None = None
         self._witness: Witness | None = None
 

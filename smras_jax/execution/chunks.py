@@ -166,6 +166,7 @@ class Chunks:
     def _call(
         self, index: int, own: Smras, orders: Orders, most: int, given: Request | None
     ) -> tuple:
+        """The loop's program, and its arguments."""
         simulator, rules, context = self._simulators[index], own.rules, self._session.context
         if (place := (own.device, rules.size)) not in self._no_requests:
             none = no_request(context.size, rules.size, rules.space.dimension, context.dtype)

@@ -83,6 +83,7 @@ def _like(tree: Any, place: Any) -> Any:
     return jax.tree.map(shape_of, tree)
 
 
+# Here and in `_steps`, `shapes` is only a key of the cache, which so drops old programs one by one.
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
 def _advance(platform: Platform, effort: Effort, shapes: Hashable) -> Callable:
     def advance(evidence: jax.Array, runs: Run, *arguments: Any) -> tuple:

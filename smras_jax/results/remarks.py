@@ -20,6 +20,7 @@ WIDE_SHARE, NOISY_RATIO, EXACT_RATIO = 1 / 2, 5, 100
 # Seeds agree on x within this share of its first spread, and on the value unless noise would spread
 # it so far only this seldom.
 AGREED_SHARE, AGREED_CHANCE = 0.1, 0.01
+# The width of a 95% interval, in standard errors.
 INTERVAL_ERRORS = 3.92
 
 

@@ -148,7 +148,10 @@ class Result:
 
     @property
     def solver(self) -> Any:
-        """Which searched: "smras", "surrogate", or "surrogate, then smras"."""
+        """Which searched: "smras", "surrogate", or "surrogate, then smras".
+
+        It is "unknown" for an answer that was stored in format 1 or 2.
+        """
         return self._field(self._outcome.solver)
 
     @property

@@ -42,8 +42,8 @@ class Stage(enum.IntEnum):
 
 class Closing(NamedTuple):
     stage: Array
-    points: Array  # of the next round, so many; in the end, the first is the answer
-    size: Array
+    points: Array  # of the next round; in the end, the first is the answer
+    size: Array  # how many of them a heat observes
     spent: Array
     failed: Array
     left: Array

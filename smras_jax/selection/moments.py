@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     loose: tuple[np.ndarray, ...] = ()  # for each direction that the data cannot fix: who is in it
     simulated: np.ndarray = np.zeros(0)  # the outputs' means at the point
     deviations: np.ndarray = np.zeros(0)  # and how much one data set's vary
-    step: float = np.inf  # the last one, in standard errors for each unknown, less its own noise
+    step: float = np.inf  # the last one, in standard errors for each unknown
     chance: float = np.nan  # of a worse fit if the model is right
     freedom: int = 0
     failures: int = 0
@@ -66,7 +66,10 @@ def rough_whitener(samples: np.ndarray, observed: np.ndarray, is_far: bool) -> n
 def _whitener(
     samples: np.ndarray, observed: np.ndarray, least: np.ndarray | float = 0, shrinkage: float = 0
 ) -> np.ndarray:
-    """It gives the outputs unit covariance. A redundant one gets a row of zeros."""
+    """It gives the outputs unit covariance. A redundant one gets a row of zeros.
+
+    Each deviation is at least `least`, and the correlations lose the share `shrinkage`.
+    """
     size = np.maximum(np.abs(observed), np.abs(samples).max(axis=0))
     spread = np.hypot(samples.std(axis=0, ddof=1), least).clip(
         LEAST_NOISE * np.where(size, size, 1)

@@ -18,7 +18,7 @@ MOST_ENTRANTS = 32
 BATCHES = MOST_BATCHES // MOST_ENTRANTS
 # A race admits one entrant for this many of its observations, and two for any.
 LEAST_EACH = 6
-# In standard errors: a one-sided test at the 2.5% level.
+# In standard errors: a one-sided test at the 2.5% level. It grows with the rivals: see `merits`.
 MARGIN = 2.0
 # Student's quantiles exceed the normal ones by about this share, over the degrees of freedom.
 STUDENT_TERM = 1.4

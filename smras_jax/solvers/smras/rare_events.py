@@ -65,7 +65,7 @@ def largest(events: Events) -> Event:
 
 
 def of_the_score(events: Events, common: bool) -> Losses:
-    """Events in both directions leave the ranks right."""
+    """Its tally, with no excess if its events go both ways, since ranks are then right."""
     leans = common | (jnp.abs(events.gains - events.losses) > LEAN_SHARE * events.seen)
     found = events.tally._replace(excess=jnp.where(leans, events.tally.excess, 0))
     return jax.tree.map(lambda rows: rows[0], found)
@@ -88,12 +88,12 @@ def rate_to_meet(events: Events, common: bool) -> jax.Array:
 
 
 def mislead_ranks(events: Events, common: bool) -> jax.Array:
-    """Whether the score's call for a careful search."""
+    """Whether the score's events call for a careful search."""
     return (of_the_score(events, common).unweighed_rate > 0) & (common | _lean_plainly(events))
 
 
 def go_both_ways(events: Events, common: bool) -> jax.Array:
-    """If the score's do, ranks are right, and least squares would follow a few outliers."""
+    """If the score's events do, ranks are right, and least squares would follow a few outliers."""
     return (events.seen[0] > LEAN_ERRORS**2) & ~(common | _lean_plainly(events))
 
 

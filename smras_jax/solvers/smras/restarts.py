@@ -55,10 +55,10 @@ class Restarts(NamedTuple):
     scores: Array  # the best of each one's last sample
     has_found: Array  # some search that ended saw an order among its points
     lacks_room: Array  # the first sample had no allowed point
-    scouts: Array  # how many of the searches that ended were
+    scouts: Array  # how many of the searches that ended were scouts
     is_careful: Array
     was_careful: Array  # some search has been
-    doubts_ranks: Array  # the data gave a reason for it, and not merely the budget
+    doubts_ranks: Array  # the data gave a reason for a careful search, and not merely the budget
     is_pinned: Array
     pins: Array  # how many pinned searches there have been, this one included
     effort: Array  # of an iteration of a careful or a pinned search

@@ -49,7 +49,7 @@ class Rules(Pytree):
         planned: how many iterations share the budget.
         effort: the observations that each of them may spend.
         least_round: the observations that keep the workers busy.
-        race_share: of the budget, for the heats that choose among its finalists.
+        race_share: of the budget, for the heats that choose among the finalists.
     """
 
     def __init__(

@@ -14,7 +14,7 @@ from smras_jax.solvers.smras.rare_events import MEETINGS, Events
 from smras_jax.support.control import select
 from smras_jax.support.counts import ROUNDING
 
-# The answer must rest on so many, times the root of the dimension.
+# The answer must rest on so many events, times the root of the dimension.
 LEAST_WEIGHED = 6
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
 FADING = 0.8

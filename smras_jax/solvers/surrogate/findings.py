@@ -21,7 +21,7 @@ class Findings(NamedTuple):
 
     answer: np.ndarray  # the leader; but once some points have failed, the nearest that has not
     skill: float  # the rank correlation of the values with their predictions from the other rows
-    penalties: float  # the share of the rows that are, or are too steep to follow
+    penalties: float  # the share of the rows that are penalties, or too steep to follow
     spread: np.ndarray  # of where the optimum may be, in first spreads
     surprise: float  # see `noise.surprise`
     tally: Losses  # of the loss

@@ -18,10 +18,10 @@ SIZE_PER_ROOT = 0.4
 # The first sample is wide, and decides which basin is searched. It takes this share of the budget,
 # up to the ten points a coordinate of Loeppky, Sacks and Welch (2009).
 FIRST_SHARE, MOST_FIRST_EACH = 1 / 10, 10
-# Among rare losses N is halved, down to this.
-LEAST_SIZE = 3
 # It has at least two points a coordinate and two more, but at most this share of the rows.
 MOST_FIRST_SHARE = 1 / 4
+# Among rare losses that a sample shares, N is halved, down to this.
+LEAST_SIZE = 3
 # The least M for a function of means. With fewer, its bias is more than the race can correct.
 LEAST_IF_BIASED = 4
 # The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
@@ -37,7 +37,7 @@ LARGEST_RADIUS = 1000
 # SMRAS needs this share of the budget to do better than a poor surrogate. It needs these many
 # observations to refine a good one's answer, and to weigh chance failures.
 LEAST_SHARE_LEFT, LEAST_TO_REFINE, LEAST_FOR_CARE = 1 / 3, 128, 500
-# It takes over if this share of the observations failed by chance.
+# SMRAS takes over if this share of the observations failed by chance.
 FLAKY_SHARE = 0.1
 # Of the budget. A surrogate has weighed all its points already, and its answer need only be told
 # from a start that is plainly better.
