@@ -75,9 +75,8 @@ def _check_room(session: Session, violations: Callable) -> None:
     slope = np.linalg.lstsq(gaps / unit, rises - rises[0])[0]
     if not slope.any():
         return
-    steps = (
-        np.linspace(-OVERSHOOT, OVERSHOOT, LINE_POINTS)[:, None] * slope * unit / (slope @ slope)
-    )
+    multiples = np.linspace(-OVERSHOOT, OVERSHOOT, LINE_POINTS)[:, None]
+    steps = multiples * slope * unit / (slope @ slope)
     lines = points[:LINES, None] + ends[:LINES, None, None] * steps
     found = np.concatenate([violations(own) for own in lines.reshape(-1, *points.shape)])
     found = found.reshape(LINES, LINE_POINTS)

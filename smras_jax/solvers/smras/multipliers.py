@@ -139,9 +139,8 @@ def _is_on_plateau(sample: _Sample, errors: jax.Array) -> jax.Array:
     used = jnp.where(sample.is_used[None], margins, 0)
     largest = used.max(axis=1, keepdims=True)
     ties = jnp.sum(used >= jnp.maximum(TIED * largest, by_chance), axis=1, keepdims=True)
-    return jnp.any(
-        (ties > 1) & (margins > jnp.maximum(NEAR * largest - by_chance, by_chance)), axis=0
-    )
+    is_near = margins > jnp.maximum(NEAR * largest - by_chance, by_chance)
+    return jnp.any((ties > 1) & is_near, axis=0)
 
 
 def _among_the_best(merits: jax.Array, margins: jax.Array, is_used: jax.Array) -> tuple:
