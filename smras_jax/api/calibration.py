@@ -111,15 +111,14 @@ def _stepped(
     sides = designs.shape[1] - 1
     counts = [allowance // 2, *[allowance // (2 * max(sides, 1))] * sides]
     samples = sampler.at(designs, [min(own, MOST_IN_A_STEP) for own in counts])
-    found = [
-        moments.stepped(fit, [own[seed] for own in samples], data.observed[seed], whitener)
-        for seed, fit in enumerate(fits)
-    ]
+
+    def stepped(seed: int, may_move: bool = True) -> Fit:
+        own = [each[seed] for each in samples]
+        return moments.stepped(fits[seed], own, data.observed[seed], whitener, may_move)
+
+    found = list(map(stepped, range(len(fits))))
     are_allowed = sampler.allows(np.array([own.point for own in found]))
-    return [
-        new if is_allowed else new._replace(point=old.point, design=old.design)
-        for old, new, is_allowed in zip(fits, found, are_allowed, strict=True)
-    ]
+    return [own if are_allowed[seed] else stepped(seed, False) for seed, own in enumerate(found)]
 
 
 class _Sampler:
@@ -237,9 +236,10 @@ def _as_rows(
 
 def _whitener(weights: Any, data: Data) -> np.ndarray:
     given, shapes = _numbers("weights", weights), dict(data.shapes)
-    if set(given) != set(shapes) or any(np.any(own < 0) for own in given.values()):
+    if set(given) != set(shapes) or any(np.any(own <= 0) for own in given.values()):
         raise ValueError(
-            f"weights is {weights}. Pass one of at least zero for each of {list(shapes)}."
+            f"weights is {weights}. Pass one above zero for each of {list(shapes)}. To "
+            "ignore an output, leave it out of observed."
         )
     given = {name: own if own.ndim else np.full(shapes[name], own) for name, own in given.items()}
     return np.diag(np.sqrt(_as_rows("weights", given, data.shapes, 1, False)[0]))

@@ -15,6 +15,7 @@ from smras_jax.execution.session import Session
 from smras_jax.execution.witnesses import OfCalls
 from smras_jax.simulation.host import Assignment, PythonCalls
 from smras_jax.simulation.job import SOURCE
+from smras_jax.simulation.worker import Observations
 from smras_jax.simulation.worksheet import Worksheet
 from smras_jax.storage.journal import Journal
 
@@ -38,6 +39,7 @@ class PythonEngine:
     ) -> None:
         self._session, self._constraints = session, problem.constraints
         self._calls, self._watchers, self._witness = calls, watchers, witness
+        self._is_sweep = session.setup.scenarios is not None
         self._assigned: dict[Worksheet, Assignment] = {}
 
     @functools.cached_property
@@ -66,8 +68,18 @@ class PythonEngine:
             if (journal := self._watchers.journal) is not None:
                 digest = sheet.digest()
                 known, record = journal.known(digest), functools.partial(journal.add, digest)
+                if self._are_of_another_simulator(sheet, known):
+                    journal.remove()
+                    known = {}
             self._assigned[sheet] = self._calls.assign(sheet, known, record)
         return self._assigned[sheet]
+
+    def _are_of_another_simulator(self, sheet: Worksheet, known: dict[int, Observations]) -> bool:
+        """A run that died in its first round has left only these calls by which to know it."""
+        unchecked = (own for own in known.items() if not self._witness.has_calls)
+        return any(
+            self._witness.disowns(sheet, seen, self._is_sweep, begin) for begin, seen in unchecked
+        )
 
     def _complete(self, own: PythonRound) -> None:
         self._enter(own, 0, own.sample)
@@ -80,7 +92,7 @@ class PythonEngine:
         if len(sheet):
             own.enter(begin, seen, SOURCE)
         if self._watchers.journal is not None:
-            self._witness.note(sheet, seen, self._session.setup.scenarios is not None)
+            self._witness.note(sheet, seen, self._is_sweep)
 
     def _show(self) -> None:
         self._watchers.show(self._session, sum(own.done for own in self._assigned.values()))

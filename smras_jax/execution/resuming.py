@@ -150,15 +150,14 @@ def restore_round(session: Session, arrays: Arrays, check: Check) -> Request | N
 
 
 def reopened(header: dict[str, Any], arrays: Arrays, extra_budget: int) -> tuple[dict, Arrays]:
-    """Searches that a limit stopped go on. Only a larger budget still counts their old closing.
-
-    An answer stands unless that budget pays for a better closing than the one that gave it.
+    """Searches that a limit stopped go on, and others if a larger budget pays for a better closing
+    than the one that gave their answer. Only such a budget still counts that old closing.
     """
     stop, arrays, cost = arrays["progress/stop"], dict(arrays), arrays["closing/spent"]
     is_paid_for = (extra_budget > 0) & (arrays["progress/left"] + extra_budget - cost > cost)
     goes_on = np.isin(stop, [Stop.ITERATIONS, Stop.TIME, Stop.STOPPED])
-    goes_on |= (stop == Stop.BUDGET) & is_paid_for
-    is_counted = goes_on & (stop != Stop.STOPPED) & (extra_budget > 0)
+    goes_on |= np.isin(stop, [Stop.BUDGET, Stop.CONVERGED, Stop.FLAT]) & is_paid_for
+    is_counted = goes_on & (stop != Stop.STOPPED) & is_paid_for
     spent, failed = (is_counted * arrays[f"closing/{name}"] for name in ("spent", "failed"))
     changes = {"spent": spent, "failed": failed, "left": np.int64(extra_budget) - spent}
     for name, change in changes.items():

@@ -287,7 +287,7 @@ class Surrogates(NamedTuple):
             first.mode, first.spread, self.entry["mean"], self.entry["spread"]
         )
         stop = np.where(
-            is_lost & (self.progress.stop == Stop.BUDGET), Stop.DIVERGED.code, self.progress.stop
+            is_lost & (self.progress.stop <= Stop.STOPPED), Stop.DIVERGED.code, self.progress.stop
         )
         events, losses = self.events(), self.losses()
         unseen = np.where(losses.matter, events.size[:, 0], 0)

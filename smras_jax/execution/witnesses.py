@@ -66,17 +66,30 @@ class OfCalls:
         self._calls: list[dict[str, Any]] = []
         self._violations: list[float] | None = None
 
-    def note(self, sheet: Worksheet, seen: Observations, is_sweep: bool) -> None:
-        for index in np.flatnonzero(np.isfinite(seen.rows).any(axis=1))[-1:]:
-            (own,), request = sheet.locate(index, index + 1)[0], sheet.request
+    @property
+    def has_calls(self) -> bool:
+        return bool(self._calls)
+
+    def note(self, sheet: Worksheet, seen: Observations, is_sweep: bool, begin: int = 0) -> None:
+        """Of what was `seen` in the sheet's calls from that one on."""
+        for place in np.flatnonzero(np.isfinite(seen.rows).any(axis=1))[-1:]:
+            index, request = begin + place, sheet.request
+            (own,) = sheet.locate(index, index + 1)[0]
             call = {
                 "point": request.points[sheet.seeds[own], sheet.candidates[own]].tolist(),
                 "precision": request.points.dtype.name,
                 "entropy": sheet.calls(index, index + 1).entropy.tolist(),
                 "scenario": int(sheet.seeds[own]) * is_sweep,
-                "outputs": seen.rows[index].tolist(),
+                "outputs": seen.rows[place].tolist(),
             }
             self._calls = [*self._calls[:1], call]
+
+    def disowns(self, sheet: Worksheet, seen: Observations, is_sweep: bool, begin: int) -> bool:
+        """Whether another simulator made those calls. If not, it knows this one by them."""
+        self.note(sheet, seen, is_sweep, begin)
+        is_other = any(self._repeats(call) is False for call in self._calls)
+        self._calls *= not is_other
+        return is_other
 
     def described(self) -> dict[str, Any]:
         if self._violations is None and (constraints := self._problem.constraints) is not None:

@@ -83,7 +83,11 @@ def _whitener(
 
 
 def stepped(
-    fit: Fit, samples: list[np.ndarray], observed: np.ndarray, whitener: np.ndarray | None
+    fit: Fit,
+    samples: list[np.ndarray],
+    observed: np.ndarray,
+    whitener: np.ndarray | None,
+    may_move: bool = True,
 ) -> Fit:
     """From the `samples` at each point of the design, which share their random numbers."""
     space, (free,) = fit.space, np.nonzero(fit.space.continuous)
@@ -104,7 +108,7 @@ def stepped(
     if is_fixed.any():
         step = _within_bounds(fit, -solve @ gaps, used @ slopes, axes[:, ~is_fixed])
     point = fit.point.copy()
-    point[free] += scales * step
+    point[free] += scales * step * may_move
     point = np.asarray(space.snap(point), float)
 
     # The weights and the means come from a sample, which adds to the errors.
@@ -114,7 +118,7 @@ def stepped(
     variances, principal = np.linalg.eigh(covariance)
     embed = np.eye(len(point))[:, free] * scales
     lengths = np.minimum(squares.clip(1) ** -0.5, LONGEST_DISTANCE)
-    simulated = observed + gaps + slopes @ step
+    simulated = observed + gaps + slopes @ step * may_move
     distance = np.sum((efficient @ (simulated - observed)) ** 2)
     if whitener is not None:  # the test is of the best that any weights could do
         best = steep @ axes[:, is_fixed]

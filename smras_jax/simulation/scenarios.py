@@ -57,7 +57,8 @@ def _require_few(count: int) -> None:
 def _unstacked(args: Any) -> list:
     """A leaf with no axis is the same in all the scenarios."""
     listed, structure = jax.tree.flatten_with_path(args, lambda part: isinstance(part, list))
-    labels = next((leaf.index for _, leaf in listed if hasattr(leaf, "iloc")), None)
+    as_written = jax.tree.leaves([*args.values()] if isinstance(args, dict) else args)
+    labels = next((leaf.index for leaf in as_written if hasattr(leaf, "iloc")), None)
     leaves = [_as_column(leaf, labels) for _, leaf in listed]
     lengths = {
         len(leaf): f"args{jax.tree_util.keystr(path)}"

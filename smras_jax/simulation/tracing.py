@@ -17,6 +17,7 @@ from smras_jax.definition.problem import Problem
 from smras_jax.definition.signatures import digest
 from smras_jax.simulation.arguments import Arguments
 from smras_jax.simulation.program import Program
+from smras_jax.support.counts import require_held
 
 NOT_TRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 CALLBACKS = {"pure_callback", "io_callback"}
@@ -94,6 +95,8 @@ def _traced(
     name: str, function: Callable, space: Any, arguments: Arguments, *key: Any
 ) -> tuple[Program, tuple[list, list]]:
     own, structure = jax.tree.flatten(space)
+    for leaf in own:
+        require_held("The space", leaf)
     leaves, varies = jax.device_put(own) + arguments.traced, (False,) * len(own) + arguments.varies
     examples = [
         jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) if has_axis else leaf

@@ -11,7 +11,6 @@ import numpy as np
 from smras_jax.spaces.arithmetic import frequencies, pick, safe_log
 from smras_jax.spaces.base import Space
 from smras_jax.support import limits
-from smras_jax.support.counts import require_held
 
 # Options in a table of sensitivities.
 MOST_COMPARED = 30
@@ -96,7 +95,6 @@ class Choice(Space):
                 "A Choice has options that are not numbers, and a JAX simulator takes only arrays. "
                 f"Use Choice(range({len(self.options)})) and index with it, or Problem.from_python."
             )
-        require_held("A Choice", self._table)
         return jnp.asarray(self._table)[point[0].astype(int)]
 
     def present(self, points: np.ndarray) -> np.ndarray:

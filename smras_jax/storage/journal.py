@@ -44,4 +44,5 @@ class Journal:
             self.remove()
 
     def remove(self) -> None:
+        self._tasks.clear()
         self.path.unlink(missing_ok=True)

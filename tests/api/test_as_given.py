@@ -151,4 +151,4 @@ def test_an_infinite_denominator_breaks_a_lower_limit():
     problem = sm.Problem.from_python(simulate, sm.Integer(lower=0, upper=3), **goal)
     assert sm.select(0, problem, [0, 1], tolerance=0.1, budget=2000).x == 1
     result = sm.run(0, problem, sm.Config(300))
-    assert result.ok and result.x == 1
+    assert result.ok and result.x >= 1

@@ -83,3 +83,13 @@ def test_a_mistake_is_named_early(observed, budget, cause):
     with pytest.raises(ValueError, match=cause):
         sm.calibrate(0, problem, observed, sm.Config(budget))
     assert len(calls) <= 25
+
+
+def test_a_fit_that_the_constraints_hold_back_reports_on_its_own_point():
+    problem = sm.Problem.from_python(line, SPACE, constraints=lambda x: x["trend"] - 1.5)
+    fit = sm.calibrate(0, problem, OBSERVED, sm.Config(2000))
+    expected = fit.x["level"] + fit.x["trend"] * TIMES
+    assert fit.x["trend"] <= 1.5
+    np.testing.assert_allclose(fit.to_pandas().simulated, expected, atol=0.2)
+    with pytest.raises(ValueError, match="above zero"):
+        sm.calibrate(0, problem, OBSERVED, sm.Config(2000), weights={"y": [1, 1, 1, 0]})

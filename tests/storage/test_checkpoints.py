@@ -203,3 +203,49 @@ def test_a_second_run_on_a_path_is_refused(path):
 
     assert sm.run(0, problem, sm.Config(40), checkpoint=path, callback=second).ok
     assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize("offset", [0, 100], ids=["the same", "changed"])
+def test_the_calls_of_a_first_round_that_died_count_only_for_their_own_simulator(offset, path):
+    calls = []
+
+    def solve(offset, fails_at=None, checkpoint=path):
+        def simulate(rng, x):
+            calls.append(x)
+            assert len(calls) != fails_at
+            return python_bowl(rng, x) + offset
+
+        calls.clear()
+        return sm.run(
+            0, sm.Problem.from_python(simulate, PLANE), sm.Config(60), checkpoint=checkpoint
+        )
+
+    expected = solve(offset, checkpoint=None)
+    with pytest.raises(sm.SimulationError):
+        solve(0, fails_at=5)
+    assert_same(solve(offset), expected)
+    assert len(calls) < expected.observations or offset
+
+
+def test_a_little_more_budget_does_not_spoil_the_answer_of_a_run_that_its_iterations_stopped(path):
+    most = sm.run(0, bowl(), CONFIG).iterations
+    first, second = (
+        sm.run(0, bowl(), independent(budget, max_iterations=most), checkpoint=path)
+        for budget in (2000, 2001)
+    )
+    assert first.status == "iterations"
+    assert np.ptp(second.interval) == pytest.approx(np.ptp(first.interval), rel=0.3)
+
+
+def test_a_run_that_converged_takes_a_larger_budget(path):
+    first, second = (
+        sm.run(0, bowl(noise=0.01), independent(budget, tolerance=0.1), checkpoint=path)
+        for budget in (5000, 20_000)
+    )
+    assert first.status == second.status == "converged" and second.iterations > first.iterations
+
+
+def test_a_runaway_is_not_ok_whatever_stops_it():
+    problem = sm.Problem.from_python(lambda rng, x: x[0] + rng.normal(), PLANE)
+    result = sm.run(0, problem, CONFIG, callback=lambda entry: entry.mean[0] < -1e7)
+    assert result.status == "diverged"

@@ -180,7 +180,7 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
     is_lost = stopping.is_running_away(
         watch.first_mode, watch.first_spread, run.latest.mean, run.latest.spread
     )
-    stop = jnp.where(is_lost & (run.stop == Stop.BUDGET.code), Stop.DIVERGED.code, run.stop)
+    stop = jnp.where(is_lost & (run.stop <= Stop.STOPPED.code), Stop.DIVERGED.code, run.stop)
     if run.multipliers is not None:
         unit = jnp.where(watch.first_spread > 0, watch.first_spread, 1)
         found = slopes.fitted(seen, margins, jnp.where(rules.space._sloped, 1 / unit, 0))
