@@ -153,3 +153,11 @@ def test_formulas():
     assert formulas.statistic("Ratio(a, b)") == formulas.statistic("a/b") == sm.Ratio("a", "b")
     rule = formulas.constraint("-a + 2.5*b - 1 >= 3 a - 1e1", ["a", "b"])
     assert rule({"a": 2, "b": 4}) == (6 - 10) - (-2 + 10 - 1)
+
+
+def test_a_mended_mistake_needs_no_new_checkpoint_and_a_missing_seed_is_named(study, capsys):
+    assert main([study("""echo '{"cost": 1}'""", 'budget = 30\nminimize = "cots"')]) == 3
+    assert (
+        main([study(keys="budget = 60", passed='"{x}"')]) == 0
+        and "has no {seed}" in capsys.readouterr().out
+    )

@@ -79,7 +79,9 @@ def calibrate(
     points, scales = space._first_mode_and_spread()
     points = np.tile(space.snap(points), (len(seeds), 1))
     sampler, budget = _Sampler(problem, tuple(given), seeds, executor), config.budget
-    _require_budget(budget, given, len(seeds) * is_batch, int(space.continuous.sum()))
+    _require_budget(budget, given, len(seeds) * is_batch, int(space._sloped.sum()))
+    if not sampler.allows(points).all():
+        raise ValueError("The start breaks the constraints. Give each unknown an allowed start.")
     weighing = min(int(WEIGHING_SHARE * budget), MOST_IN_A_STEP)
 
     samples = sampler.at(points[:, None], [weighing])[0]
@@ -210,6 +212,8 @@ def _gaps(
 def _numbers(name: str, given: Any) -> dict[str, np.ndarray]:
     given = given.to_dict() if hasattr(given, "iloc") and given.ndim == 1 else given
     checks.instance(name, given, Mapping, '{"mean wait": 4.2}')
+    for own, value in given.items():
+        checks.unlabelled(f"{name}[{own!r}]", value)
     arrays = {own: np.asarray(jax.device_get(value)) for own, value in given.items()}
     for own, array in arrays.items():
         if array.dtype.kind not in "biuf" or not np.isfinite(array).all():

@@ -123,9 +123,11 @@ class Optimizer:
 
         Args:
             values: in the order of the trials. Named outputs come as a list of dicts, or as one
-                dict with a leading axis of trials.
+                dict with a leading axis of trials. A dict by the trials' ids needs no `trials`.
             trials: or their ids, in any order. Unset, those of the last `ask`.
         """
+        if trials is None and isinstance(values, Mapping) and values.keys() & self._desk.pending:
+            trials, values = list(values), list(values.values())
         if trials is None and self._strays:
             return self._tell_strays(values)
         if trials is None and not any(name in self._desk.pending for name in self._last):

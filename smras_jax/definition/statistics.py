@@ -115,11 +115,7 @@ class Limit:
 def _as_bound(statistic: Statistic, bound: Any) -> float | tuple[float, ...]:
     name = f"The bound of {statistic}"
     checks.at_most(name, bound, limits.OUTPUTS, "Pass one for each element of the output.")
-    if hasattr(bound, "iloc") and bound.index.tolist() != list(range(len(bound))):
-        raise ValueError(
-            f"{name} has labels, and the elements of an output have none to match them. Pass its "
-            "values, in the order of the output."
-        )
+    checks.unlabelled(name, bound)
     if np.ndim(bound) == 1 and len(bound):
         return tuple(checks.number(name, each) for each in bound)
     return checks.number(name, bound)

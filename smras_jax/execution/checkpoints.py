@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from smras_jax.definition.outputs import ONE_SCALAR
 from smras_jax.definition.problem import Problem
@@ -105,6 +106,10 @@ class Keeper:
                 if content is not None:
                     parsed = archive.parse(content, self.path, "checkpoint")
                     self._file = version_2.migrated(*parsed)
+                    # One that holds no work is no reason to refuse a run whose mistake is mended.
+                    has_calls = self.journal is not None and self.journal.path.exists()
+                    if not has_calls and not np.any(self._file[1].get("progress/spent", 1)):
+                        self._file = None
             yield
 
     @property

@@ -22,6 +22,9 @@ USUAL_CAPACITY = 2048
 SPARE_DEVIATIONS = 8
 # A customer arrives and leaves, and may wait between.
 LEAST_MOVES = 3
+# A queue is swamped if it ends with so many more customers than it has served. The waits of those
+# served would flatter it, most of all if they are none, so the others count too.
+LEAST_SWAMPED = 10
 
 
 def simulate(
@@ -116,9 +119,13 @@ def _named(
     queued, busy, blocked = by_period(tally.present * tick)
     waits = dict(zip(moves.WAIT_TOTALS, tally.waits.reshape(-1, periods, *shape[2:]), strict=True))
     waits["wait"] *= tick
+    unserved = outcome.present.reshape(3, 1, *shape[2:])[0]
+    is_swamped = unserved > waits["served"].sum(axis=0) + LEAST_SWAMPED
+    waits["late"] += is_swamped * (entered - waits["served"] - waits["abandoned"]).clip(0)
+    waits["wait"] = jnp.where(is_swamped, jnp.maximum(queued, waits["wait"]), waits["wait"])
     times = {"queued": queued, "busy": busy, "blocked": blocked}
     add(stations, classes, {"arrived": entered + lost, "lost": lost, **waits, **times})
-    add(stations, classes, {"unserved": outcome.present.reshape(3, 1, *shape[2:])[0]})
+    add(stations, classes, {"unserved": unserved})
     lengths = (outcome.lengths * tick)[:, None, None]
     add(stations, (), {"staffed": lengths * numbers.servers[..., None]})
     add(

@@ -20,6 +20,7 @@ LEFT = 'style="text-align:left"'
 # Significant digits: with no uncertainty to go by; in a column of a table; of an uncertainty; and
 # all that a float64 has.
 USUAL_DIGITS, COLUMN_DIGITS, UNCERTAINTY_DIGITS, MOST_DIGITS = 6, 4, 2, 15
+X_DIGITS = 5
 # Numbers between these sizes are written out.
 PLAIN_SIZES = 1e-4, 1e9
 # The columns that go with the interval from `low` to `high`.
@@ -43,7 +44,7 @@ def alike(values: Any, uncertainty: float = 0, digits: int = COLUMN_DIGITS) -> l
     if not largest:
         return [f"{own:g}" for own in values]
     size = math.floor(math.log10(largest))
-    if is_uncertain := 0 < uncertainty < math.inf:
+    if is_uncertain := largest * 10.0**-MOST_DIGITS < uncertainty < math.inf:  # and not rounding
         digits = min(
             max(size - math.floor(math.log10(uncertainty)), -1) + UNCERTAINTY_DIGITS, MOST_DIGITS
         )
@@ -59,7 +60,7 @@ def _are_whole(values: np.ndarray) -> bool:
     return np.allclose(values, values.round(), rtol=0, atol=0.01, equal_nan=True)
 
 
-def show(value: Any, digits: int = 5) -> str:
+def show(value: Any, digits: int = X_DIGITS) -> str:
     """A user's x, briefly."""
     if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim):
         parts = [show(part, digits) for part in value[:MOST_SHOWN]]

@@ -36,7 +36,7 @@ def of_result(result: Any) -> tuple[Table, Columns | None]:
 def _of_seed(result: Any) -> Table:
     spent = f"{result.observations:,} of {result._budget:,}, in {result.iterations:,} iterations"
     return [
-        *((name, _of_variable(own, 0)) for name, own in _variables(result)),
+        *((name, _of_variable(own, 0, _digits_of_x(result))) for name, own in _variables(result)),
         *[("runners-up", ", ".join(map(show, result.runners_up)))] * bool(result.runners_up),
         ("value", estimate(result.value, *result.interval)),
         *_gain(*result._outcome.gain[0]),
@@ -136,7 +136,17 @@ def _variables(result: Any) -> list[tuple[str, dict[tuple[str, ...], np.ndarray]
     return list(itertools.islice(groups.items(), MOST_ROWS))
 
 
-def _of_variable(elements: dict[tuple[str, ...], np.ndarray], seed: int | None) -> str:
+def _digits_of_x(result: Any) -> int:
+    """More where a variable is far larger than its range, as a date is."""
+    spreads = result._space._first_mode_and_spread()[1]
+    is_used = result._space.continuous & (spreads > 0)
+    ratio = np.nan_to_num(np.abs(result._outcome.points[0, is_used]) / spreads[is_used])
+    return min(display.X_DIGITS + int(np.log10(ratio.max(initial=1))), display.MOST_DIGITS)
+
+
+def _of_variable(
+    elements: dict[tuple[str, ...], np.ndarray], seed: int | None, digits: int = display.X_DIGITS
+) -> str:
     """Of one seed, or over them all."""
     columns, axes = list(elements.values()), len(next(iter(elements)))
     if axes >= 2:
@@ -144,7 +154,7 @@ def _of_variable(elements: dict[tuple[str, ...], np.ndarray], seed: int | None) 
     if len({column.dtype for column in columns}) > 1 or any(own.ndim > 1 for own in columns):
         columns = [np.fromiter(column, object) for column in columns] if axes else columns
     values = np.stack(columns, axis=1) if axes else columns[0]
-    return over_seeds(values) if seed is None else show(values[seed])
+    return over_seeds(values) if seed is None else show(values[seed], digits)
 
 
 def _as_matrix(elements: dict[tuple[str, ...], np.ndarray], seed: int | None) -> str:

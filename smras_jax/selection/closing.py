@@ -232,7 +232,8 @@ def _observed(
             belief=own.belief._replace(moves_left=own.belief.moves_left - is_refused[..., None])
         )
         own = either(finite.any(axis=-1), before.proposed._replace(belief=belief), own)
-    own = race.observed(own, is_observed, request.replications, rows[..., 0, :], finite)
+    noise = before.findings.events.size[..., 0]
+    own = race.observed(own, is_observed, request.replications, rows[..., 0, :], finite, noise)
     return own, (is_refused & has_moved)[..., 0]
 
 

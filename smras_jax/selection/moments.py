@@ -16,8 +16,11 @@ FIRST_DISTANCE, LONGEST_DISTANCE = 0.05, 0.25
 # Directions in which the outputs' correlations have a smaller variance are rounding: one output is
 # a sum of others.
 LEAST_VARIANCE = 1e-8
-# An output with no noise is given this share of its size.
-LEAST_NOISE = 1e-5
+# As shares of its size: an output that varies by less than the first has no noise, and counts as
+# known to the second, which two steps can reach.
+ROUNDING, EXACT_SHARE = 1e-6, 1e-3
+# Beside the slopes, so much holds a step back along the directions that the data cannot fix.
+LOOSE_WEIGHT = 3e-3
 # At a start that may be far off, no output's gap counts for more than so many deviations.
 FARTHEST_GAP = 10
 # Beyond the number of outputs, for their covariance.
@@ -33,7 +36,7 @@ class Fit(NamedTuple):
     space: Space
     scales: np.ndarray
     point: np.ndarray
-    design: np.ndarray  # that point, and two about it for each real coordinate
+    design: np.ndarray  # that point, and two about it for each real or whole coordinate
     factor: np.ndarray  # of the covariance of those coordinates
     loose: tuple[np.ndarray, ...] = ()  # for each direction that the data cannot fix: who is in it
     simulated: np.ndarray = np.zeros(0)  # the outputs' means at the point
@@ -45,11 +48,16 @@ class Fit(NamedTuple):
 
 
 def first(space: Space, point: np.ndarray, scales: np.ndarray) -> Fit:
-    free = np.eye(len(point))[space.continuous] * scales
+    free = np.eye(len(point))[space._sloped] * scales
     return Fit(space, scales, point, _design(space, point, FIRST_DISTANCE * free), free.T * np.nan)
 
 
 def _design(space: Space, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Each whole coordinate moves by at least one, in the move that has the most of it."""
+    whole = np.flatnonzero(space._sloped & ~space.continuous)
+    places = scipy.optimize.linear_sum_assignment(np.abs(moves[:, whole].T), maximize=True)[1]
+    moves, own = moves.copy(), moves[places, whole]
+    moves[places, whole] = np.copysign(np.abs(own).clip(1), own)
     return np.asarray(space.snap(np.vstack([point, point + moves, point - moves])), float)
 
 
@@ -70,16 +78,20 @@ def _whitener(
 
     Each deviation is at least `least`, and the correlations lose the share `shrinkage`.
     """
-    size = np.maximum(np.abs(observed), np.abs(samples).max(axis=0))
-    spread = np.hypot(samples.std(axis=0, ddof=1), least).clip(
-        LEAST_NOISE * np.where(size, size, 1)
-    )
+    spread = np.hypot(np.sqrt(np.diag(_covariance(samples, observed))), least)
     correlation = (1 - shrinkage) * np.atleast_2d(np.cov(samples / spread, rowvar=False))
     np.fill_diagonal(correlation, 1)
     variances, axes = np.linalg.eigh(correlation)
     return (
         axes.T / spread / np.sqrt(np.where(variances > LEAST_VARIANCE, variances, np.inf))[:, None]
     )
+
+
+def _covariance(samples: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    size = np.maximum(np.abs(observed), np.abs(samples).max(axis=0))
+    is_exact = samples.std(axis=0) <= ROUNDING * size
+    assumed = is_exact * EXACT_SHARE * np.where(size, size, 1)
+    return np.atleast_2d(np.cov(samples, rowvar=False)) + np.diag(assumed**2)
 
 
 def stepped(
@@ -90,7 +102,7 @@ def stepped(
     may_move: bool = True,
 ) -> Fit:
     """From the `samples` at each point of the design, which share their random numbers."""
-    space, (free,) = fit.space, np.nonzero(fit.space.continuous)
+    space, (free,) = fit.space, np.nonzero(fit.space._sloped)
     centre, scales = samples[0][np.isfinite(samples[0]).all(axis=1)], fit.scales[free]
     count, failures = len(centre), len(samples[0]) - len(centre)
     if count < len(observed) + SPARE_OBSERVATIONS:
@@ -107,6 +119,7 @@ def stepped(
     solve = axes[:, is_fixed] @ np.linalg.pinv(used @ slopes @ axes[:, is_fixed]) @ used
     if is_fixed.any():
         step = _within_bounds(fit, -solve @ gaps, used @ slopes, axes[:, ~is_fixed])
+        step = _rounded(step, scales, space.continuous[free], used @ slopes)
     point = fit.point.copy()
     point[free] += scales * step * may_move
     point = np.asarray(space.snap(point), float)
@@ -114,7 +127,8 @@ def stepped(
     # The weights and the means come from a sample, which adds to the errors.
     freedom = int(efficient.any(axis=1).sum() - is_fixed.sum())
     inflation = (1 + 1 / count) * ((count - 1) / (count - 1 - freedom)) ** 2
-    covariance = inflation * solve @ np.atleast_2d(np.cov(centre, rowvar=False)) @ solve.T
+    of_outputs = _covariance(centre, observed)
+    covariance = inflation * solve @ of_outputs @ solve.T
     variances, principal = np.linalg.eigh(covariance)
     embed = np.eye(len(point))[:, free] * scales
     lengths = np.minimum(squares.clip(1) ** -0.5, LONGEST_DISTANCE)
@@ -129,7 +143,7 @@ def stepped(
         factor=embed @ principal * np.sqrt(variances.clip(0)),
         loose=tuple(free[np.abs(own) > LEAST_LOADING] for own in axes.T[~is_fixed]),
         simulated=simulated,
-        deviations=centre.std(axis=0, ddof=1),
+        deviations=np.sqrt(np.diag(of_outputs)),
         step=float(np.sqrt(np.sum((steep @ step) ** 2) / max(is_fixed.sum(), 1))),
         chance=_chance(distance / (1 + 1 / count), max(freedom, 1), count),
         freedom=freedom,
@@ -151,14 +165,23 @@ def _slopes(moves: np.ndarray, samples: list[np.ndarray]) -> np.ndarray:
 
 def _within_bounds(fit: Fit, step: np.ndarray, slopes: np.ndarray, loose: np.ndarray) -> np.ndarray:
     """The step whose outputs come nearest to those of the unbounded one."""
-    free = fit.space.continuous
+    free = fit.space._sloped
     with np.errstate(all="ignore"):
         low, high = ((own - fit.point)[free] / fit.scales[free] for own in fit.space._bounds)
     if not np.any((step < low) | (step > high)):
         return step
-    terms = np.vstack([slopes, np.abs(slopes).max() * LEAST_NOISE**0.5 * loose.T])
+    terms = np.vstack([slopes, np.abs(slopes).max() * LOOSE_WEIGHT * loose.T])
     low, high = np.fmin(low, 0), np.fmax(high, np.finfo(float).eps)
     return scipy.optimize.lsq_linear(terms, terms @ step, (low, high), "bvls").x
+
+
+def _rounded(
+    step: np.ndarray, scales: np.ndarray, is_real: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    """Whole coordinates take whole steps, and the real ones make up for that."""
+    change = np.where(is_real, 0, np.round(step * scales) / np.where(scales, scales, 1) - step)
+    change[is_real] = np.linalg.lstsq(slopes[:, is_real], -slopes @ change)[0]
+    return step + change
 
 
 def _chance(distance: float, freedom: int, count: int) -> float:

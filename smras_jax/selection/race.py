@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smras_jax.randomness.streams import Purpose
+from smras_jax.selection.intervals import Event
 from smras_jax.simulation.request import MOST_BATCHES, batch_sizes
 from smras_jax.support import limits
 from smras_jax.support.arrays import at, broadcasting, in_order
@@ -97,9 +98,17 @@ def in_batches(cells: Array, count: int) -> Array:
 
 @broadcasting
 def observed(
-    entrants: Entrant, is_observed: Array, replications: Array, scores: Array, finite: Array
+    entrants: Entrant,
+    is_observed: Array,
+    replications: Array,
+    scores: Array,
+    finite: Array,
+    noise: Array | None = None,
 ) -> Entrant:
     """After a round with these `scores` in its batches, each the mean of so many `finite` ones.
+
+    A few leads may all agree by luck. They may then have missed what the search saw the `noise` do
+    to one observation.
 
     Failures that strike all alike are left out, or their penalty would drown the leads. But an
     entrant that plainly fails more often than another is dropped, since its finite scores may
@@ -116,7 +125,7 @@ def observed(
     is_sound = entrants.is_listed & ~(is_observed & (fails | (rates == 1)))
     is_listed = xp.where(is_sound.any(axis=-1, keepdims=True), is_sound, entrants.is_listed)
     entrants = entrants._replace(is_listed=is_listed, observations=observations, failures=failures)
-    return _with_leads(entrants, scores, finite * is_listed[..., None])
+    return _with_leads(entrants, scores, finite * is_listed[..., None], noise)
 
 
 def finite_counts(is_observed: Array, replications: Array, rows: Array, failures: Array) -> Array:
@@ -129,7 +138,7 @@ def finite_counts(is_observed: Array, replications: Array, rows: Array, failures
     return (finite * has_value[..., None]).astype(float)
 
 
-def _with_leads(own: Entrant, scores: Array, finite: Array) -> Entrant:
+def _with_leads(own: Entrant, scores: Array, finite: Array, noise: Array | None) -> Entrant:
     xp = scores.__array_namespace__()
     is_seen = finite.any(axis=-1)
     leader = is_seen.argmax(axis=-1)
@@ -142,6 +151,10 @@ def _with_leads(own: Entrant, scores: Array, finite: Array) -> Entrant:
     lead = xp.sum(weights * leads, axis=-1, keepdims=True)
     variance = xp.sum(weights * (leads / unit - lead / unit) ** 2, axis=-1) / freedom
     error = unit[..., 0] * xp.sqrt(variance) * (1 + STUDENT_TERM / freedom)
+    if noise is not None:
+        missed = Event(noise[..., None], False).if_missed(leads - lead, sizes) / count.clip(1)
+        is_rival = np.arange(count.shape[-1]) != leader[..., None]
+        error = xp.maximum(error, xp.where(is_rival, missed, 0))
     share = count / (own.compared + count).clip(1)
     return own._replace(
         score=(1 - share) * own.score + share * (origin + lead[..., 0]),

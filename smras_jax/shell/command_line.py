@@ -36,7 +36,8 @@ def main(arguments: Sequence[str]) -> int:
         remedy = 'To go on past such calls, set on_error = "count".'
         return _fail(f"{error.__cause__ or error}\n{RESUME} {remedy}", STOPPED)
     except (ValueError, OSError) as error:
-        return _fail(str(error), BAD_INPUT)
+        is_of_another = "was saved with a different" in str(error)
+        return _fail(f"{error}{' To begin anew, delete that file.' * is_of_another}", BAD_INPUT)
     finally:
         signal.signal(signal.SIGTERM, before)
 

@@ -19,6 +19,10 @@ from smras_jax.shell.study_file import Study
 
 # Seeds are positive and fit 31 bits, which nearly every generator takes.
 LARGEST_SEED = 2**31 - 2
+NO_SEED = (
+    "The command has no {seed}, and the program gave the same value each time. If it draws random "
+    "numbers, x suits only one draw of them: seed it from {seed}."
+)
 
 
 class Simulator:
@@ -60,12 +64,15 @@ def solve(study: Study) -> Result:
     checkpoint = study.path.with_suffix(".checkpoint.npz")
     pool = ThreadPoolExecutor(study.workers)
     try:
-        return run(
+        result = run(
             study.seed, problem, study.config, progress=True, checkpoint=checkpoint, executor=pool
         )
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         study.command.stop()
+    if not study.command.takes_seed and result.interval[0] == result.interval[1]:
+        result._facts = result._facts._replace(notes=(*result._facts.notes, NO_SEED))
+    return result
 
 
 def report(result: Result) -> dict[str, Any]:

@@ -17,6 +17,15 @@ def at_most(name: str, items: Any, most: int, remedy: str) -> None:
         raise ValueError(f"{name} has {count:,} values, and the limit is {most:,}. {remedy}")
 
 
+def unlabelled(name: str, value: Any) -> None:
+    """For numbers that go with the elements of an output."""
+    if hasattr(value, "iloc") and value.index.tolist() != list(range(len(value))):
+        raise ValueError(
+            f"{name} has labels, and the elements of an output have none to match them. Pass its "
+            "values, in the order of the output."
+        )
+
+
 def number(
     name: str,
     value: Any,

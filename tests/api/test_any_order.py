@@ -167,3 +167,10 @@ def test_open_rounds_resume_with_no_call_lost(serial, last, tmp_path, monkeypatc
         sm.run(*run, checkpoint=tmp_path / "run.npz")
     assert_same(sm.run(*run, checkpoint=tmp_path / "run.npz"), serial)
     assert len(calls) <= serial.observations + 1 + 2  # the one in flight, and two that check it
+
+
+def test_values_may_come_in_a_dict_by_id():
+    optimizer = sm.Optimizer(0, PLANE, CONFIG)
+    first, second, third = ids(optimizer.ask(3))
+    optimizer.tell({third: 1.0, first: None})
+    assert ids(optimizer.pending) == [second]

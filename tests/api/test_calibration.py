@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import by_ranks
 
@@ -93,3 +94,28 @@ def test_a_fit_that_the_constraints_hold_back_reports_on_its_own_point():
     np.testing.assert_allclose(fit.to_pandas().simulated, expected, atol=0.2)
     with pytest.raises(ValueError, match="above zero"):
         sm.calibrate(0, problem, OBSERVED, sm.Config(2000), weights={"y": [1, 1, 1, 0]})
+
+
+def test_the_errors_allow_for_an_unknown_whole_number():
+    def trials(rng, x):
+        counts = rng.binomial(x["n"], x["p"], size=2000)
+        return {"mean": counts.mean(), "variance": counts.var()}
+
+    space = {"n": sm.Integer(lower=1, upper=60), "p": sm.Real(lower=0.01, upper=0.99)}
+    observed = {"mean": 8.0, "variance": 4.8}
+    fit = sm.calibrate(0, sm.Problem.from_python(trials, space), observed, sm.Config(600))
+    # p is 1 - variance / mean, and a sample's variance errs by about the root of 2 / 2000.
+    assert fit.standard_errors["p"] == pytest.approx(0.6 * 0.001**0.5, rel=0.3)
+    assert abs(fit.x["p"] - 0.4) < 2 * fit.standard_errors["p"] and np.isnan(fit.p_value)
+
+
+def test_a_model_with_no_noise_fits_its_own_outputs():
+    def decay(rng, x):
+        return {"y": x[0] * np.exp(-x[1] * TIMES)}
+
+    problem = sm.Problem.from_python(decay, sm.Real(lower=[0.1, 0.1], upper=[10, 2]))
+    fit = sm.calibrate(0, problem, decay(None, [3, 0.7]), sm.Config(600))
+    assert fit.ok and not fit.advice
+    assert np.all(np.abs(fit.x - [3, 0.7]) < 2 * fit.standard_errors)
+    with pytest.raises(ValueError, match="has labels"):
+        sm.calibrate(0, problem, {"y": pd.Series(TIMES, list("dcba"))}, sm.Config(600))

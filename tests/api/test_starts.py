@@ -63,3 +63,13 @@ def test_a_level_takes_the_better_answer_of_a_tighter_one():
     bounds, losses = np.array([[1.0], [2], [3], [4]]), np.array([5.0, 6, 1, 4.5])
     is_ok = np.array([True, True, False, True])
     assert neighbours.lenders(bounds, losses, is_ok, is_ok | True).tolist() == [0, 0, 0, 3]
+
+
+def test_the_start_does_not_win_by_a_few_leads_that_agree_by_luck():
+    """Whenever demand is under 50, stocking 50 beats the best stock of 75 by exactly 25."""
+    problem = sm.Problem.from_python(
+        lambda rng, x: 4 * min(x, 100 * rng.random()) - x,
+        sm.Real(lower=0, upper=100),
+        maximize=True,
+    )
+    np.testing.assert_allclose(sm.run(range(8), problem, sm.Config(200)).x, 75, atol=12)

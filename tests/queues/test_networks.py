@@ -134,3 +134,9 @@ def test_a_network_reads_as_it_was_written():
     network = desk({"red": [1.0, 0.5]}, {"desk": {"desk": 0.25}}, period=60)
     assert "'desk': Station(1, Exponential(4))" in repr(network)
     assert repr(eval(repr(network), vars(q))) == repr(network)
+
+
+def test_a_design_that_serves_nobody_is_not_the_one_with_no_waits():
+    totals = traced(doctors=[0.0, 0.0], rate=0.12)
+    assert totals["doctor.served"] == 0 and totals["doctor.late"] == totals["doctor.arrived"] > 20
+    assert totals["doctor.wait"] == totals["doctor.queued"] > 0

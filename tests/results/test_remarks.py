@@ -96,3 +96,9 @@ def test_progress_shows_the_objective_and_each_limit():
     assert bound == 1 and shortages == pytest.approx([5 - last] * 2, abs=0.3)
     top.figure.canvas.draw()
     plt.close(top.figure)
+
+
+def test_an_x_that_is_far_larger_than_its_range_shows_the_digits_that_matter():
+    space = sm.Real(lower=1_700_000_000, upper=1_700_001_000)
+    result = solve(lambda rng, x: (x - 1_700_000_123) ** 2, space, sm.Config(60))
+    assert "1700000123" in repr(result) or "1700000122.9" in repr(result)

@@ -224,7 +224,7 @@ def test_the_calls_of_a_first_round_that_died_count_only_for_their_own_simulator
     with pytest.raises(sm.SimulationError):
         solve(0, fails_at=5)
     assert_same(solve(offset), expected)
-    assert len(calls) < expected.observations or offset
+    assert (len(calls) > expected.observations) == bool(offset)  # reuse pays for the check
 
 
 def test_a_little_more_budget_does_not_spoil_the_answer_of_a_run_that_its_iterations_stopped(path):
