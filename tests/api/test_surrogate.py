@@ -193,3 +193,11 @@ def test_a_loss_far_from_the_answer_counts_only_if_it_struck_by_chance(is_chance
     result = solve(simulate, config=sm.Config(600))
     assert struck and (result.status == "unsettled" if is_chance else height(result.x) < 0.1)
     assert bool(result.advice) == is_chance == (np.ptp(result.interval) > 10)
+
+
+def test_five_noes_do_not_give_a_chance_an_interval_of_no_width():
+    problem = sm.Problem.from_python(
+        lambda rng, x: rng.random() < 0.08 + 0.01 * x**2, sm.Real(lower=-8, upper=8)
+    )
+    results = sm.run(range(16), problem, sm.Config(50, common_random_numbers=False))
+    assert np.any(results.value == 0) and np.all(results.interval[:, 1] > 0.08)

@@ -36,7 +36,10 @@ def size(rows: Rows) -> float:
     between = np.abs(valued.values[:, :1] - valued.values[:, 0]) * fewer
     gaps = np.fmax(np.abs(valued.gaps[:, 0]), np.max(between, axis=1, initial=0, where=is_earlier))
     age = np.unique(-valued.streams[gaps > 0], return_inverse=True)[1]
-    return np.max(FADING**age * gaps[gaps > 0], initial=0)
+    # A yes or a no may differ by its whole range, though no repeat has shown that.
+    outcomes = np.unique(valued.values[:, 0])
+    step = np.ptp(outcomes) if len(outcomes) == 2 and not is_exact(rows, common=False) else 0
+    return np.max(FADING**age * gaps[gaps > 0], initial=step)
 
 
 def steps_of_margins(rows: Rows) -> np.ndarray:
