@@ -3,10 +3,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from helpers import assert_same, by_ranks
-from simopt.directory import problem_directory
 
 import smras_jax as sm
 from smras_jax.simulation.worker import take
+
+problem_directory = pytest.importorskip("simopt.directory").problem_directory
 
 
 def converted(name, **options):

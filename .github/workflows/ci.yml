@@ -9,7 +9,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"]
+        python: ["3.11", "3.x"]
     steps:
       - uses: actions/checkout@v7
       - uses: actions/setup-python@v7
