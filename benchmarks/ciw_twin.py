@@ -97,6 +97,11 @@ class Drawn(ciw.dists.Distribution):
         return total
 
 
+class ByPeriod(ciw.dists.PoissonIntervals):
+    def __deepcopy__(self, memo: dict) -> "ByPeriod":
+        return self  # ciw's own copy fails from Python 3.14 on
+
+
 def node_for(stations: list[q.Station], lost: list) -> type:
     class Node(ciw.Node):
         @property
@@ -147,7 +152,7 @@ def simulation(network: q.Network, lost: list) -> ciw.Simulation:
     def arrivals(name: str, kind: str) -> Any:
         if name in (rates := network.rates(kind)):
             ends = (PERIOD * np.arange(1, PERIODS + 1)).tolist()
-            return ciw.dists.PoissonIntervals(rates[name].tolist(), ends, 2 * DURATION)
+            return ByPeriod(rates[name].tolist(), ends, 2 * DURATION)
 
     def service(name: str, kind: str) -> Drawn:
         return Drawn(of_class(network.stations[name].service, kind), network.stations[name])
