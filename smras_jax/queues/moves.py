@@ -89,6 +89,7 @@ class _Mover(NamedTuple):
     customer: Customer
     status: jax.Array
     queue: jax.Array
+    is_back: Any  # after it `yields`
 
     @property
     def is_new(self) -> jax.Array:
@@ -107,6 +108,7 @@ class _Move(NamedTuple):
     reached: jax.Array  # the queue at which it has just arrived, though it may be lost; or -1
     status: jax.Array  # these two after the move
     queue: jax.Array
+    yields: Any  # it steps outside for an instant, so that one who waits gets its server
 
     @property
     def enters(self) -> jax.Array:
@@ -126,7 +128,8 @@ def step(
     is_source, gap = is_at(mover.source, len(layout.sources)), pick(mover.source, stretch.gaps)
     comes = stored(mover.now + in_ticks(exponential(move.chance) * gap, numbers.ticks))
     takes_slot = mover.is_new & (move.status != OUTSIDE)
-    free = jnp.where((move.status == OUTSIDE) & (mover.status != OUTSIDE), mover.slot, state.free)
+    had_slot = (mover.status != OUTSIDE) | mover.is_back
+    free = jnp.where((move.status == OUTSIDE) & ~move.yields & had_slot, mover.slot, state.free)
     rows = (stored(own.status * layout.queues + own.queue) for own in (move, mover))
     joins, parts = (is_at(own, len(state.present)) for own in rows)
     held = (move.status == BLOCKED).astype(np.int32) - (mover.status == BLOCKED)
@@ -163,23 +166,30 @@ def _next_mover(
     own = customers.read(table, slot)
     queue = jnp.where(is_new, pick(source, layout.sources), own.place & (1 << STATUS_BIT) - 1)
     status = jnp.where(is_new | (slot == spare), OUTSIDE, own.place >> STATUS_BIT & 3)
-    return _Mover(now, is_due, source, slot, own, stored(status), stored(queue))
+    is_back = (status == OUTSIDE) & ~is_new & (slot != spare) if any(layout.yields) else np.False_
+    return _Mover(now, is_due, source, slot, own, stored(status), stored(queue), is_back)
 
 
 def _move_of(
     layout: Layout, numbers: Numbers, stations: _Stations, state: State, mover: _Mover
 ) -> _Move:
-    """One that was blocked draws the same route again."""
+    """One that was blocked, or has yielded, draws the same route again."""
     station, kind = _station_and_class(layout, mover.queue)
-    departs = ((mover.status == SERVED) & ~mover.resumes) | (mover.status == BLOCKED)
+    departs = (
+        ((mover.status == SERVED) & ~mover.resumes) | (mover.status == BLOCKED) | mover.is_back
+    )
     first = draws.first_visit(layout, mover.source, pick(mover.source, state.arrived))
     visit = stored(jnp.where(mover.is_new, first, mover.customer.visit + departs))
     chance = draws.uniform(numbers, visit, np.int32(Use.WAY))
     route = _route(layout, numbers, mover.queue, chance)
-    bound_for = stored(jnp.where(departs, route, jnp.where(mover.is_new, station, STAYS)))
+    yields: Any = np.False_
+    if any(layout.yields):
+        has_queue = pick(station, layout.yields) & (pick(station, stations.waiting) > 0)
+        yields = departs & ~mover.is_back & (route == station) & has_queue
+    bound_for = stored(jnp.where(departs & ~yields, route, jnp.where(mover.is_new, station, STAYS)))
 
     waiting, occupied, servers, room = stations.at(bound_for)
-    occupied -= departs & (bound_for == station)
+    occupied -= departs & ~mover.is_back & (bound_for == station)
     is_full = (bound_for >= 0) & _is_full(waiting, occupied, servers, room)
     enters, is_called = (bound_for >= 0) & ~is_full, (mover.status == WAITING) & mover.is_due
     is_served = is_called | mover.resumes | (enters & (waiting == 0) & (occupied < servers))
@@ -188,7 +198,7 @@ def _move_of(
     arrives = (bound_for >= 0) & (status != BLOCKED)
     reached = stored(jnp.where(arrives, bound_for * layout.classes + kind, -1))
     queue = stored(jnp.where(arrives & (status != OUTSIDE), reached, mover.queue))
-    return _Move(visit, chance, bound_for, reached, status, queue)
+    return _Move(visit, chance, bound_for, reached, status, queue, yields)
 
 
 def _moved(
@@ -214,12 +224,12 @@ def _moved(
     ticket = _ticket(layout, line, pick(kind, layout.levels) * waits, turn)
     since = jnp.where(is_gone & ~mover.is_new, free, old.since)
     return Customer(
-        jnp.where(is_gone | is_blocked, NEVER, mover.now + time),
+        jnp.where(move.yields, mover.now, jnp.where(is_gone | is_blocked, NEVER, mover.now + time)),
         jnp.where(waits | is_blocked, ticket, NO_TICKET),
         move.queue | move.status << STATUS_BIT | period << PERIOD_BIT | breakdowns << BREAKDOWN_BIT,
         jnp.where(move.enters, mover.now, since),
         jnp.where(mover.is_new, mover.now, old.born),
-        move.visit - is_blocked,
+        move.visit - (is_blocked | move.yields),
         work,
     )
 

@@ -50,6 +50,15 @@ class Layout(NamedTuple):
         return self.stations * self.classes
 
     @property
+    def yields(self) -> tuple[bool, ...]:
+        """For each station: whether one who comes straight back could jump its queue."""
+        loops = {station for queue, station in self.routes if queue // self.classes == station}
+        return tuple(
+            station in loops and any(self.levels) and not blocks
+            for station, blocks in enumerate(self.blocks)
+        )
+
+    @property
     def has_breakdowns(self) -> bool:
         return any(self.repairs.families)
 

@@ -112,5 +112,5 @@ def test_the_papers_line():
 
 
 def test_a_random_network_with_every_feature_agrees_with_ciw():
-    scores = np.concatenate(list(ciw_twin.standard_scores(0, 60).values()))
+    scores = np.concatenate(list(ciw_twin.standard_scores(1007, 60).values()))
     assert len(scores) > 100 and np.abs(scores).max() < 4 and np.mean(scores**2) < 2

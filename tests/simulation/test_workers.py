@@ -197,7 +197,7 @@ def test_a_run_that_ends_in_mid_iteration_loses_no_finished_call(tmp_path):
         journal.write('\n["a line that a kill cut sh')
     (tmp_path / "mended").touch()
     result = sm.run(0, problem, CONFIG, checkpoint=path)
-    assert len(calls) == result.observations
+    assert len(calls) == result.observations + 1  # by which it knows the simulator
     assert not (tmp_path / "run.npz.calls").exists()
     assert_same(result, sm.run(0, sm.Problem.from_python(python_bowl, PLANE), CONFIG))
 
