@@ -30,15 +30,15 @@ def ranked(
     assert criteria.terms is not None
     xp, known, is_test = tests.__array_namespace__(), before.entrants, before.is_over
 
-    def foreseen(observations: Array, aim: Array) -> tuple[Entrant, Array]:
+    def foreseen(observations: Array, aim: Array, is_final: Array) -> tuple[Entrant, Array]:
         assert criteria.terms is not None
         test = Test(observations, criteria.terms.reach)
-        moved = moves.aimed(known, criteria.space, ground, test, aim)
+        moved = moves.aimed(known, criteria.space, ground, test, aim, is_final)
         return moved, xp.where(known.is_listed, beliefs.chance(moved.belief, test), 0)
 
     aim = xp.where(is_test | criteria.space._averaged.any(), BOLD_AIM, TRIAL_AIM)
-    bold, bold_chance = foreseen(tests[..., 0], aim)
-    safe, safe_chance = foreseen(tests[..., 1], 0 * aim + SAFE_AIM)
+    bold, bold_chance = foreseen(tests[..., 0], aim, is_test)
+    safe, safe_chance = foreseen(tests[..., 1], 0 * aim + SAFE_AIM, is_test | True)
     staying = beliefs.chance(known.belief, Test(tests[..., 1], criteria.terms.reach))
     safe, safe_chance = either(
         _overshoots(known, safe, staying >= BOLD_AIM, ground.unit),

@@ -28,8 +28,14 @@ MOST_REPAIRS = 16
 LEANS = np.array([np.nan, 0.03, 0.1, 0.3, 1])
 
 
-def aimed(own: Entrant, space: Space, ground: Ground, test: Test, chance: Array) -> Entrant:
-    """Each stays where it is unless the slopes lead there within reach."""
+def aimed(
+    own: Entrant, space: Space, ground: Ground, test: Test, chance: Array, is_final: Array
+) -> Entrant:
+    """Each stays where it is unless the slopes lead there within reach.
+
+    One whole step outwards can do far more than a slope foresees. So among whole numbers a move
+    that `is_final`, with no heat left to try it, uses up no room.
+    """
     if not space._sloped.any():
         return own
     xp, unit = own.point.__array_namespace__(), ground.unit[..., None, :]
@@ -61,7 +67,8 @@ def aimed(own: Entrant, space: Space, ground: Ground, test: Test, chance: Array)
         return turn + 1, step, is_open & (first > 0) & room_of(after(step))[1].any(axis=-1)
 
     may_move = own.is_listed & xp.all((own.belief.count > 0) & (own.belief.moves_left > 0), axis=-1)
-    step = projected(ground, room_of(own)[0] * may_move[..., None], binds, lean)
+    pushed = binds & (~is_final | space._averaged.any())[..., None, None]
+    step = projected(ground, room_of(own)[0] * may_move[..., None], pushed, lean)
     first = np.int32(0), step, may_move & room_of(after(step))[1].any(axis=-1)
     step = repeat_while(lambda carry: carry[2].any() & (carry[0] < MOST_REPAIRS), repair, first)[1]
     is_near = xp.abs(step) <= FARTHEST * ground.spread.clip(1)[..., None, :]
