@@ -77,7 +77,7 @@ class PythonEngine:
     def _are_of_another_simulator(self, sheet: Worksheet, known: dict[int, Observations]) -> bool:
         """A run that died in its first round has left only these calls by which to know it."""
         unchecked = (own for own in known.items() if not self._witness.has_calls)
-        return any(
+        return not self._session.iterations.any() and any(
             self._witness.disowns(sheet, seen, self._is_sweep, begin) for begin, seen in unchecked
         )
 
