@@ -41,7 +41,7 @@ def ranked(
     safe, safe_chance = foreseen(tests[..., 1], 0 * aim + SAFE_AIM, is_test | True)
     staying = beliefs.chance(known.belief, Test(tests[..., 1], criteria.terms.reach))
     safe, safe_chance = either(
-        _overshoots(known, safe, staying >= BOLD_AIM, ground.unit),
+        _overshoots(known, safe, staying >= SAFE, ground.unit),
         (known, staying * known.is_listed),
         (safe, safe_chance),
     )

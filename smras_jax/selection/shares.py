@@ -51,6 +51,14 @@ class Criteria(NamedTuple):
         return 1.0 if self.terms is None else self.terms.tail
 
     @property
+    def tails(self) -> list[float]:
+        """That of the score, and of each margin."""
+        if self.terms is None:
+            return [1.0]
+        terms = self.terms.objective, *self.terms.limits
+        return [term.statistic.tail for term in terms for _ in range(term.size)]
+
+    @property
     def least_each(self) -> float:
         """The observations of a point from which its statistics can be compared with another's."""
         return LEAST_IN_TAIL / self.tail if self.tail < 1 else 0

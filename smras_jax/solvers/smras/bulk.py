@@ -23,6 +23,7 @@ class Row(NamedTuple):
 
     halves: jax.Array  # (points, 2)
     ranks: Ranks
+    tail: jax.Array | float = 1.0  # the share of the observations that decides its statistic
 
 
 class Bulk(NamedTuple):
@@ -52,8 +53,8 @@ def measured(
     differs = whole > ROUNDING * jnp.abs(high)
     finest = jnp.minimum(events.finest, jnp.where(differs, whole * in_half, np.inf))
 
-    # Noise that grows with the points' own differences falls with the root of the replications.
-    least = own / jnp.sqrt(in_half)
+    # Noise that grows with the points' own differences falls with the root of those that count.
+    least = own / jnp.sqrt((in_half * row.tail).clip(1))
     if common:
         width, alone = whole + (least - own), least
     else:  # events may reach into the bulk, but the least gap shows the ordinary noise

@@ -76,11 +76,12 @@ def update(before: Noise, rules: Rules, sample: Sample) -> Noise:
     def watched(events: rare_events.Events, row: bulk.Row) -> rare_events.Events:
         return sightings.update(events, row, now, rules.common, rules.space.dimension)
 
+    rows = bulk.Row(sample.halves, ranks, jnp.asarray(rules.criteria.tails, float))
     after = before._replace(
         last_repeat=jnp.where(jnp.isnan(sample.agreement), before.last_repeat, sample.iteration),
         is_seen=before.is_seen | jnp.any(sample.is_observed[None] & (jnp.abs(gaps) > 0)),
         is_flaky=before.is_flaky | jnp.any((failures > 0) & (failures < replications)),
-        events=each_seed(watched, before.events, bulk.Row(sample.halves, ranks)),
+        events=each_seed(watched, before.events, rows),
     )
     if before.tilt is not None:
         given = proposal, sample.ranked, replications, sample.spread, sample.reliability
