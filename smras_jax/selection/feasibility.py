@@ -34,7 +34,11 @@ def ranked(
         assert criteria.terms is not None
         test = Test(observations, criteria.terms.reach)
         moved = moves.aimed(known, criteria.space, ground, test, aim, is_final)
-        return moved, xp.where(known.is_listed, beliefs.chance(moved.belief, test), 0)
+        before, after = (beliefs.chance(own.belief, test) for own in (known, moved))
+        # A move shares the risk equally among the limits, though some may need none of it.
+        is_needless = (before >= aim[..., None]) & (moved.score < known.score)
+        moved, chance = either(is_needless, (known, before), (moved, after))
+        return moved, xp.where(known.is_listed, chance, 0)
 
     aim = xp.where(is_test | criteria.space._averaged.any(), BOLD_AIM, TRIAL_AIM)
     bold, bold_chance = foreseen(tests[..., 0], aim, is_test)

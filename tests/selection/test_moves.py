@@ -28,21 +28,40 @@ def test_a_move_is_the_shortest_that_meets_the_limits(seed):
     np.testing.assert_allclose(found[0], best.x, atol=5e-3)
 
 
-@pytest.mark.parametrize(("rivals_score", "answer"), [(0.0, 1.0), (-5.0, 2.0)])
-def test_a_move_to_safety_does_not_pass_a_point_that_is_as_good_and_should_pass(
-    rivals_score, answer
-):
-    """The favourite has failed its test, and a slope that is too gentle would take it far away."""
-    problem = sm.Problem(print, sm.Real(0.0, 1.0), objective="y", subject_to=[sm.Mean("y") <= 0])
+def next_test(margins, scores, slopes, is_second):
+    """Its point, between a favourite at zero, which may move, and a rival at one."""
+    margins, count = np.array(margins, float), len(margins[0])
+    limits = [sm.Mean("y") <= 0] * count
+    problem = sm.Problem(print, sm.Real(0.0, 1.0), objective="y", subject_to=limits)
     criteria = Criteria(problem.space, terms_of(problem._goal, None), None)
-    pair, ones = np.ones((2, 1)), np.ones(1)
-    belief = beliefs.first(np.array([[5], [0]]), np.array([[0], [-0.4]]), 1e-4 * pair, pair)
-    yes = np.ones(2, bool)
+    noise, one, each, yes = np.ones_like(margins), np.ones(1), np.ones(count), np.ones(2, bool)
+    belief = beliefs.first(np.array([[5], [0]]), margins, 1e-4 * noise, noise)
     known = race.unobserved(np.array([[0.0], [1.0]]), yes, np.array([True, False]), ~yes)
-    known = known._replace(belief=belief, score=np.array([0, rivals_score]))
-    slopes = np.array([[0], [-0.6], [0]])
-    ground = Ground(ones, ones, slopes, slopes, ones > 0, ones, 0 * ones, ones)
+    known = known._replace(belief=belief, score=np.array(scores, float))
+    slopes = np.append(slopes, 0)[:, None]
+    ground = Ground(one, one, slopes, slopes, each > 0, each, 0 * each, each)
     known, ground, tests = jax.tree.map(lambda own: own[None], (known, ground, np.array([64, 64])))
-    over = race.begin(known, np.zeros(1, np.int32), 0 * ones, 0, 0, 1)._replace(entrants=known)
-    proposed = broadcasting(feasibility.ranked)(over, criteria, ground, tests, ones > 0)[1]
-    assert proposed.point[0, 0, 0] == pytest.approx(answer, rel=0.3)
+    over = race.begin(known, np.zeros(1, np.int32), 0 * one, 0, 0, 1)._replace(entrants=known)
+    ranked = broadcasting(feasibility.ranked)(over, criteria, ground, tests, np.array([is_second]))
+    return ranked[1].point[0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("rivals_margin", "rivals_score", "answer"), [(-0.5, 0, 1), (-0.5, -5, 2), (-0.4, 0, 2)]
+)
+def test_a_move_to_safety_does_not_pass_a_point_that_is_as_good_and_safe(
+    rivals_margin, rivals_score, answer
+):
+    """The favourite has failed its test, and a slope that is too gentle would take it far away.
+
+    The rival's chances of passing are 98% and 89%.
+    """
+    found = next_test([[0], [rivals_margin]], [0, rivals_score], [0, -0.6], is_second=True)
+    assert found == pytest.approx(answer, rel=0.3)
+
+
+@pytest.mark.parametrize(("margin", "stays"), [(-0.37, True), (-0.3, False)])
+def test_a_point_that_is_likely_enough_to_pass_all_its_limits_pays_for_no_move(margin, stays):
+    """Its chances are 84% and 67%, and all the risk lies in one limit of four."""
+    found = next_test([[margin, -5, -5, -5], [9] * 4], [0, -5], [-1, -0.6, 0, 0, 0], False)
+    assert (found == 0) == stays

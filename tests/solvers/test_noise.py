@@ -24,11 +24,11 @@ NOISES = {
 
 
 @functools.partial(jax.jit, static_argnames="common")
-def watched(samples, replications=2, common=False):
+def watched(samples, replications=2, common=False, tail=1.0):
     def add(events, round):
         halves, count = round
         everyone, scores = jnp.ones(len(halves), bool), halves.mean(axis=1)
-        row = bulk.Row(jnp.where(count > 1, halves, scores[:, None]), rank(scores, everyone))
+        row = bulk.Row(jnp.where(count > 1, halves, scores[:, None]), rank(scores, everyone), tail)
         now = sightings.Iteration(everyone, count, *jnp.zeros(2, bool), False)
         return sightings.update(events, row, now, common, 1), None
 
@@ -57,6 +57,15 @@ def test_a_shared_event_widens_one_half_and_a_restart_both(struck, is_event):
     samples = rng.uniform(size=(60, 100, 1)) * (1 + 0.05 * rng.normal(size=(60, 1, 2)))
     samples[40, :, struck] *= 1e6
     assert (watched(samples, common=True).seen > 0) == is_event
+
+
+def test_the_noise_of_a_tail_is_judged_by_the_observations_in_it():
+    """A mean of 100 observations does not triple by chance, but the largest of them can."""
+    rng = np.random.default_rng(0)
+    samples = rng.uniform(size=(60, 100, 1)) * (1 + 0.02 * rng.normal(size=(60, 1, 2)))
+    samples[40, :, 0] *= 3
+    as_a_mean, as_a_tail = (watched(samples, 200, True, tail).seen for tail in (1.0, 0.01))
+    assert as_a_tail == 0 < as_a_mean
 
 
 def test_a_shared_event_shows_though_each_point_is_observed_once():
