@@ -24,7 +24,7 @@ from smras_jax.selection import moments
 from smras_jax.selection.moments import Fit
 from smras_jax.simulation import worker
 from smras_jax.simulation.singles import Order, Singles
-from smras_jax.support import checks
+from smras_jax.support import checks, errors
 
 # Of the budget: a sample that gives the weights, and a search, both twice; and then the steps.
 WEIGHING_SHARE, SEARCH_SHARE, STEP_SHARES = 0.05, 0.25, (0.15, 0.25)
@@ -90,18 +90,21 @@ def calibrate(
     if np.isnan(samples).all():
         raise ValueError(NONE_FINITE)
     search = None
-    for is_first in (True, False):
-        pairs = zip(samples, data.observed, strict=True)
-        each = [moments.rough_whitener(*own, is_first) if fixed is None else fixed for own in pairs]
-        share = dataclasses.replace(config, budget=int(SEARCH_SHARE * budget))
-        search = _searched(seeds, problem, share, data, each, search, progress, executor)
-        points, sampler.spent = search._outcome.points, sampler.spent + search.observations
-        samples = sampler.at(points[:, None], [weighing])[0] if is_first else samples
-    assert search is not None
+    with errors.carrying(lambda: search):
+        for is_first in (True, False):
+            pairs = zip(samples, data.observed, strict=True)
+            each = [
+                moments.rough_whitener(*own, is_first) if fixed is None else fixed for own in pairs
+            ]
+            share = dataclasses.replace(config, budget=int(SEARCH_SHARE * budget))
+            search = _searched(seeds, problem, share, data, each, search, progress, executor)
+            points, sampler.spent = search._outcome.points, sampler.spent + search.observations
+            samples = sampler.at(points[:, None], [weighing])[0] if is_first else samples
+        assert search is not None
 
-    fits = [moments.first(space, own.astype(float), scales) for own in points]
-    for part in STEP_SHARES:
-        fits = _stepped(sampler, fits, data, fixed, int(part * budget))
+        fits = [moments.first(space, own.astype(float), scales) for own in points]
+        for part in STEP_SHARES:
+            fits = _stepped(sampler, fits, data, fixed, int(part * budget))
     return Calibration(fits, data, search, sampler.spent, is_batch)
 
 

@@ -18,9 +18,8 @@ from smras_jax.results.selection import Demand, Designs, Selection, Standings
 from smras_jax.selection.intervals import LEAST_FOR_INTERVAL
 from smras_jax.simulation import batches
 from smras_jax.simulation.singles import Order, Singles
-from smras_jax.support import checks, limits
+from smras_jax.support import checks, errors, limits
 from smras_jax.support.counts import ROUNDING
-from smras_jax.support.errors import Interrupted, SimulationError
 
 # A guarantee has looked for an event this rare, and may miss it with half of its risk.
 RAREST = 1 / 100
@@ -97,16 +96,9 @@ def select(
         found = zip(*(race.standings(singles.terms) for race in races), strict=True)
         return Selection(Standings(*map(np.stack, found)), designs, demand, is_batch)
 
-    try:
+    with errors.carrying(so_far):
         while _one_stage(races, singles):
             pass
-    except KeyboardInterrupt as cause:
-        interrupted = Interrupted("Ctrl-C. The selection so far is this exception's `result`.")
-        interrupted.result = so_far()
-        raise interrupted from cause
-    except SimulationError as error:
-        error.result = so_far()
-        raise
     return so_far()  # type: ignore[return-value]
 
 

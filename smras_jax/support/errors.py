@@ -3,6 +3,8 @@
 Raised in a study, each also has the results of the runs that were done, as `finished`.
 """
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -27,3 +29,17 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(message)
         self.result: Any = None
         self.finished: dict = {}
+
+
+@contextlib.contextmanager
+def carrying(so_far: Callable[[], Any]) -> Iterator[None]:
+    """Either way of ending gets this `result`, unless a run inside has given it one."""
+    try:
+        yield
+    except (SimulationError, Interrupted) as error:
+        error.result = so_far() if error.result is None else error.result
+        raise
+    except KeyboardInterrupt as cause:
+        interrupted = Interrupted("Ctrl-C. The work so far is this exception's `result`.")
+        interrupted.result = so_far()
+        raise interrupted from cause

@@ -1,5 +1,7 @@
 """Fitting a simulator to data."""
 
+import itertools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -119,3 +121,20 @@ def test_a_model_with_no_noise_fits_its_own_outputs():
     assert np.all(np.abs(fit.x - [3, 0.7]) < 2 * fit.standard_errors)
     with pytest.raises(ValueError, match="has labels"):
         sm.calibrate(0, problem, {"y": pd.Series(TIMES, list("dcba"))}, sm.Config(600))
+
+
+@pytest.mark.parametrize(
+    ("raised", "caught"), [(KeyboardInterrupt, sm.Interrupted), (OSError, sm.SimulationError)]
+)
+def test_a_fit_that_ends_in_its_steps_keeps_its_search(raised, caught):
+    calls = itertools.count()
+
+    def simulate(rng, x):
+        if next(calls) > 300:
+            raise raised
+        return {"y": x + 0.1 * rng.normal()}
+
+    problem = sm.Problem.from_python(simulate, sm.Real(lower=0.0, upper=10.0))
+    with pytest.raises(caught) as ended:
+        sm.calibrate(0, problem, {"y": 3.0}, sm.Config(400))
+    assert ended.value.result.x == pytest.approx([3], abs=0.3)
