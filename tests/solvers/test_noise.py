@@ -64,7 +64,8 @@ def test_the_noise_of_a_tail_is_judged_by_the_observations_in_it():
     rng = np.random.default_rng(0)
     samples = rng.uniform(size=(60, 100, 1)) * (1 + 0.02 * rng.normal(size=(60, 1, 2)))
     samples[40, :, 0] *= 3
-    as_a_mean, as_a_tail = (watched(samples, 200, True, tail).seen for tail in (1.0, 0.01))
+    counts = np.append(2, np.full(59, 200))
+    as_a_mean, as_a_tail = (watched(samples, counts, True, tail).seen for tail in (1.0, 0.01))
     assert as_a_tail == 0 < as_a_mean
 
 
