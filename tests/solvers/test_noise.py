@@ -69,6 +69,13 @@ def test_the_noise_of_a_tail_is_judged_by_the_observations_in_it():
     assert as_a_tail == 0 < as_a_mean
 
 
+def test_shared_noise_that_is_small_seven_times_running_makes_no_event_of_the_next():
+    rng = np.random.default_rng(0)
+    levels = rng.normal(size=(60, 1, 2))
+    levels[33:40], levels[40] = levels[33:40] / 30, [-0.7, 0.7]  # one deviation apart
+    assert watched(levels + 1e-4 * rng.normal(size=(60, 100, 1)), common=True).seen == 0
+
+
 def test_a_shared_event_shows_though_each_point_is_observed_once():
     rng = np.random.default_rng(0)
     samples = rng.normal(size=(60, 100, 1)) + rng.normal(size=(60, 1, 2))

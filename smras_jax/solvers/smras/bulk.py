@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax.search.ranking import Ranks
 from smras_jax.simulation.request import HALVES
-from smras_jax.solvers.smras.rare_events import Events
+from smras_jax.solvers.smras.rare_events import WIDTHS, Events
 from smras_jax.support.counts import ROUNDING
 
 # The bulk leaves out the best and the worst tenth.
@@ -16,6 +16,9 @@ TRIMMED_ONE_IN = 10
 # The usual width is the least of the latest ones, in rising order, times these. A small one may be
 # so by chance, with one shared draw in each, and the large ones may hold events.
 WIDTH_FACTORS = np.array([np.inf, np.inf, 8, 3, 1, 1, 1])
+# In a long search, all those shared draws will once be small together. So the usual width is at
+# least this share of what it was before them.
+LEAST_OF_EARLIER = 1 / 3
 
 
 class Row(NamedTuple):
@@ -68,7 +71,11 @@ def measured(
     widths = jnp.where(is_repeated, jnp.append(events.widths[1:], width), events.widths)
     widest = jnp.where(is_repeated, jnp.maximum(events.widest, own), events.widest)
     is_known = jnp.isfinite(widths).sum() > np.sum(WIDTH_FACTORS > 1)
-    usual = jnp.where(is_known, jnp.fmax(_usual(widths), least), alone)
+    if common:
+        least = jnp.fmax(
+            least, LEAST_OF_EARLIER * jnp.nan_to_num(_usual(widths[:WIDTHS]), posinf=0)
+        )
+    usual = jnp.where(is_known, jnp.fmax(_usual(widths[WIDTHS:]), least), alone)
     # Where outputs are rounded, one step of that is no event.
     step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(high))
     usual = jnp.where(in_bulk.any(), jnp.maximum(usual, step), np.inf)

@@ -10,7 +10,7 @@ from smras_jax.selection.intervals import Event
 from smras_jax.selection.losses import FAR, Losses
 from smras_jax.support.pytrees import Array
 
-# So many latest widths are remembered.
+# The usual width rests on so many of the latest, and as many before those are remembered.
 WIDTHS = 7
 # Events in both directions leave the ranks right. They lean one way if their net number is this
 # many standard errors, and this share of them all.
@@ -39,7 +39,7 @@ class Events(NamedTuple):
 
 
 def init(rows: int) -> Events:
-    zeros, unknown = jnp.zeros(rows), jnp.full((rows, WIDTHS), np.inf, float)
+    zeros, unknown = jnp.zeros(rows), jnp.full((rows, 2 * WIDTHS), np.inf, float)
     none = dict.fromkeys(
         ("gains", "losses", "size", "step", "largest", "doubtful", "widest", "calm"), zeros
     )
