@@ -111,6 +111,7 @@ def test_the_papers_line():
     np.testing.assert_allclose(totals["a.busy"] + totals["a.blocked"], DURATION - WARM_UP, 1e-5)
 
 
-def test_a_random_network_with_every_feature_agrees_with_ciw():
-    scores = np.concatenate(list(ciw_twin.standard_scores(1007, 60).values()))
+def test_random_networks_with_every_feature_agree_with_ciw():
+    each = (ciw_twin.standard_scores(seed, 60).values() for seed in (0, 1007))
+    scores = np.concatenate([part for own in each for part in own])
     assert len(scores) > 100 and np.abs(scores).max() < 4 and np.mean(scores**2) < 2
