@@ -43,12 +43,6 @@ def ranked(
     aim = xp.where(is_test | criteria.space._averaged.any(), BOLD_AIM, TRIAL_AIM)
     bold, bold_chance = foreseen(tests[..., 0], aim, is_test)
     safe, safe_chance = foreseen(tests[..., 1], 0 * aim + SAFE_AIM, is_test | True)
-    staying = beliefs.chance(known.belief, Test(tests[..., 1], criteria.terms.reach))
-    safe, safe_chance = either(
-        _overshoots(known, safe, staying >= SAFE, ground.unit),
-        (known, staying * known.is_listed),
-        (safe, safe_chance),
-    )
     is_test, is_second = is_test[..., None], is_second[..., None]
 
     assured = xp.where(safe_chance >= SAFE, race.merits(safe, before.unseen), -np.inf)
@@ -75,21 +69,6 @@ def ranked(
     heats = xp.where(before.is_over, 0, before.heats)
     known, moved = in_order((known, either(is_wanted, moved, known)), order)
     return before._replace(entrants=known, size=size, heats=heats), moved
-
-
-def _overshoots(known: Entrant, moved: Entrant, should_pass: Array, unit: Array) -> Array:
-    """Whether an entrant's move to safety is longer than the way to one that should pass as it is,
-    and may be as good. The slopes are then wrong, and so is their forecast of the score.
-    """
-    xp = unit.__array_namespace__()
-    starts, ends = (own.point / unit[..., None, :] for own in (known, moved))
-    ways = xp.linalg.norm(starts[..., None, :] - starts[..., None, :, :], axis=-1)
-    is_nearer = (ways > 0) & (ways < xp.linalg.norm(ends - starts, axis=-1, keepdims=True))
-    hopes = xp.where(
-        should_pass & known.is_listed, known.score + race.MARGIN * known.error, -np.inf
-    )
-    is_as_good = hopes[..., None, :] >= moved.score[..., None]
-    return ~should_pass & xp.any(is_nearer & is_as_good, axis=-1)
 
 
 def _is_repeat(points: Array, worth: Array) -> Array:

@@ -16,6 +16,8 @@ from smras_jax.support.pytrees import Array
 SLOPE_ERROR, GAIN_ERROR = 0.1, 0.5
 # The longest move, in first spreads or in last ones.
 FARTHEST = 3
+# A move that no heat will try is cut to this. Slopes cannot foresee what a longer one costs.
+UNTRIED = 1 / 2
 # A limit that binds may be approached by a move of so many times the length that it needs alone.
 PUSH = 3
 # A projection ends once no limit changes it by the second share of its length.
@@ -71,7 +73,11 @@ def aimed(
     step = projected(ground, room_of(own)[0] * may_move[..., None], pushed, lean)
     first = np.int32(0), step, may_move & room_of(after(step))[1].any(axis=-1)
     step = repeat_while(lambda carry: carry[2].any() & (carry[0] < MOST_REPAIRS), repair, first)[1]
-    is_near = xp.abs(step) <= FARTHEST * ground.spread.clip(1)[..., None, :]
+    spread = ground.spread.clip(1)[..., None, :]
+    is_near = xp.abs(step) <= FARTHEST * spread
+    reach = xp.maximum(UNTRIED * spread, ~space.continuous / unit)
+    length = xp.max(xp.abs(step) / reach, axis=-1, keepdims=True)
+    step = xp.where(is_final[..., None, None], step / length.clip(1), step)
     return either(may_move & is_near.all(axis=-1), after(step), own)
 
 

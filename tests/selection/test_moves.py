@@ -47,16 +47,11 @@ def next_test(margins, scores, slopes, is_second):
 
 
 @pytest.mark.parametrize(
-    ("rivals_margin", "rivals_score", "answer"), [(-0.5, 0, 1), (-0.5, -5, 2), (-0.4, 0, 2)]
+    ("slope", "rivals_margin", "answer"), [(-6, -0.4, 0.2), (-0.6, -0.4, 1), (-0.6, 9, 0.5)]
 )
-def test_a_move_to_safety_does_not_pass_a_point_that_is_as_good_and_safe(
-    rivals_margin, rivals_score, answer
-):
-    """The favourite has failed its test, and a slope that is too gentle would take it far away.
-
-    The rival's chances of passing are 98% and 89%.
-    """
-    found = next_test([[0], [rivals_margin]], [0, rivals_score], [0, -0.6], is_second=True)
+def test_a_move_that_no_heat_will_try_is_short(slope, rivals_margin, answer):
+    """The favourite has failed its test, and a slope that is too gentle would take it far away."""
+    found = next_test([[0], [rivals_margin]], [0, 0], [0, slope], is_second=True)
     assert found == pytest.approx(answer, rel=0.3)
 
 
