@@ -25,6 +25,7 @@ import smras_jax as sm
 from smras_jax.search import step
 from smras_jax.solvers.smras import pacing, planning, plateau, restarts, shortlisting, updating
 from smras_jax.solvers.smras.rules import Rules
+from smras_jax.spaces import normal_rates
 
 SEEDS = common.seeds(24)
 GROUPS_OF_RULES = {
@@ -37,6 +38,7 @@ GROUPS_OF_RULES = {
     "the worst points push": "independent",
     "narrowing follows the scaling": "independent",
     "orthogonal pairs": "field",
+    "steps must agree": "field chain",
     "cooling": "field chain",
     "shorter steps": "rare",
     "pull towards the start": "chain plateaus",
@@ -196,6 +198,15 @@ def _(original, *arguments):
         step, "MOST_REPULSION", step.MOST_REPULSION * is_on(traced[0], "the worst points push")
     ):
         return original(*arguments)
+
+
+@wrap("advance", normal_rates)
+def _(original, mean, factor, paths, feedback):
+    if feedback.noise is not None:
+        excused = feedback.tilt * ~is_on(traced[0], "steps must agree")
+        reliability = 1 - (1 - excused) * (1 - feedback.reliability)
+        feedback = feedback._replace(tilt=feedback.tilt - excused, reliability=reliability)
+    return original(mean, factor, paths, feedback)
 
 
 @wrap("begun_if_due", plateau)
