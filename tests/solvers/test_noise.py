@@ -76,6 +76,14 @@ def test_shared_noise_that_is_small_seven_times_running_makes_no_event_of_the_ne
     assert watched(levels + 1e-4 * rng.normal(size=(60, 100, 1)), common=True).seen == 0
 
 
+def test_shared_losses_that_strike_most_samples_do_not_dilute_their_rate():
+    rng, halves = np.random.default_rng(1), np.geomspace(2, 2000, 60).astype(int)[:, None, None]
+    levels = rng.normal(size=(60, 1, 2)) / np.sqrt(halves)
+    levels -= 600 * rng.binomial(halves, 0.01, (60, 1, 2)) / halves
+    samples = levels + 1e-4 * rng.normal(size=(60, 100, 1))
+    assert 0.003 < watched(samples, 2 * halves.ravel(), common=True).tally.rate < 0.03
+
+
 def test_a_shared_event_shows_though_each_point_is_observed_once():
     rng = np.random.default_rng(0)
     samples = rng.normal(size=(60, 100, 1)) + rng.normal(size=(60, 1, 2))

@@ -16,6 +16,8 @@ from smras_jax.support.counts import ROUNDING
 
 # The answer must rest on so many events, times the root of the dimension.
 LEAST_WEIGHED = 6
+# Once a sample meets so many shared events on average, they pass for its usual width.
+MOST_SHARED_MEETINGS = 1 / 2
 # Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
 FADING = 0.8
 # What is left of the least step after an iteration, so that an early scale is forgotten.
@@ -54,7 +56,7 @@ def update(events: Events, row: Row, now: Iteration, common: bool, dimension: in
         losses=events.losses + found.losses,
         size=size,
         largest=jnp.maximum(events.largest, found.size),
-        tally=_tallied(events.tally, found, now, streams, dimension),
+        tally=_tallied(events.tally, found, now, streams, common, dimension),
     )
 
 
@@ -72,7 +74,12 @@ def _once_known(
 
 
 def _tallied(
-    before: Losses, found: _Sighting, now: Iteration, streams: jax.Array, dimension: int
+    before: Losses,
+    found: _Sighting,
+    now: Iteration,
+    streams: jax.Array,
+    common: bool,
+    dimension: int,
 ) -> Losses:
     """After an iteration in which an event could show at so many independent points."""
     replications, seen = now.replications.astype(float), found.gains + found.losses
@@ -82,12 +89,17 @@ def _tallied(
     met = jnp.where(now.is_careful | (now.is_fixed & (meetings >= 1)), met, 0)
     # Long halves show only that there was an event, which then stands for their likely number.
     seen *= jnp.where(now.is_careful & (meetings > 0), meetings / -jnp.expm1(-meetings), 1)
-    # Otherwise none shows once most halves have one.
-    could_show = now.is_careful | (meetings < MEETINGS)
+    could_show = now.is_careful | _stand_out(before, now, common)
     looks = before.looks + jnp.where(could_show, replications * streams, 0)
     rate = jnp.where(could_show, (counted + seen) / looks.clip(1), before.rate)
     weighed = before.weighed + met / (LEAST_WEIGHED * dimension**0.5)
     return Losses(looks, rate, before.excess + found.excess, weighed)
+
+
+def _stand_out(tally: Losses, now: Iteration, common: bool) -> jax.Array:
+    """Whether most halves have no event, so that the usual width is that of ordinary noise."""
+    meetings = now.replications.astype(float) * tally.rate
+    return meetings < (MOST_SHARED_MEETINGS if common else MEETINGS)
 
 
 def _between_halves(
@@ -144,6 +156,7 @@ def _in_long_halves(
     """
     root = jnp.sqrt(now.replications.astype(float) / 2)
     is_calm = ~now.is_careful & jnp.isfinite(bulk.usual) & bulk.is_known
+    is_calm &= _stand_out(events.tally, now, common)
     calm = jnp.where(is_calm, bulk.usual * root, events.calm)
     gaps = jnp.where(bulk.is_used & now.is_careful, root * jnp.abs(jnp.diff(row.halves)[:, 0]), 0)
     # The noise of a poor point may be as large as its distance from the others.
