@@ -56,7 +56,7 @@ def jitted(function: Callable, platform: Platform, effort: Effort, donated: tupl
 
     The options are private to XLA, and a release may drop any of them.
     """
-    wanted = options(platform.backend, effort).items()
+    wanted = options(platform, effort).items()
     known = {name: value for name, value in wanted if _is_known(name, value)}
     return jax.jit(functools.partial(function), compiler_options=known, donate_argnums=donated)
 
@@ -70,9 +70,9 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def options(backend: str, effort: Effort) -> dict[str, Any]:
-    if backend != "cpu":
-        return GPU_OPTIONS if backend == "gpu" else {}
+def options(platform: Platform, effort: Effort) -> dict[str, Any]:
+    if platform.backend != "cpu":
+        return GPU_OPTIONS if platform.backend == "gpu" else {}
     is_hasty = effort == Effort.NONE
     shared = {
         "xla_backend_optimization_level": int(effort),
@@ -80,7 +80,8 @@ def options(backend: str, effort: Effort) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": 1 if is_hasty else cores(),
         "xla_cpu_multi_thread_eigen": False,  # the cores are shared out among the seeds
         # XLA leaves half of an AVX-512 register unused unless told; narrower CPUs ignore this.
-        "xla_cpu_prefer_vector_width": 512,
+        # With a GPU's larger kernels at that width, LLVM runs out of memory.
+        "xla_cpu_prefer_vector_width": 256 if platform.fuses_well else 512,
     }
     if effort == Effort.FULL:
         # Without the analysis, each turn of a loop copies what it carries.

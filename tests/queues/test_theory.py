@@ -9,6 +9,7 @@ from scipy import stats
 
 from smras_jax import problems
 from smras_jax import queues as q
+from smras_jax.support import platforms
 
 KEYS = jax.random.split(jax.random.key(0), 64)
 DURATION, WARM_UP = 3000.0, 200.0
@@ -115,3 +116,12 @@ def test_random_networks_with_every_feature_agree_with_ciw():
     each = (ciw_twin.standard_scores(seed, 60).values() for seed in (0, 1007))
     scores = np.concatenate([part for own in each for part in own])
     assert len(scores) > 100 and np.abs(scores).max() < 4 and np.mean(scores**2) < 2
+
+
+def test_a_gpus_choices_give_the_same_totals():
+    network = ciw_twin.random_network(11)
+    expected = ciw_twin.our_runs(network, KEYS[:4], 100.0, 10.0)
+    with platforms.using(platforms.GPU):
+        found = ciw_twin.our_runs(network, KEYS[:4], 100.0, 10.0)
+    for name, own in expected.items():
+        np.testing.assert_allclose(found[name], own, rtol=1e-4, atol=1e-3, err_msg=name)
