@@ -267,7 +267,7 @@ def trap_rows() -> Iterator[list]:
     for trap in TRAPS:
         found = regrets(trap, SEEDS)
         right = f"{np.sum(found <= trap.allowed)} of {len(found)}"
-        yield [trap.name, f"{trap.budget:,}", trap.allowed, right, *np.quantile(found, [0.5, 1])]
+        yield [trap.name, f"{trap.budget:,}", trap.allowed, right, np.median(found), found.max()]
 
 
 if __name__ == "__main__":
