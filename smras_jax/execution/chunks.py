@@ -151,7 +151,7 @@ class Chunks:
         except Exception:
             self._replace_lost_evidence(index)
             raise
-        after, entries = before.after(runs, glance, Log(*(part[:count] for part in log)))
+        after, entries = before.after(runs, glance, Log(*(part[:count].copy() for part in log)))
         groups[index] = groups[index]._replace(smras=after, logs=(*groups[index].logs, entries))
         return int(count), summary
 

@@ -18,7 +18,7 @@ from smras_jax.selection.shortlist import Entries, Findings, Shortlist
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import Request, Summary
 from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE
-from smras_jax.support import counts
+from smras_jax.support import counts, threads
 from smras_jax.support.arrays import either
 
 
@@ -96,7 +96,13 @@ class Group(NamedTuple):
             if not request.replications[~first.holds].any():
                 return group
         elif self.is_closing:
-            after = closing.tell(self.closing, self.context.setup.rules.criteria, request, summary)
+            criteria = self.context.setup.rules.criteria
+            after = threads.over_seeds(
+                lambda own, *told: closing.tell(own, criteria, *told),
+                self.closing,
+                request,
+                summary,
+            )
             return self._replace(closing=either(self.is_out, self.closing, after))
         if self.smras is not None and self.smras.asked is not None:
             second, log = self.smras.tell(request, summary, demand._replace(is_idle=self.is_idle))
@@ -125,7 +131,8 @@ class Group(NamedTuple):
             listed = self._with_neighbours(listed, found)
         if setup.rules.is_constrained:
             listed = shortlist.allowed(listed, check(*shortlist.joined(*listed)[:2]))
-        field, is_start = shortlist.finalists(listed, closing.most_finalists(criteria))
+        most = closing.most_finalists(criteria)
+        field, is_start = threads.over_seeds(lambda own: shortlist.finalists(own, most), listed)
         if self.surrogates is not None:  # an answer that stands has followed means
             is_standing = self.surrogates.roles == Role.STANDS
             found = found._replace(averaged=np.where(is_standing, np.inf, found.averaged))

@@ -43,15 +43,11 @@ def history(columns: Row, earlier: Row, logs: list[tuple[Row, ...]]) -> Row:
     for name, part in earlier.items():
         columns[name][:, : part.shape[1]] = part
     for index, own in enumerate(logs):
-        for name in columns if own else ():
-            rounds = [log for log in own if name in log]
-            if rounds:
-                iteration, part = (
-                    np.concatenate([log[n] for log in rounds]) for n in ("iteration", name)
-                )
-                turn, seed = np.nonzero(iteration)
-                first_seed = index * iteration.shape[1]
-                columns[name][first_seed + seed, iteration[turn, seed] - 1] = part[turn, seed]
+        for log in own:
+            turn, seed = np.nonzero(log["iteration"])
+            places = index * log["iteration"].shape[1] + seed, log["iteration"][turn, seed] - 1
+            for name in columns.keys() & log:
+                columns[name][places] = log[name][turn, seed]
     return columns
 
 

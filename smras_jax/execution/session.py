@@ -1,9 +1,10 @@
 """A batch of runs between two rounds."""
 
+import functools
 import operator
 import time
 import warnings
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -171,10 +172,12 @@ class Session:
             [group.of_solver(lambda own: own.latest()) for group in list(self.groups)]
         )
 
-    def history(self, groups: list[Group]) -> Row:
+    def history(self, groups: list[Group]) -> Callable[[], Row]:
+        """What gathers it. For a large batch that takes as long as a GPU's whole search."""
         setup, length = self.setup, max(group.progress.iteration.max() for group in groups)
         blank = empty_columns(self._count, setup.space.dimension, setup.rules.terms, length)
-        return reporting.history(blank, self.earlier, [group.logs for group in groups])
+        logs = [group.logs for group in groups]
+        return functools.partial(reporting.history, blank, self.earlier, logs)
 
     def outcome_of(self, groups: list[Group]) -> Outcome | None:
         """None until every run is done."""

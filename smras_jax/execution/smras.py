@@ -9,7 +9,7 @@ from smras_jax.execution import programs, units
 from smras_jax.execution.context import Context
 from smras_jax.execution.solver import Demand, Progress
 from smras_jax.execution.units import Units
-from smras_jax.results.history import Row, as_row
+from smras_jax.results.history import Row, as_row, in_full
 from smras_jax.search import Proposal, State
 from smras_jax.selection.shortlist import Findings, Shortlist
 from smras_jax.simulation.request import Request, Summary
@@ -131,7 +131,7 @@ class Smras(NamedTuple):
         return listed, self.units.of_findings(found)
 
     def latest(self) -> Row:
-        return self.units.widened(as_row(jax.device_get(self.runs.latest)))
+        return self.units.widened(in_full(as_row(jax.device_get(self.runs.latest))))
 
     def state(self) -> State:
         return jax.device_get(self.runs.search)

@@ -39,7 +39,7 @@ def pack(session: Session, request: Request | None = None) -> tuple[dict[str, An
     arrays |= group(
         "evidence", {n: own[:, :filled] for n, own in ungroup("evidence", arrays).items()}
     )
-    arrays |= group("history", session.history(groups))
+    arrays |= group("history", session.history(groups)())
     if (first := groups[0].surrogates) is not None:
         arrays |= ragged([_named(surrogate=own) for own in first.each])
         arrays |= group("open", open_rounds.as_arrays(first.open))

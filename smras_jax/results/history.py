@@ -114,14 +114,17 @@ def empty_columns(seeds: int, dimension: int, terms: Terms | None, length: int =
 
 
 def as_row(entry: Entry) -> Row:
-    """Of entries that were made in JAX."""
+    """Of entries that were made in JAX, in its types."""
     return {
-        name: counts.to_numpy(part)
-        if name in ("observations", "failures")
-        else np.asarray(part, np.int64 if name in COUNTS else np.float64)
+        name: counts.to_numpy(part) if name in ("observations", "failures") else part
         for name, part in entry._asdict().items()
         if part is not None
     }
+
+
+def in_full(row: Row) -> Row:
+    """In the types of the columns."""
+    return {name: part.astype(np.int64 if name in COUNTS else float) for name, part in row.items()}
 
 
 def without_outputs(row: Row) -> Row:

@@ -3,7 +3,7 @@
 import functools
 import operator
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -70,11 +70,23 @@ class Result:
     """
 
     def __init__(
-        self, outcome: Outcome, columns: Row, state: State, facts: Facts, is_batch: bool
+        self,
+        outcome: Outcome,
+        columns: Row | Callable[[], Row],
+        state: State,
+        facts: Facts,
+        is_batch: bool,
     ) -> None:
-        self._outcome, self._columns, self._state = outcome, columns, jax.device_get(state)
+        self._outcome, self._logged, self._state = outcome, columns, jax.device_get(state)
         self._space, self._maximize, self._budget = facts.space, facts.goal.maximize, facts.budget
         self._facts, self._is_batch = facts, is_batch
+
+    @property
+    def _columns(self) -> Row:
+        """Of the history, gathered when they are first needed."""
+        if callable(self._logged):
+            self._logged = self._logged()
+        return self._logged
 
     def _field(self, values: np.ndarray) -> Any:
         return for_user(values, self._is_batch)
@@ -182,7 +194,7 @@ class Result:
         return tables.as_frame(self._table())
 
     def _table(self) -> tables.Columns:
-        whole = Result(self._outcome, self._columns, self._state, self._facts, is_batch=True)
+        whole = Result(self._outcome, self._logged, self._state, self._facts, is_batch=True)
         low, high = whole.interval.T
         columns = tables.of_points(self._space, self._outcome.points)
         columns |= {"value": whole.value, "low": low, "high": high}

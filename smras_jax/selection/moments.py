@@ -141,7 +141,7 @@ def stepped(
         point=point,
         design=_design(space, point, (embed @ axes * lengths).T),
         factor=embed @ principal * np.sqrt(variances.clip(0)),
-        loose=tuple(free[np.abs(own) > LEAST_LOADING] for own in axes.T[~is_fixed]),
+        loose=tuple(free[own] for own in _tied(axes[:, ~is_fixed])),
         simulated=simulated,
         deviations=np.sqrt(np.diag(of_outputs)),
         step=float(np.sqrt(np.sum((steep @ step) ** 2) / max(is_fixed.sum(), 1))),
@@ -149,6 +149,16 @@ def stepped(
         freedom=freedom,
         failures=failures,
     )
+
+
+def _tied(loose: np.ndarray) -> np.ndarray:
+    """For each coordinate that these directions move, those that move with it.
+
+    Rounding decides which directions span a plane, but not the projection on it.
+    """
+    projection = loose @ loose.T
+    lengths = np.sqrt(np.diag(projection))
+    return (np.abs(projection) > LEAST_LOADING * lengths[:, None])[lengths > LEAST_LOADING]
 
 
 def _slopes(moves: np.ndarray, samples: list[np.ndarray]) -> np.ndarray:

@@ -98,7 +98,8 @@ def projected(ground: Ground, room: Array, binds: Array, lean: Array) -> Array:
     rates = 1 / xp.abs(cosines).sum(axis=-1)[..., None, :].clip(1)
     room = room * units[..., None, :-1, 0]
     needed = xp.where(binds, xp.abs(room), -room).max(axis=-1, keepdims=True).clip(0)
-    room = xp.concatenate([room, xp.where(xp.isnan(lean), np.inf, -lean * needed)], axis=-1)
+    leans = xp.isfinite(lean) & (units[..., None, -1, :] > 0)  # with no slope it would never settle
+    room = xp.concatenate([room, xp.where(leans, -lean * needed, np.inf)], axis=-1)
     most = xp.concatenate([binds * PUSH * needed, 0 * needed], axis=-1)
 
     def take_back(carry: tuple) -> tuple:

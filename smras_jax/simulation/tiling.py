@@ -43,6 +43,8 @@ ROUNDS_IN_A_TILE = 4
 # Lanes are free until they fill a GPU's threads and its bandwidth, which takes arrays of so many
 # numbers; or until a turn takes this share of a millisecond, which hides its wait and launches.
 FILLING_NUMBERS, TURN_SHARE = 2**20, 1 / 4
+# Beyond that each lane still gets cheaper, so a round that can fill them has so many times more.
+BUSY_TO_FREE = 16
 # A GPU merges rows by reading a fixed number for each cell. A sample uses one cell in so many.
 CELLS_FOR_A_USED_ONE = 16
 # Candidates that share each draw under common random numbers: in a small sample, where a wider last
@@ -83,8 +85,9 @@ def choose_tile(load: Load, workers: int, program: Program, singles: int = 0) ->
         wanted = max(TILES_OF_ROWS * lanes // load.seeds, MOST_BATCHES)
     else:
         most_work = ROUNDS_IN_A_TILE * usual_work
-        work = min(next_power_of_two(most_work // workers), _free_lanes(program), room)
-        lanes = _rounded_down(work // width)
+        padded = min(next_power_of_two(most_work // workers), _free_lanes(program))
+        filled = min(usual_work // workers, BUSY_TO_FREE * _free_lanes(program))
+        lanes = _rounded_down(min(max(padded, filled), room) // width)
         wanted = min(TILES_OF_ROWS * lanes * workers, most_work // width) // load.seeds
     wanted = min(max(wanted, load.observations // LONGEST_ROW), MOST_ROWS // (load.seeds * width))
     return Tile(lanes, width, load.common, next_power_of_two(wanted), singles)

@@ -30,8 +30,14 @@ LOOP_PASSES = (
 )  # fmt: skip
 # Later releases have dropped this generator, whose code is slower but is compiled in half the time.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <= (0, 10, 2) else {}
-# The autotuner picks kernels by timing them, so a resumed run could get other ones, and other bits.
-GPU_OPTIONS = {"xla_gpu_autotune_level": 0}
+GPU_OPTIONS = {
+    # The autotuner picks kernels by timing them, so a resumed run could get other bits.
+    "xla_gpu_autotune_level": 0,
+    # Untuned, Triton's tiles are far too large for the small products of a search.
+    "xla_gpu_enable_triton_gemm": False,
+    # Trying every neighbour of a sum in a Triton kernel takes half of the compilation.
+    "xla_disable_hlo_passes": "triton-softmax-rewriter",
+}
 
 
 class Effort(enum.IntEnum):

@@ -8,8 +8,9 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
+import numpy as np
 
-from smras_jax.support import platforms
+from smras_jax.support import compiling, platforms
 
 SCOPES: tuple[Any, ...] = (
     jax.enable_x64, jax.default_device, jax.threefry_partitionable, jax.numpy_dtype_promotion,
@@ -18,6 +19,8 @@ SCOPES: tuple[Any, ...] = (
 )  # fmt: skip
 # Threads beside one for each core. They may be compiling, or waiting for an accelerator.
 SPARE_HELPERS = 16
+# The arrays of so many stay in a core's cache, yet NumPy frees the interpreter for most of the time.
+SEEDS_IN_A_BLOCK = 256
 
 
 def submit(function: Callable[[], Any]) -> Future:
@@ -64,6 +67,17 @@ def map_over(
         waiting.clear()
         wait(helpers if is_shielded else ())
     return results
+
+
+def over_seeds(function: Callable[..., Any], *trees: Any) -> Any:
+    """A `function` that treats each seed alone, of NumPy pytrees with a leading axis of them."""
+    starts = range(0, len(jax.tree.leaves(trees)[0]), SEEDS_IN_A_BLOCK)
+
+    def of_a_block(start: int) -> Any:
+        return function(*jax.tree.map(lambda own: own[start : start + SEEDS_IN_A_BLOCK], trees))
+
+    blocks = map_over(of_a_block, starts, compiling.cores())
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
 def _take(waiting: list[int]) -> int | None:

@@ -106,9 +106,10 @@ def settled(
     within = jnp.minimum(jnp.sqrt(stretches.variance) * (first_spread / unit)[None], FAR)
     squares = jnp.where(is_used, jnp.sum(gaps**2 + within**2, axis=1), 0)
     index = jnp.arange(STRETCHES, dtype=np.int32)
-    tails = jnp.where(index[None] >= index[:, None], efforts[None], 0)
-    totals = tails.sum(axis=1)
-    moments = matmul(tails, jnp.column_stack([squares, gaps])) / totals[:, None]
+    # This matrix is the same for all seeds, so that a batch makes one product of it.
+    tails = (index[None] >= index[:, None]).astype(float)
+    sums = matmul(tails, efforts[:, None] * jnp.column_stack([jnp.ones(STRETCHES), squares, gaps]))
+    totals, moments = sums[:, 0], sums[:, 1:] / sums[:, :1]
     errors = (moments[:, 0] - jnp.sum(moments[:, 1:] ** 2, axis=1)) / totals
 
     shortest = jnp.maximum(SHORTEST_SHARE * trail.length.astype(float), SHORTEST_LENGTH)

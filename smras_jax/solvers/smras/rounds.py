@@ -19,8 +19,9 @@ from smras_jax.solvers.smras.updating import update
 from smras_jax.support.arrays import either
 from smras_jax.support.control import each_seed
 
-# The length of the log, and so the most rounds in a call. A default run in 10 dimensions has 250.
-MOST_ROUNDS = 256
+# The log has room for the rounds of a call. A default run in 10 dimensions has 250. But the host
+# fetches all of it after each call, so that of a large batch is cut to so many numbers.
+FEWEST_ROUNDS, MOST_ROUNDS, LOG_NUMBERS = 8, 256, 2**21
 
 
 class Log(NamedTuple):
@@ -78,8 +79,9 @@ def advance(
     is_given = given.replications > 0
 
     def goes_on(carry: tuple) -> jax.Array:
-        runs, _, count, _ = carry
-        goes = (count < most) & may_move(runs.stop, runs.search.iteration, rules, orders).any()
+        runs, log, count, _ = carry
+        goes = count < jnp.minimum(most, len(log.floats))
+        goes &= may_move(runs.stop, runs.search.iteration, rules, orders).any()
         if rules.size_grows:
             largest, smaller = runs.search.sample_size.max(), rules.size // SIZE_GROWTH
             goes &= largest < rules.size
@@ -97,7 +99,8 @@ def advance(
         return runs, log, count + 1, _for_the_host(summary)
 
     shapes, seeds = jax.eval_shape(_packed, runs.latest), len(is_given)
-    empty = Log(*(jnp.zeros((MOST_ROUNDS, *part.shape[1:]), part.dtype) for part in shapes))
+    length = log_length(sum(part.size for part in shapes))
+    empty = Log(*(jnp.zeros((length, *part.shape[1:]), part.dtype) for part in shapes))
     none = no_summary(
         seeds, rules.criteria.limits, None if rules.terms is None else rules.terms.width
     )
@@ -106,6 +109,11 @@ def advance(
     first = runs, empty, np.int32(0), none
     runs, log, count, summary = jax.lax.while_loop(goes_on, one_round, first)
     return runs, log, count, summary._replace(bounds=simulator.bounds)
+
+
+def log_length(numbers: int) -> int:
+    """In rounds, of so many numbers each."""
+    return min(max(LOG_NUMBERS // numbers, FEWEST_ROUNDS), MOST_ROUNDS)
 
 
 def _for_the_host(summary: Summary) -> Summary:
