@@ -40,19 +40,24 @@ def ranked(
         moved, chance = either(is_needless, (known, before), (moved, after))
         return moved, xp.where(known.is_listed, chance, 0)
 
+    def merits(moved: Entrant) -> Array:
+        """A rival need not also outweigh the doubt that an untried move casts on the trusted."""
+        error = xp.where(known.is_trusted, known.error, moved.error)
+        return race.merits(moved._replace(error=error), before.unseen)
+
     aim = xp.where(is_test | criteria.space._averaged.any(), BOLD_AIM, TRIAL_AIM)
     bold, bold_chance = foreseen(tests[..., 0], aim, is_test)
     safe, safe_chance = foreseen(tests[..., 1], 0 * aim + SAFE_AIM, is_test | True)
     is_test, is_second = is_test[..., None], is_second[..., None]
 
-    assured = xp.where(safe_chance >= SAFE, race.merits(safe, before.unseen), -np.inf)
+    assured = xp.where(safe_chance >= SAFE, merits(safe), -np.inf)
     floor = assured.max(axis=-1, keepdims=True)
     has_fallback = xp.isfinite(floor)
     is_fallback = has_fallback & (
         np.arange(assured.shape[-1]) == assured.argmax(axis=-1)[..., None]
     )
     hopes = bold.score + race.MARGIN * bold.error
-    gains = xp.where(is_test, race.merits(bold, before.unseen), hopes) - floor
+    gains = xp.where(is_test, merits(bold), hopes) - floor
     is_hopeful = (bold_chance >= xp.where(is_test, BOLD, HOPEFUL)) & (gains > 0) & ~is_second
 
     # With no fallback, passing is all that counts. With no hope, the nearest point is returned.

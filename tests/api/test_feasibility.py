@@ -65,7 +65,7 @@ def test_a_tiny_budget_ends_no_worse_than_a_feasible_start():
         return {"cost": x.sum(), "stress": (1 / x).max()}
 
     problem = limited(simulate, sm.Real(lower=[0.02] * 4, upper=1.0), sm.Mean("stress") <= 5)
-    results = sm.run(range(16), problem, sm.Config(30))
+    results = sm.run(range(80), problem, sm.Config(30))
     assert results.ok.all() and np.all(results.x >= 0.2) and np.all(results.x.sum(axis=1) < 2.0401)
 
 
