@@ -29,13 +29,15 @@ from gpu_cases import CASES, COUNTED
 from scipy import stats
 
 import smras_jax as sm
-from smras_jax.support import platforms
+from smras_jax.support import compiling, platforms
 
 MOST_WAITS, MOST_LAUNCHES = 4, 500
 # The chance that a statistical check fails on sound answers.
 FALSE_ALARM = 1e-3
 LEAST_OK, COVERAGE = 0.95, 0.93
 KILLED_AT = 20
+# Seconds. A longer run is timed only once.
+LONG_RUN = 3
 
 
 class Sizes(NamedTuple):
@@ -152,25 +154,28 @@ def memory(sizes: Sizes, cases: list[str]) -> Iterator[list]:
     yield [f"{sizes.evosax_seeds:,} seeds in 6% of the memory", peak >> 20, verdict(is_right)]
 
 
-def warm(
+class Timing(NamedTuple):
+    first: float  # seconds, with compiling
+    warm: float
+    observations: int
+
+
+def timed(
     problem: sm.Problem, config: sm.Config, seeds: int, devices: list | None = None
-) -> tuple[float, int]:
-    """The seconds of a run, and its observations."""
-    keys = common.seeds(seeds)
+) -> Timing:
+    keys, began = common.seeds(seeds), time.perf_counter()
     run = functools.partial(sm.run, keys, problem, config, progress=False, devices=devices)
     observations = run().observations.sum()
-    return common.seconds(run, 2), observations
+    first = time.perf_counter() - began
+    warm = common.seconds(run, 1)
+    return Timing(
+        first, min(warm, common.seconds(run, 2)) if warm < LONG_RUN else warm, observations
+    )
 
 
-def compared(label: str, ours: float, theirs: float, target: float) -> list:
-    return [
-        label,
-        ours,
-        theirs,
-        theirs / ours,
-        target,
-        "met" if theirs >= target * ours else "missed",
-    ]
+def compared(label: str, ours: Timing, theirs: float, target: float) -> list:
+    outcome = "met" if theirs >= target * ours.warm else "missed"
+    return [label, ours.first, ours.warm, theirs, theirs / ours.warm, target, outcome]
 
 
 def speed(sizes: Sizes, cases: list[str]) -> Iterator[list]:
@@ -179,35 +184,37 @@ def speed(sizes: Sizes, cases: list[str]) -> Iterator[list]:
     paths = 8 * preset.budget
     each = common.seconds(functools.partial(workloads.numpy_inventory, paths)) / paths
     for label, config in (("preset", preset), ("default", sm.Config(preset.budget))):
-        config = dataclasses.replace(config, common_random_numbers=False)
-        ours, observations = warm(problem, config, sizes.seeds)
+        ours = timed(problem, dataclasses.replace(config, common_random_numbers=False), sizes.seeds)
         label = f"{sizes.seeds:,} inventory seeds, {label} / NumPy's bare simulation"
-        yield compared(label, ours, each * observations, 200)
+        yield compared(label, ours, each * ours.observations, 200)
 
     label = f"{sizes.evosax_seeds:,} seeds in 10 dimensions / evosax"
-    ours = warm(*workloads.ten_dimensions(), sizes.evosax_seeds)[0]
+    ours = timed(*workloads.ten_dimensions(), sizes.evosax_seeds)
     if importlib.util.find_spec("evosax") is None:
-        yield [label, ours, "not installed", "", 1, "skipped"]
+        yield [label, *ours[:2], "not installed", "", 1, "skipped"]
     else:
         import evosax_rival
 
         keys = jax.vmap(jax.random.key)(np.array(common.seeds(sizes.evosax_seeds)))
-        rival = evosax_rival.solver(workloads.TEN_DIMENSIONS, 80, 1)
-        yield compared(label, ours, common.seconds(functools.partial(rival, keys)), 1)
+        rival = functools.partial(evosax_rival.solver(workloads.TEN_DIMENSIONS, 80, 1), keys)
+        regret = np.median(workloads.TEN_DIMENSIONS.regret(np.asarray(rival())))
+        yield compared(f"{label}, to a regret of {regret:.2g}", ours, common.seconds(rival), 1)
 
     heavy = workloads.WIDE["call centre"]
-    ours, observations = warm(heavy, sm.Config(sizes.heavy_budget, common_random_numbers=False), 1)
+    ours = timed(heavy, sm.Config(sizes.heavy_budget, common_random_numbers=False), 1)
     keys = jax.random.split(jax.random.key(0), sizes.heavy_lanes)
     plain = jax.jit(jax.vmap(heavy.simulate, (0, None)))
     each = common.seconds(functools.partial(plain, keys, np.float32([1.2, 1]))) / len(keys)
-    yield compared("one seed of a call centre / one big vmap", ours, each * observations, 0.8)
+    yield compared("one seed of a call centre / one big vmap", ours, each * ours.observations, 0.8)
 
-    problem, config = CASES["queues"]()[:2]
-    ours = warm(problem, config, sizes.seeds)[0]
-    with mock.patch.dict(os.environ, {platforms.VARIABLE: ""}):
-        on_cpu = warm(problem, config, sizes.cpu_seeds, [platforms.host_device()])[0]
-    label = f"{sizes.seeds:,} seeds of a network of queues / the CPU"
-    yield compared(label, ours, on_cpu * sizes.seeds / sizes.cpu_seeds, 1)
+    fills_the_cores = platforms.CPU.largest_group * compiling.cores()
+    for name, seeds in (("inventory", 1), ("inventory", sizes.seeds), ("queues", sizes.seeds)):
+        (problem, config), fewer = CASES[name]()[:2], min(seeds, fills_the_cores)
+        ours = timed(problem, config, seeds)
+        with mock.patch.dict(os.environ, {platforms.VARIABLE: ""}):
+            on_cpu = timed(problem, config, fewer, [platforms.host_device()])
+        label = f"{name} × {seeds:,} / the CPU, whose first {fewer} took {on_cpu.first:.2g} s"
+        yield compared(label, ours, on_cpu.warm * seeds / fewer, 1)
 
 
 SECTIONS: dict[str, tuple[str, list[str], Callable]] = {
@@ -224,7 +231,7 @@ SECTIONS: dict[str, tuple[str, list[str], Callable]] = {
     "memory": ("The GPU's memory", ["run", "peak MiB", "holds"], memory),
     "speed": (
         "Warm, against the targets",
-        ["ours / theirs", "ours, s", "theirs, s", "times as fast", "target", ""],
+        ["ours / theirs", "first call, s", "ours, s", "theirs, s", "times as fast", "target", ""],
         speed,
     ),
     "offline": (

@@ -10,6 +10,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import smras_jax as sm
 from smras_jax.support import platforms
@@ -17,6 +18,7 @@ from smras_jax.support import platforms
 ROOT = Path(__file__).parent.parent
 PLANE = sm.Real([0.0, 0.0], 5.0)
 SEEDS = range(4)
+of_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="it checks a CPU's choices")
 
 
 def _bowl(key, x, args):

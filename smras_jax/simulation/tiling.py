@@ -43,8 +43,8 @@ ROUNDS_IN_A_TILE = 4
 # Lanes are free until they fill a GPU's threads and its bandwidth, which takes arrays of so many
 # numbers; or until a turn takes this share of a millisecond, which hides its wait and launches.
 FILLING_NUMBERS, TURN_SHARE = 2**20, 1 / 4
-# Beyond that each lane still gets cheaper, so a round that can fill them has so many times more.
-BUSY_TO_FREE = 16
+# Up to so many times more, each lane still gets cheaper; then the state leaves an H100's cache.
+BUSY_TO_FREE = 8
 # A GPU merges rows by reading a fixed number for each cell. A sample uses one cell in so many.
 CELLS_FOR_A_USED_ONE = 16
 # Candidates that share each draw under common random numbers: in a small sample, where a wider last

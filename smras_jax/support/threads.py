@@ -19,8 +19,8 @@ SCOPES: tuple[Any, ...] = (
 )  # fmt: skip
 # Threads beside one for each core. They may be compiling, or waiting for an accelerator.
 SPARE_HELPERS = 16
-# The arrays of so many stay in a core's cache, yet NumPy frees the interpreter for most of the time.
-SEEDS_IN_A_BLOCK = 256
+# With fewer, threads would spend their time waiting for the interpreter, which NumPy holds.
+SEEDS_IN_A_BLOCK = 512
 
 
 def submit(function: Callable[[], Any]) -> Future:

@@ -25,7 +25,7 @@ def test_the_pure_steps_are_the_search_of_run(x64):
         run, _ = jax.lax.scan(lambda run, _: (loop.step(run, task), None), run, length=300)
         return loop.is_searching(run), loop.finish(run, task)
 
-    hasty = compiling.options(platforms.CPU, compiling.Effort.NONE)
+    hasty = compiling.options(platforms.current(), compiling.Effort.NONE)
     keys = jax.vmap(jax.random.key)(np.arange(2))
     is_searching, answers = jax.jit(jax.vmap(solve), compiler_options=hasty)(keys)
     expected = sm.run(1, bowl(), independent(2000))
@@ -41,7 +41,7 @@ def test_the_pure_steps_hold_a_limit():
     problem = sm.Problem(simulate, PLANE, objective="cost", subject_to=[sm.Mean("load") <= 4])
     task, hasty = (
         loop.Task.of(problem, sm.Config(6000)),
-        compiling.options(platforms.CPU, compiling.Effort.NONE),
+        compiling.options(platforms.current(), compiling.Effort.NONE),
     )
 
     def solve(key):

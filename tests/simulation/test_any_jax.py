@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SEEDS, assert_same, bowl, independent
+from helpers import SEEDS, assert_same, bowl, independent, of_a_cpu
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax, random
@@ -162,6 +162,7 @@ def test_what_cannot_run_names_its_cause():
             by_the_engine(simulate)
 
 
+@of_a_cpu
 def test_a_table_inside_a_cond_is_not_copied_for_each_lane():
     simulate = branched(scanned(resampled(len(TABLE)), 50), lambda key, x: x)
     simulator = Simulator.traced(sm.Problem(simulate, LINE))
@@ -210,6 +211,7 @@ def test_sorts_and_places_of_extremes_are_jaxs_own_with_ties_and_nan(values):
     np.testing.assert_array_equal(REWRITTEN(values), jax.jit(orders)(values))
 
 
+@of_a_cpu
 def test_those_are_rewritten_inside_loops_and_branches_too():
     def simulate(values):
         def step(values, _):

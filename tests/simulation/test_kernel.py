@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import workloads
-from helpers import PLANE, as_on_a_gpu, bowl
+from helpers import PLANE, as_on_a_gpu, bowl, of_a_cpu
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
@@ -116,6 +116,7 @@ def test_few_points_with_many_replications_keep_their_digits_too(count, platform
     assert np.ptp(means - POINTS[0, :8, 0]) < 2e-4
 
 
+@of_a_cpu
 def test_tiles_follow_the_back_end_and_the_simulator():
     def large(key, x):
         return jnp.sum(jax.random.normal(key, (500, 500)) * x[0])
@@ -128,6 +129,7 @@ def test_tiles_follow_the_back_end_and_the_simulator():
     assert tiling.choose_tile(load, 2, big).lanes * big.largest_array <= 2**21
 
 
+@of_a_cpu
 def test_a_cpus_tile_follows_the_state_and_not_what_a_loop_is_given():
     narrow = trace_simulator(sm.Problem(workloads.plain_inventory, PLANE))[0]
     wide = trace_simulator(workloads.WIDE["repair shop"])[0]
@@ -182,6 +184,7 @@ def test_no_offset_wraps_where_the_rows_of_all_outputs_pass_int32():
     assert gathers and all(max(own.invars[0].aval.shape) < 2**31 for own in gathers)
 
 
+@of_a_cpu
 def test_a_simulator_that_fills_xlas_threads_gets_one_host_thread():
     def solving(key, x):
         return jnp.linalg.solve(jax.random.normal(key, (2, 2)), x).sum()

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import of_a_cpu
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
@@ -133,6 +134,7 @@ def test_whitening_against_scipy_and_without_blas_in_few_dimensions(shape):
     assert ("trsm" in lowered.as_text()) == (dimension > 32 and jax.default_backend() == "cpu")
 
 
+@of_a_cpu
 def test_a_batch_of_large_normals_reaches_lapack_one_at_a_time():
     """Batches would hang XLA's threads on a CPU."""
     space, points = sm.Real(np.zeros(40)), np.random.default_rng(0).normal(size=(3, 50, 40))
