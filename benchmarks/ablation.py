@@ -30,16 +30,16 @@ from smras_jax.spaces import normal_rates
 SEEDS = common.seeds(24)
 GROUPS_OF_RULES = {
     "M follows the agreement": "field plateaus",
-    "M = 1 on a tight budget": "independent",
+    "M = 1 on a tight budget": "independent wide",
     "small N once local": "independent",
     "M grows for tails and limits": "tails",
-    "small N under a tilt": "field chain",
+    "small N under a tilt": "field chain tilted",
     "halves vote": "independent rare",
     "the worst points push": "independent",
     "narrowing follows the scaling": "independent",
-    "orthogonal pairs": "field",
-    "steps must agree": "field chain",
-    "cooling": "field chain",
+    "orthogonal pairs": "field tilted",
+    "steps must agree": "field chain tilted",
+    "cooling": "field chain tilted",
     "shorter steps": "rare",
     "pull towards the start": "chain plateaus",
     "scans": "plateaus",
@@ -79,6 +79,18 @@ def trials(group: str) -> Iterator[Trial]:
                 problem = sm.Problem(case.simulate, sm.Real(case.start, case.scale))
                 yield Trial(case.name, problem, case.budget, False, case.regret, 0)
         yield from _bowls()
+    elif group == "wide":
+        height = lambda xs: xs**2 @ np.linspace(1, 10, 40)  # noqa: E731
+        problem = sm.Problem(lambda key, x: height(x) + normal(key), sm.Real(np.full(40, 2.0), 2.0))
+        yield Trial("40 dimensions", problem, 5000, False, height, 0)
+    elif group == "tilted":
+        for dimension in (2, 8):
+            problem = sm.Problem(
+                lambda key, x: jnp.sum((x + 3 * normal(key, x.shape)) ** 2),
+                sm.Real(np.full(dimension, 10.0), 8.0),
+            )
+            regret = lambda xs: (xs**2).sum(axis=1)  # noqa: E731
+            yield Trial(f"moving target in {dimension}", problem, 2000, True, regret, 0)
     elif group == "plateaus":
         for number in (1, 7):
             problem = sm.paper.inventory(number)[0]

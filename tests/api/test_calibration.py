@@ -9,6 +9,7 @@ import pytest
 from helpers import by_ranks
 
 import smras_jax as sm
+from smras_jax.selection import moments
 
 TIMES, NOISE = np.arange(4.0), np.array([0.1, 0.2, 0.4, 0.8])
 OBSERVED = {"y": np.array([1.05, 2.9, 5.3, 6.2])}
@@ -51,6 +52,17 @@ def test_many_data_sets_are_fitted_without_a_bias_towards_less_noise():
     assert fits.ok.all() and np.isnan(fits.p_value).all() and fits[3].x.shape == (2,)
     np.testing.assert_allclose(scores.mean(axis=0), 0, atol=0.4)
     np.testing.assert_allclose(scores.std(axis=0), 1, atol=0.3)
+
+
+@pytest.mark.parametrize("angle", [0, 0.3, 1])
+def test_the_unknowns_that_are_tied_do_not_depend_on_which_directions_span_them(angle):
+    loose = np.array([[0, 0.6, -0.8, 0], [0, 0, 0, 1]]).T
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    assert [own.nonzero()[0].tolist() for own in moments._tied(loose @ turn)] == [
+        [1, 2],
+        [1, 2],
+        [3],
+    ]
 
 
 def test_it_names_what_the_data_cannot_tell_apart():

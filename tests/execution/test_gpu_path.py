@@ -2,6 +2,7 @@
 
 import _thread
 import functools
+import pickle
 import signal
 
 import jax
@@ -12,6 +13,8 @@ from helpers import PLANE, SEEDS, as_on_a_gpu, assert_same, bowl, independent, w
 
 import smras_jax as sm
 from smras_jax.execution import chunks, footprint, programs
+from smras_jax.solvers.smras import rounds
+from smras_jax.support import threads
 
 
 def on_a_gpu(job):
@@ -43,6 +46,20 @@ def test_the_default_on_the_inventory_with_the_models_fitted_in_uneven_batches(m
     monkeypatch.setattr(footprint, "models_at_once", lambda rules: min(at_once(rules), 32))
     found = on_a_gpu(lambda: sm.run(range(33), problem, sm.Config(10_000)))
     assert np.median(problem.args.exact(found.x)) < 1.001 * problem.args.optimum()[1]
+
+
+def test_a_short_log_and_blocks_of_seeds_change_nothing(monkeypatch):
+    def solve():
+        return pickle.loads(pickle.dumps(sm.run(range(5), bowl(), independent(2000))))
+
+    expected = on_a_gpu(solve)
+    monkeypatch.setattr(rounds, "LOG_NUMBERS", 1)
+    monkeypatch.setattr(threads, "SEEDS_IN_A_BLOCK", 2)
+    programs._advance.cache_clear()
+    found = on_a_gpu(solve)
+    programs._advance.cache_clear()
+    assert found.iterations.min() > 2 * rounds.FEWEST_ROUNDS
+    assert_same(found, expected)
 
 
 def test_a_preset_of_the_paper():

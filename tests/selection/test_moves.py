@@ -10,7 +10,7 @@ from smras_jax.definition.goal import terms_of
 from smras_jax.selection import beliefs, feasibility, moves, race
 from smras_jax.selection.shares import Criteria
 from smras_jax.selection.shortlist import Ground
-from smras_jax.support.arrays import broadcasting
+from smras_jax.support.arrays import broadcasting, repeat_while
 
 
 @given(st.integers(0, 999))
@@ -26,6 +26,15 @@ def test_a_move_is_the_shortest_that_meets_the_limits(seed):
         lambda x: x**2 @ (1 / variances), np.zeros(8), constraints=limits, tol=1e-12
     )
     np.testing.assert_allclose(found[0], best.x, atol=5e-3)
+
+
+def test_a_move_with_no_constraint_to_lean_from_settles(monkeypatch):
+    turns, gradients = [], np.array([[1.0, 0], [0, 1], [0, 0]])
+    counted = lambda goes_on, *rest: repeat_while(lambda c: turns.append(0) or goes_on(c), *rest)  # noqa: E731
+    monkeypatch.setattr(moves, "repeat_while", counted)
+    ground, room = Ground(None, None, gradients, gradients, *[None] * 4), np.array([[-2.0]])
+    found = broadcasting(moves.projected)(ground, room, room > 0, np.ones((1, 1)))
+    assert found.tolist() == [[0, -2]] and len(turns) < 5
 
 
 def next_test(margins, scores, slopes, is_second):
