@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import calibration
 import common
 import field_solvers
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ GROUPS_OF_RULES = {
     "M follows the agreement": "field plateaus",
     "M = 1 on a tight budget": "independent wide",
     "small N once local": "independent",
-    "M grows for tails and limits": "tails",
+    "M grows for tails and limits": "tails tilted",
     "small N under a tilt": "field chain tilted",
     "halves vote": "independent rare",
     "the worst points push": "independent",
@@ -91,6 +92,7 @@ def trials(group: str) -> Iterator[Trial]:
             )
             regret = lambda xs: (xs**2).sum(axis=1)  # noqa: E731
             yield Trial(f"moving target in {dimension}", problem, 2000, True, regret, 0)
+        yield _risky_returns()
     elif group == "plateaus":
         for number in (1, 7):
             problem = sm.paper.inventory(number)[0]
@@ -136,6 +138,17 @@ def _bowls() -> Iterator[Trial]:
         lambda key, x: height(x) + normal(key), sm.Real([3.0, 3.0], 2.0, lower=[2, -9])
     )
     yield Trial("on a bound", bounded, 4000, False, lambda xs: height(xs) - 4, 0)
+
+
+def _risky_returns() -> Trial:
+    def utility(means):
+        return means["gain"] - calibration.variance(means) ** 0.5 / 2
+
+    goal = {"maximize": True, "objective": sm.Function(utility)}
+    problem = sm.Problem(calibration.portfolio, sm.Simplex(5), **goal)
+    # The best, by SLSQP on the exact moments, is 0.09539.
+    regret = lambda xs: 0.09539 - utility(calibration.of_portfolio(xs))  # noqa: E731
+    return Trial("risky returns", problem, 10**5, True, regret, 0)
 
 
 def _schedule() -> Trial:
