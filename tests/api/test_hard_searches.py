@@ -25,7 +25,7 @@ def test_many_cheap_surpluses_do_not_outvote_a_dear_shortage():
         left = x - 100 - 20 * normal(key)
         return jnp.maximum(left, -1000 * left)
 
-    found = sm.run(range(64), sm.Problem(cost, sm.Real(100.0, 30.0)), by_ranks(10_000))
+    found = sm.run(range(256), sm.Problem(cost, sm.Real(100.0, 30.0)), by_ranks(10_000))
     z = (found.x - 100) / 20
     means = 20 * (z + 1001 * (stats.norm.pdf(z) - z * stats.norm.sf(z)))
     least = 20 * 1001 * stats.norm.pdf(stats.norm.ppf(1000 / 1001))

@@ -69,6 +69,14 @@ def test_the_noise_of_a_tail_is_judged_by_the_observations_in_it():
     assert as_a_tail == 0 < as_a_mean
 
 
+def test_a_shared_event_shows_soon_after_the_noise_has_shrunk_for_good():
+    rng = np.random.default_rng(0)
+    levels = rng.normal(size=(60, 1, 2))
+    levels[:30], levels[38] = 1000 * levels[:30], [0, -200]
+    samples = levels + 1e-4 * rng.normal(size=(60, 100, 1))
+    assert watched(samples, common=True).seen == 1
+
+
 def test_shared_noise_that_is_small_seven_times_running_makes_no_event_of_the_next():
     rng = np.random.default_rng(0)
     levels = rng.normal(size=(60, 1, 2))

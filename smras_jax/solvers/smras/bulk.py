@@ -17,8 +17,9 @@ TRIMMED_ONE_IN = 10
 # so by chance, with one shared draw in each, and the large ones may hold events.
 WIDTH_FACTORS = np.array([np.inf, np.inf, 8, 3, 1, 1, 1])
 # In a long search, all those shared draws will once be small together. So the usual width is at
-# least this share of what it was before them.
-LEAST_OF_EARLIER = 1 / 3
+# least this share of what it was before them. But if that is so many times the latest, chance cannot
+# explain the fall, and the noise has shrunk.
+LEAST_OF_EARLIER, MOST_BY_CHANCE = 1 / 3, 8
 
 
 class Row(NamedTuple):
@@ -71,11 +72,11 @@ def measured(
     widths = jnp.where(is_repeated, jnp.append(events.widths[1:], width), events.widths)
     widest = jnp.where(is_repeated, jnp.maximum(events.widest, own), events.widest)
     is_known = jnp.isfinite(widths).sum() > np.sum(WIDTH_FACTORS > 1)
+    latest = _usual(widths[WIDTHS:])
     if common:
-        least = jnp.fmax(
-            least, LEAST_OF_EARLIER * jnp.nan_to_num(_usual(widths[:WIDTHS]), posinf=0)
-        )
-    usual = jnp.where(is_known, jnp.fmax(_usual(widths[WIDTHS:]), least), alone)
+        earlier = LEAST_OF_EARLIER * jnp.nan_to_num(_usual(widths[:WIDTHS]), posinf=0)
+        least = jnp.fmax(least, jnp.where(earlier < MOST_BY_CHANCE * latest, earlier, 0))
+    usual = jnp.where(is_known, jnp.fmax(latest, least), alone)
     # Where outputs are rounded, one step of that is no event.
     step = jnp.maximum(jnp.nan_to_num(finest, posinf=0) / in_half, ROUNDING * jnp.abs(high))
     usual = jnp.where(in_bulk.any(), jnp.maximum(usual, step), np.inf)
