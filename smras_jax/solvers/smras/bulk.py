@@ -17,8 +17,8 @@ TRIMMED_ONE_IN = 10
 # so by chance, with one shared draw in each, and the large ones may hold events.
 WIDTH_FACTORS = np.array([np.inf, np.inf, 8, 3, 1, 1, 1])
 # In a long search, all those shared draws will once be small together. So the usual width is at
-# least this share of what it was before them. But if that is so many times the latest, chance cannot
-# explain the fall, and the noise has shrunk.
+# least this share of what it was before them. But if that is so many times the latest, chance
+# cannot explain the fall, and the noise has shrunk.
 LEAST_OF_EARLIER, MOST_BY_CHANCE = 1 / 3, 8
 
 

@@ -126,6 +126,11 @@ def trusts_last(restarts: Restarts) -> jax.Array:
     return restarts.is_careful & restarts.doubts_ranks
 
 
+def is_trusted(restarts: Restarts) -> jax.Array:
+    """Whether the present search would give the answer, unless another proved better."""
+    return trusts_last(restarts) | (restarts.done == restarts.scouts)
+
+
 def effort(restarts: Restarts, rules: Rules) -> jax.Array:
     """The observations that an iteration may spend."""
     return jnp.where(restarts.is_careful | restarts.is_pinned, restarts.effort, rules.effort)

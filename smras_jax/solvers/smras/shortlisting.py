@@ -115,7 +115,7 @@ def _averaged(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
     latest = (LATEST_MODELLED_START * run.trail.length.astype(float)).astype(np.int32)
     first = run.search.iteration - run.trail.length + jnp.minimum(settled_from, latest)
     late = seen.where((seen.iteration > first)[:, None])
-    is_trusted = is_careful | (run.restarts.done == run.restarts.scouts)
+    is_trusted = restarts.is_trusted(run.restarts)
 
     last, may_move = seen.last_sample(), rules.has_limits and not space._averaged.all()
     centres = entries(*pooling.centres_of_settings(space._averaged, late), may_move=may_move)
