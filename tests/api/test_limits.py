@@ -91,6 +91,12 @@ def test_limits_that_do_not_bind_cost_nothing():
     assert np.all(cost(results) < 0.01)
 
 
+def test_a_restart_that_meets_a_limit_or_is_lost_beyond_it_spoils_no_answer():
+    """About one seed in a hundred has such a restart."""
+    results = sm.run(range(512), loaded(load=(9, 5)), CONFIG)
+    assert np.sum(~results.ok | (cost(results) > 0.01)) <= 1
+
+
 def test_without_noise_the_answer_is_on_the_limit():
     results = sm.run(SEEDS, loaded(scale=0.0), CONFIG)
     assert results.ok.all()

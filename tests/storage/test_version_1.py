@@ -112,7 +112,10 @@ def test_an_optimizer_asks_again_what_it_had_asked(name, monkeypatch):
     assert_begins_with(optimizer.result().history, "mean", expected)
     if is_sample:
         trials = optimizer.ask(len(expected["trial_x"]))
-        np.testing.assert_allclose([trial.x for trial in trials], expected["trial_x"], rtol=1e-6)
+        # They are drawn again, and a coordinate near zero has the rounding of the larger terms.
+        rounding = np.finfo(np.float32).eps * np.abs(expected["trial_x"]).max()
+        xs = [trial.x for trial in trials]
+        np.testing.assert_allclose(xs, expected["trial_x"], rtol=1e-6, atol=rounding)
         assert [trial.seed for trial in trials] == expected["trial_seed"].tolist()
         optimizer.tell([simulate(trial.rng, trial.x) for trial in trials])
     while trials := optimizer.ask():

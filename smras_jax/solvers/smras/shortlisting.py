@@ -164,7 +164,9 @@ def _under_limits(
     )
     is_even = np.arange(len(found[1])) % 2 == 0
     sampled = entries(*found, may_move=is_even & space._sloped.any() & ~space._averaged.all())
-    favourites = listed.favourites
+    favourites, first_end = listed.favourites, restarts.best_first(run.restarts)[0][:1]
+    points = jnp.where(_has_strayed(run), first_end, favourites.points)
+    favourites = favourites._replace(points=points)
     as_it_is = entries(favourites.points[:1], favourites.is_listed[:1])
     ends, others = (
         jax.tree.map(itemgetter(own), listed.rivals) for own in np.s_[:FIRST_ENDS, FIRST_ENDS:]
@@ -175,18 +177,30 @@ def _under_limits(
     )
 
 
+def _is_running_away(run: Run) -> jax.Array:
+    first = run.watch.first_mode, run.watch.first_spread
+    return stopping.is_running_away(*first, run.latest.mean, run.latest.spread)
+
+
+def _has_strayed(run: Run) -> jax.Array:
+    """Whether a restart is lost outside the limits, where it learns nothing of the objective."""
+    if run.multipliers is None:
+        return jnp.zeros((), bool)
+    is_outside = jnp.any(run.multipliers.level > 0)
+    return _is_running_away(run) & is_outside & ~restarts.is_trusted(run.restarts)
+
+
 def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Findings:
-    watch, ground = run.watch, None
-    is_lost = stopping.is_running_away(
-        watch.first_mode, watch.first_spread, run.latest.mean, run.latest.spread
-    )
+    watch, ground, has_strayed = run.watch, None, _has_strayed(run)
+    is_lost = _is_running_away(run) & ~has_strayed
     stop = jnp.where(is_lost & (run.stop <= Stop.STOPPED.code), Stop.DIVERGED.code, run.stop)
     if run.multipliers is not None:
         unit = jnp.where(watch.first_spread > 0, watch.first_spread, 1)
         found = slopes.fitted(seen, margins, jnp.where(rules.space._sloped, 1 / unit, 0))
+        gradients, directions = (jnp.where(has_strayed, 0, own) for own in found)
         level, noise = run.multipliers.level, run.noise.variances[1:]
         facts = multipliers.binds(run.multipliers), noise, level, jnp.full_like(level, np.inf)
-        ground = Ground(unit, run.latest.spread / unit, *found, *facts)
+        ground = Ground(unit, run.latest.spread / unit, gradients, directions, *facts)
     events = run.noise.events
     losses = rare_events.of_the_score(events, rules.common)
     losses = losses._replace(weighed=jnp.where(rare_events.are_counts(events), 1, losses.weighed))
