@@ -1,6 +1,6 @@
 """The half to which the library's rules may be fitted."""
 
-from field_models.design import inventories, operations
+from field_models.design import capacities, inventories, operations, stock_levels
 
 MODELS = [
     operations.block_replacement(),
@@ -11,4 +11,12 @@ MODELS = [
     operations.call_centre(),
     inventories.serial_chain(),
     inventories.depot_spares(),
+    stock_levels.standing_order(),
+    capacities.inspections(),
+    capacities.conwip_line(),
+    stock_levels.bakery(),
+    stock_levels.distribution_tree(),
+    stock_levels.repair_shops(),
+    capacities.battery(),
+    capacities.nurse_rota(),
 ]

@@ -1,4 +1,4 @@
-"""The set-aside half's models of maintenance, production, energy and staff."""
+"""Design models of inspection, a line's speeds, bought energy and a rota."""
 
 import jax
 import jax.numpy as jnp

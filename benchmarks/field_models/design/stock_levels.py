@@ -1,4 +1,4 @@
-"""The inventory models of the half that is set aside."""
+"""Design models of stock levels: deliveries, a bake, a distribution tree and repair shops."""
 
 import jax
 import jax.numpy as jnp
