@@ -73,7 +73,25 @@ def ranked(
     size = xp.where(wanted > 0, xp.minimum(before.size, wanted), before.size)
     heats = xp.where(before.is_over, 0, before.heats)
     known, moved = in_order((known, either(is_wanted, moved, known)), order)
-    return before._replace(entrants=known, size=size, heats=heats), moved
+    return _with_a_control(before._replace(entrants=known, size=size, heats=heats), moved)
+
+
+def _with_a_control(heat: Race, moved: Entrant) -> tuple[Race, Entrant]:
+    """Only a point that stays put can show that the slopes foresaw a gain that is not there.
+
+    So if a heat has such a gain and no such point, the best of the other entrants joins it.
+    """
+    xp, known, size = heat.size.__array_namespace__(), heat.entrants, heat.size[..., None]
+    places = np.arange(known.score.shape[-1])
+    is_in, stays = places < size, xp.all(moved.point == known.point, axis=-1)
+    is_spare = known.is_listed & ~is_in
+    joins = xp.any(is_in & (moved.score > known.score), axis=-1) & ~xp.any(is_in & stays, axis=-1)
+    joins &= is_spare.any(axis=-1) & (heat.allowance > heat.size) & ~heat.is_over
+    best = xp.where(is_spare, known.score, -np.inf).argmax(axis=-1)
+    is_control = joins[..., None] & (places == best[..., None])
+    order = xp.argsort(~(is_in | is_control), axis=-1, stable=True)
+    known, moved = in_order((known, either(is_control, known, moved)), order)
+    return heat._replace(entrants=known, size=heat.size + joins), moved
 
 
 def _is_repeat(points: Array, worth: Array) -> Array:

@@ -142,7 +142,7 @@ def _with_leads(own: Entrant, scores: Array, finite: Array, noise: Array | None)
     xp = scores.__array_namespace__()
     is_seen = finite.any(axis=-1)
     leader = is_seen.argmax(axis=-1)
-    leaders_scores, leaders_finite, origin = at((scores, finite, own.score), leader)
+    leaders_scores, leaders_finite, leaders_score = at((scores, finite, own.score), leader)
     sizes = xp.minimum(finite, leaders_finite) * (is_seen.sum(axis=-1) > 1)[..., None, None]
     count, freedom = sizes.sum(axis=-1), (xp.sum(sizes > 0, axis=-1) - 1).clip(1)
     weights = sizes / count.clip(1)[..., None]
@@ -156,6 +156,11 @@ def _with_leads(own: Entrant, scores: Array, finite: Array, noise: Array | None)
         is_rival = np.arange(count.shape[-1]) != leader[..., None]
         error = xp.maximum(error, xp.where(is_rival, missed, 0))
     share = count / (own.compared + count).clip(1)
+    # The heat's level is set by what was seen of its entrants. The leader's score may be a forecast.
+    seen = own.compared * (count > 0)
+    seen = seen / seen.sum(axis=-1, keepdims=True).clip(xp.finfo(np.float32).tiny)
+    offsets = xp.where(seen > 0, own.score - lead[..., 0] - leaders_score, 0)
+    origin = leaders_score + xp.sum(seen * offsets, axis=-1, keepdims=True)
     return own._replace(
         score=(1 - share) * own.score + share * (origin + lead[..., 0]),
         error=xp.hypot((1 - share) * own.error, share * error),

@@ -154,8 +154,8 @@ def _under_limits(
 ) -> Shortlist:
     """Add the best points that seem feasible, with more and less certainty.
 
-    The favourite enters both to be moved and as it is. Where sampled points matter, half of them
-    stay put too, in case the slopes mislead.
+    The slopes may mislead, so the favourite and the best earlier end enter both to be moved and as
+    they are. Where sampled points matter, half of them stay put too.
     """
     space, deviations = rules.space, jnp.sqrt(run.noise.variances)
     tiers = REAL_TIERS if space._averaged.all() else DISCRETE_TIERS
@@ -167,13 +167,13 @@ def _under_limits(
     favourites, first_end = listed.favourites, restarts.best_first(run.restarts)[0][:1]
     points = jnp.where(_has_strayed(run), first_end, favourites.points)
     favourites = favourites._replace(points=points)
-    as_it_is = entries(favourites.points[:1], favourites.is_listed[:1])
     ends, others = (
         jax.tree.map(itemgetter(own), listed.rivals) for own in np.s_[:FIRST_ENDS, FIRST_ENDS:]
     )
+    as_they_are = (entries(own.points[:1], own.is_listed[:1]) for own in (favourites, ends))
     return listed._replace(
         favourites=entries(*favourites[:3], may_move=bool(space._sloped.any())),
-        rivals=shortlist.joined(ends, sampled, as_it_is, others),
+        rivals=shortlist.joined(ends, sampled, *as_they_are, others),
     )
 
 

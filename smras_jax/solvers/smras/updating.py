@@ -122,11 +122,7 @@ def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> Scored:
             is_ordinary &= summary.violations <= 0
         record = noise.with_variances(record, halves, is_ordinary, replications, rules.common)
         facts = is_ordinary, replications, record.variances[1:]
-        summary, after = multipliers.penalised(learnt, rules, summary, halves, *facts)
-        # The closing pushes the answer up to the limits that bind. One that a later, wider search
-        # has touched may be far from it.
-        is_trusted = restarts.is_trusted(run.restarts)
-        learnt = after._replace(binding=jnp.where(is_trusted, after.binding, learnt.binding))
+        summary, learnt = multipliers.penalised(learnt, rules, summary, halves, *facts)
     plain = objectives.observed(summary, replications, rules.size)
     if rules.settings.threshold_rises:
         plain = plain._replace(recheck=plain.scores[run.search.sample_size])
