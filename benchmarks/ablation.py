@@ -24,9 +24,18 @@ from jax.random import normal
 
 import smras_jax as sm
 from smras_jax.search import step
-from smras_jax.solvers.smras import pacing, planning, plateau, restarts, shortlisting, updating
+from smras_jax.solvers.smras import (
+    pacing,
+    planning,
+    plateau,
+    remedies,
+    restarts,
+    shortlisting,
+    updating,
+)
 from smras_jax.solvers.smras.rules import Rules
-from smras_jax.spaces import normal_rates
+from smras_jax.spaces import normal_rates, normal_remedies
+from smras_jax.support.control import select
 
 SEEDS = common.seeds(24)
 GROUPS_OF_RULES = {
@@ -41,6 +50,8 @@ GROUPS_OF_RULES = {
     "orthogonal pairs": "field tilted",
     "steps must agree": "field chain tilted",
     "cooling": "field chain tilted",
+    "a narrow start": "field chain tilted",
+    "dilation": "field chain tilted",
     "shorter steps": "rare",
     "pull towards the start": "chain plateaus",
     "scans": "plateaus",
@@ -70,7 +81,7 @@ class Trial(NamedTuple):
 def trials(group: str) -> Iterator[Trial]:
     if group in ("field", "chain"):
         for model in design.MODELS:
-            if (model.name == "serial chain") == (group == "chain") and model.dimension <= 20:
+            if (model.name == "serial chain") == (group == "chain") and model.dimension <= 24:
                 budget = 10**5 if group == "chain" else 10**4
                 regret = lambda xs, own=model: own.regret(np.asarray(field_solvers.joined(xs)))  # noqa: E731
                 yield Trial(model.name, field_solvers.problem(model), budget, True, regret, 0.01)
@@ -227,11 +238,21 @@ def _(original, *arguments):
 
 @wrap("advance", normal_rates)
 def _(original, mean, factor, paths, feedback):
-    if feedback.noise is not None:
+    if feedback.cooling is not None:
         excused = feedback.tilt * ~is_on(traced[0], "steps must agree")
         reliability = 1 - (1 - excused) * (1 - feedback.reliability)
         feedback = feedback._replace(tilt=feedback.tilt - excused, reliability=reliability)
     return original(mean, factor, paths, feedback)
+
+
+@wrap("evened", normal_remedies)
+def _(original, factor, scale, slope, tilt):
+    return original(factor, scale, slope, tilt * is_on(traced[0], "dilation"))
+
+
+@wrap("drawn_in", remedies)
+def _(original, *arguments):
+    return select(is_on(traced[0], "a narrow start"), original(*arguments), arguments[2])
 
 
 @wrap("begun_if_due", plateau)

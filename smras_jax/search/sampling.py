@@ -9,7 +9,7 @@ import numpy as np
 
 from smras_jax.randomness import fast_keys, streams
 from smras_jax.search.settings import Settings
-from smras_jax.search.state import Observed, Proposal, State
+from smras_jax.search.state import Proposal, State
 from smras_jax.spaces import Space
 
 # Where repeats are free, a sample may take this many draws for each distinct point. Finding the
@@ -60,17 +60,6 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
 
 def _in_pairs(first: jax.Array, second: jax.Array, size: int) -> jax.Array:
     return jnp.stack([first, second], axis=1).reshape(-1, *first.shape[1:])[:size]
-
-
-def paired_noise(proposal: Proposal, observed: Observed) -> jax.Array:
-    """The gap between each point's halves, less the mean gap. It is zero for a pair that is not
-    wholly observed, and for one from theta_0.
-    """
-    assert observed.halves is not None
-    gaps = (observed.halves[:, 0] - observed.halves[:, 1]).reshape(-1, 2)
-    is_used = (proposal.wanted & ~proposal.explores).reshape(-1, 2) & jnp.isfinite(gaps)
-    is_used = jnp.broadcast_to(is_used.all(axis=1, keepdims=True), gaps.shape)
-    return jnp.where(is_used, gaps - jnp.mean(gaps, where=is_used), 0).ravel()
 
 
 def most_draws(sample_size: Any) -> Any:

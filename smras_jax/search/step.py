@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.search import ranking, weights
-from smras_jax.search.sampling import log_mixture_density, paired_noise
+from smras_jax.search.sampling import log_mixture_density
 from smras_jax.search.settings import Remedies, Settings
 from smras_jax.search.state import Observed, Proposal, Record, State
 from smras_jax.search.threshold import advance_threshold, round_up
@@ -70,7 +70,6 @@ def update_with_ranks(
         if settings.remedies.cooling is not None:
             feedback = feedback._replace(
                 reliability=jnp.where(is_tied, 0, state.reliability),
-                noise=paired_noise(proposal, observed),
                 tilt=1 - settings.remedies.restraint,
                 cooling=jnp.where(is_tied, 0, settings.remedies.cooling),
                 pull=settings.remedies.pull,

@@ -36,8 +36,7 @@ class Feedback(NamedTuple):
     stretch: jax.Array  # log of a factor by which to widen it, when the sample told nothing
     repulsion: jax.Array | float = 0.0  # how much the rejected push, where the elite pull by one
     # Only under shared noise:
-    noise: jax.Array | None = None  # of each point, in any unit
-    cooling: jax.Array | float = 0.0  # log of a factor by which to narrow where that noise acts
+    cooling: jax.Array | None = None  # log of a factor by which to narrow
     pull: jax.Array | float = 0.0  # in deviations, of loose coordinates towards the start
     tilt: jax.Array | float = 0.0  # from 0 to 1: how far that noise explains a long step
     stride: jax.Array | float = 1.0  # the share of its step that the mean takes

@@ -93,9 +93,11 @@ class Normal(Space):
         points = self._near_the_box(theta.factor, feedback.points)
         mean, factor, paths = normal_rates.advance(*theta, feedback._replace(points=points))
         mean, factor = self._closer_to_the_bounds(mean, factor, feedback)
-        if feedback.noise is not None:
-            shares = normal_remedies.noise_shares(theta.mean, theta.factor, feedback)
-            factor *= jnp.exp(-feedback.cooling * shares)[:, None]
+        if feedback.cooling is not None:
+            rise = matmul(feedback.weights - feedback.rejected, points - theta.mean[None])
+            slope = whiten(theta.factor, rise)
+            factor = normal_remedies.evened(factor, self.scale, slope, feedback.tilt)
+            factor *= jnp.exp(-feedback.cooling)
             away = normal_remedies.towards_start(self.start - mean, factor, self.scale)
             mean += feedback.pull * away
         return self._resolvable(

@@ -49,7 +49,7 @@ def advance(
     squares = jnp.sum(pulls**2)
     chance = squares - (pulls.sum() ** 2 - squares) / jnp.maximum(feedback.sample_size - 1, 1)
     unit_step = step / jnp.sqrt(jnp.maximum(chance, LEAST_CHANCE * squares))
-    if feedback.noise is not None:
+    if feedback.cooling is not None:
         # A tilt orders a sample as well as a slope does. Only steps that agree can tell them apart.
         excess = jnp.linalg.norm(unit_step) / math.sqrt(dimension)
         unit_step /= jnp.maximum(excess, TINY) ** feedback.tilt

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from smras_jax.spaces.arithmetic import matmul, row_norms
-from smras_jax.spaces.base import Feedback
-from smras_jax.spaces.triangular import cholesky_and_inverse, whiten
+from smras_jax.spaces.triangular import cholesky_and_inverse, stretched_along, whiten
 from smras_jax.support.pytrees import Array
 
 # The first so many draws are made orthogonal, in groups of at most so many. Beyond those, a sample
@@ -13,6 +12,9 @@ from smras_jax.support.pytrees import Array
 ORTHOGONAL_DRAWS, LARGEST_GROUP = 32, 16
 # Added to the diagonal of the cosines among a group, which chance can make singular.
 COSINE_RIDGE = 1e-4
+# The log of the narrowing along one sample's slope. It stops at so many times narrower than the
+# other directions, or a lone noisy one would freeze before its noise had averaged out.
+DILATION, MOST_NARROWER = 0.1, 4
 
 
 def orthogonal(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Array:
@@ -39,19 +41,19 @@ def orthogonal(mean: jax.Array, factor: jax.Array, points: jax.Array) -> jax.Arr
     return jnp.vstack([jnp.where(jnp.isfinite(first), first, points[:count]), points[count:]])
 
 
-def noise_shares(mean: jax.Array, factor: jax.Array, feedback: Feedback) -> jax.Array:
-    """From 0 to 1: how steeply the noise tilts across each coordinate's spread, against the mean.
+def evened(factor: jax.Array, scale: Array, slope: jax.Array, tilt: Array) -> jax.Array:
+    """Narrower along a sample's `slope`, which is in standard coordinates, at the same volume.
 
-    On a plateau it does not tilt at all, and that coordinate must stay wide to find the edge.
+    In time the slopes are as steep in every direction, so the noisiest one no longer decides each
+    sample's order. This is Shor's dilation of space. A plateau has no slope, and so stays wide.
     """
-    assert feedback.noise is not None
-    white = whiten(factor, feedback.points - mean[None])
-    squares = jnp.sum(white**2, axis=1)
-    # Along orthogonal directions, these difference quotients add up to the gradient.
-    gradient = matmul(jnp.where(squares > 0, feedback.noise / squares, 0), white)
-    slopes = jnp.abs(matmul(whiten(factor, jnp.diag(row_norms(factor))), gradient))
-    # A sample that was observed only once shows no noise, and then all count in full.
-    return jnp.fmin(slopes / slopes.mean(), 1)
+    dimension, relative = len(slope), factor / scale[:, None]
+    heading = jnp.nan_to_num(slope / jnp.linalg.norm(slope))
+    usual = jnp.exp(jnp.mean(jnp.log(jnp.diag(relative))))
+    narrower = usual * jnp.linalg.norm(matmul(whiten(relative, jnp.eye(dimension)), heading))
+    rate = jnp.where((narrower > 0) & (narrower < MOST_NARROWER), DILATION * tilt, 0)
+    turned = matmul(factor, stretched_along(heading, jnp.expm1(-2 * rate)))
+    return turned * jnp.exp(rate / dimension)
 
 
 def towards_start(gap: jax.Array, factor: jax.Array, scale: Array) -> jax.Array:

@@ -81,14 +81,42 @@ def test_a_tilt_does_not_stop_the_search_short_of_a_distant_optimum():
     assert np.abs(found.x - best).max() < 20
 
 
-def test_a_coordinate_that_the_noise_ignores_is_not_cooled():
-    rng, mean = np.random.default_rng(0), jnp.zeros(3)
-    factor = jnp.array([[100.0, 0, 0], [0.8, 1, 0], [-0.01, 0.01, 0.01]])
-    draws = normal_remedies.orthogonal(mean, factor, rng.normal(size=(3, 3)) @ factor.T)
-    points = np.vstack([draws, -draws])
-    feedback = Feedback(points, *[None] * 6, noise=points @ np.array([0, 1.0, -100]))
-    shares = normal_remedies.noise_shares(mean, factor, feedback)
-    np.testing.assert_allclose(shares, [0, 1, 1], atol=0.01)
+def evened(deviations, turns=600):
+    """The factor after many slopes, whose coordinates have these deviations."""
+    rng, factor = np.random.default_rng(0), jnp.eye(len(deviations))
+    turn = jax.jit(normal_remedies.evened)
+    for slope in rng.normal(size=(turns, len(deviations))) * deviations:
+        factor = turn(factor, np.ones(len(deviations)), slope @ factor, 1.0)
+    return np.asarray(factor)
+
+
+def test_unequal_noise_is_evened_out_at_the_same_volume():
+    deviations = np.array([1, 1, 3, 9])
+    factor = evened(deviations)
+    slopes = deviations * np.linalg.norm(factor, axis=1)
+    assert slopes.max() < 2 * slopes.min()
+    assert np.linalg.det(factor) == pytest.approx(1, rel=1e-2)
+
+
+def test_a_lone_noisy_coordinate_narrows_beside_the_others_but_does_not_freeze():
+    noisy, *flat = np.diag(evened([1, 0, 0, 0]))
+    assert 0.1 < noisy < 0.5 and min(flat) > 1
+
+
+def first_spreads(noise):
+    def simulate(key, x, noise):
+        return jnp.sum((x + noise * jax.random.normal(key, x.shape)) ** 2)
+
+    problem = sm.Problem(simulate, sm.Real(np.full(16, 12.0), 3.0), args=noise)
+    found = sm.run(SEEDS, problem, by_ranks(20_000))
+    return np.array([own.history.spread[0].mean() for own in found]), found.x
+
+
+def test_shared_noise_draws_a_wide_search_in_which_still_reaches_a_distant_optimum():
+    (exact, _), (noisy, x) = first_spreads(0.0), first_spreads(6.0)
+    assert exact.min() > 2 and noisy.max() < 1.5
+    # A mean of every 32nd observation's noise would have a standard error of 0.24.
+    assert np.sqrt(np.mean(x**2)) < 0.6
 
 
 def test_loose_stocks_of_a_supply_chain_do_not_stray():
@@ -107,7 +135,7 @@ def test_the_spread_grows_on_a_slope_but_not_on_a_tilt(drift, is_wider):
         ranks = np.argsort(np.argsort(white @ (drift + rng.normal(size=4))))
         weights, rejected = by_rank[[ranks, 9 - ranks],] / by_rank.sum()
         points = theta.mean + white @ theta.factor.T
-        theta = adapt(theta, Feedback(points, weights, rejected, 10, 0, 1, 0, noise=ranks, tilt=1))
+        theta = adapt(theta, Feedback(points, weights, rejected, 10, 0, 1, 0, cooling=0, tilt=1))
     assert (np.exp(np.log(space.spread(theta)).mean()) > 10) == is_wider
 
 

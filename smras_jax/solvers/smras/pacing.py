@@ -184,7 +184,7 @@ def _replications(rules: Rules, pace: Pace, noise: Noise, aim: Aim, state: State
     skips = jnp.where(
         noise.is_seen, is_spare & (since < SKIPS), since < NOISELESS_SKIPS * noise.last_repeat
     )
-    skips = jnp.where(done < 2, effort < fewest, skips) & ~is_careful
+    skips = jnp.where(done == 1, effort < fewest, skips) & ~is_careful
 
     if rules.is_gradual:
         gradual = jnp.maximum(

@@ -4,12 +4,16 @@ Where the noise shrinks with the spread, narrowing loses no signal. It only shor
 stochastic approximation does. Under a tilt the search would not narrow by itself, so it is cooled.
 """
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from smras_jax.search.settings import Remedies
 from smras_jax.solvers.smras import scaling, tilt
 from smras_jax.solvers.smras.noise import Noise
+from smras_jax.spaces import Space
 
 # Narrowing is free from the second tilt on, where most of the noise shrinks with the spread, and
 # not at all below the first. A jump in the simulator, seen from both sides, has about 0.5.
@@ -20,6 +24,9 @@ COOLING_POWER, COOLING_FROM = 0.75, 1 / 30
 # The pull towards the start, in deviations for each iteration. It fades to nothing by this share of
 # the budget, so that it does not bias the average of the late means.
 FIRST_PULL, PULLED_SHARE = 0.2, 0.6
+# In first spreads: how far a point lies from the mean, over all its coordinates, once shared noise
+# has shown. It has in full if the halves' agreement falls short by this, which is a swap or two.
+FIRST_RADIUS, PLAIN_DISAGREEMENT = 1.5, 0.02
 
 
 def of(
@@ -47,3 +54,18 @@ def of(
         usual_slope=tilt.usual_slope(noise.tilt, spread, replications),
         is_orthogonal=disorder > 0,
     )
+
+
+def drawn_in(
+    space: Space, before: Any, after: Any, first_spread: jax.Array, agreement: jax.Array
+) -> Any:
+    """Theta-hat `after` the first sample that measured the noise, with its step scaled likewise.
+
+    In d dimensions a step is root d spreads long, and under a tilt mostly noise. The start would be
+    lost, and wide samples of a skewed cost lead on to its flat side. A spread that is too small
+    costs only the few iterations in which it grows again.
+    """
+    shown = jnp.nan_to_num(jnp.clip((1 - agreement) / PLAIN_DISAGREEMENT, 0, 1))
+    widest = first_spread * min(FIRST_RADIUS / math.sqrt(space._sloped.sum()), 1) ** shown
+    shrink = jnp.where(shown > 0, jnp.fmin(widest / space.spread(before), 1), 1)
+    return space._moved(after, (shrink - 1) * (space.mode(after) - space.mode(before)), shrink)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.search import Observed, Proposal
-from smras_jax.search.sampling import paired_noise
 from smras_jax.support.control import select
 from smras_jax.support.pytrees import Array
 
@@ -40,7 +39,7 @@ def update(
     reliability: jax.Array,
 ) -> Tilt:
     """Samples count by their variance, so that one jump outweighs many small tilts."""
-    gaps = paired_noise(proposal, sample).reshape(-1, 2)
+    gaps = _paired_gaps(proposal, sample)
     count = jnp.sum(gaps != 0).astype(float)
     largest = jnp.abs(gaps).max()
     gaps /= largest
@@ -59,6 +58,17 @@ def usual_slope(tilt: Tilt, spread: jax.Array, replications: jax.Array) -> jax.A
     """The difference between the scores of mirrored points that the noise alone makes."""
     deviation = jnp.exp(tilt.log_variance / 2 + _log_width(spread))
     return deviation * jnp.sqrt((1 + tilt.share) / 2 / replications)
+
+
+def _paired_gaps(proposal: Proposal, observed: Observed) -> jax.Array:
+    """The gap between each point's halves, less the mean gap. It is zero for a pair that is not
+    wholly observed, and for one from theta_0.
+    """
+    assert observed.halves is not None
+    gaps = (observed.halves[:, 0] - observed.halves[:, 1]).reshape(-1, 2)
+    is_used = (proposal.wanted & ~proposal.explores).reshape(-1, 2) & jnp.isfinite(gaps)
+    is_used = jnp.broadcast_to(is_used.all(axis=1, keepdims=True), gaps.shape)
+    return jnp.where(is_used, gaps - jnp.mean(gaps, where=is_used), 0)
 
 
 def _log_width(spread: jax.Array) -> jax.Array:

@@ -23,6 +23,7 @@ from smras_jax.solvers.smras import (
     pacing,
     plateau,
     rare_events,
+    remedies,
     restarts,
     stopping,
 )
@@ -122,7 +123,10 @@ def _scored(run: Run, rules: Rules, asked: Round, summary: Summary) -> Scored:
             is_ordinary &= summary.violations <= 0
         record = noise.with_variances(record, halves, is_ordinary, replications, rules.common)
         facts = is_ordinary, replications, record.variances[1:]
-        summary, learnt = multipliers.penalised(learnt, rules, summary, halves, *facts)
+        summary, after = multipliers.penalised(learnt, rules, summary, halves, *facts)
+        # The result says which limits bind. One that a later, wider search has touched may not.
+        is_trusted = restarts.is_trusted(run.restarts)
+        learnt = after._replace(binding=jnp.where(is_trusted, after.binding, learnt.binding))
     plain = objectives.observed(summary, replications, rules.size)
     if rules.settings.threshold_rises:
         plain = plain._replace(recheck=plain.scores[run.search.sample_size])
@@ -212,6 +216,10 @@ def _with_verdict(
 def _restrained(run: Run, rules: Rules, state: search.State, record: search.Record) -> tuple:
     """The state and the record of an iteration, within what its kind of search allows."""
     theta = restarts.restrained(run.restarts, rules, run.search.smoothed, state)
+    if rules.follows_tilt:
+        agreement = jnp.where(run.noise.last_repeat == 0, record.agreement, np.nan)
+        facts = run.search.smoothed, theta, run.watch.first_spread, agreement
+        theta = remedies.drawn_in(rules.space, *facts)
     spread = jnp.where(jnp.isfinite(record.spread), rules.space.spread(theta), record.spread)
     record = record._replace(mode=rules.space.mode(theta), spread=spread)
     return state._replace(smoothed=theta), record
