@@ -13,7 +13,7 @@ from smras_jax.support import limits
 # there. Beside a Choice it needs more, since it searches each option's own reals in turn.
 LEVEL_BUDGET, LEVEL_CHOICE_BUDGET = 5000, 10_000
 # If close points share their noise, it needs far less.
-LEVEL_SHARED_BUDGET = 500
+LEVEL_SHARED_BUDGET = 250
 # The surrogate makes up to so many observations, and SMRAS goes on from its answer.
 SURROGATES_SHARE = 2000
 # So few rows cannot fit more features, and each element of a limit costs a fit of its own.

@@ -156,7 +156,7 @@ def _with_leads(own: Entrant, scores: Array, finite: Array, noise: Array | None)
         is_rival = np.arange(count.shape[-1]) != leader[..., None]
         error = xp.maximum(error, xp.where(is_rival, missed, 0))
     share = count / (own.compared + count).clip(1)
-    # The heat's level is set by what was seen of its entrants. The leader's score may be a forecast.
+    # What was seen of all the entrants sets the heat's level: the leader's score may be a forecast.
     seen = own.compared * (count > 0)
     seen = seen / seen.sum(axis=-1, keepdims=True).clip(xp.finfo(np.float32).tiny)
     offsets = xp.where(seen > 0, own.score - lead[..., 0] - leaders_score, 0)

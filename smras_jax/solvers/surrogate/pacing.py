@@ -121,10 +121,12 @@ class Pacing(NamedTuple):
         only_fails = not valued and rows.size >= judged_at / 2 and left >= 2 * self.least_size
         if only_fails or not len(surrogate.queue) or surrogate.radius > LARGEST_RADIUS:
             return True
-        if self.probes and surrogate.has_fit and rows.streams.max() <= TRIAL_ITERATIONS:
-            is_exact = found.skill >= EXACT_SKILL or found.rare.any()
-            if not is_exact and twins.share_their_noise(rows.where(rows.streams == 1)):
-                return True
+        if self.probes and rows.size and rows.streams.max() <= TRIAL_ITERATIONS:
+            first = rows.where(rows.streams == 1)
+            if twins.share_their_noise(first):
+                skill = found.skill if surrogate.has_fit else twins.best_skill(first)
+                if skill < EXACT_SKILL:
+                    return True
         predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS and not found.rare.any()
         is_poor = (predicts_badly or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
         is_poor &= surrogate.has_fit or not valued

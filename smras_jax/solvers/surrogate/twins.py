@@ -7,7 +7,6 @@ points, and then does better than a model that must span the far ones.
 
 import numpy as np
 
-from smras_jax.selection.losses import FAR
 from smras_jax.solvers.surrogate import noise
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 from smras_jax.solvers.surrogate.rows import Rows
@@ -16,8 +15,8 @@ from smras_jax.solvers.surrogate.rows import Rows
 PAIRS, FEWEST_PAIRS = 8, 4
 # In first spreads. Where no coordinate is real, twins differ by one in one of them.
 STEP = 0.02
-# Of the noise between far points. Independent noise passes for less in 1 run of 2,500 (an F test).
-CLOSE_SHARE = 1 / 4
+# Of the noise between far points. Independent noise passes for less in 1 run of 2,000.
+CLOSE_SHARE = 1 / 3
 
 
 def of(rng: np.random.Generator, axes: Coordinates, points: np.ndarray) -> np.ndarray:
@@ -38,10 +37,13 @@ def share_their_noise(rows: Rows) -> bool:
     pairs = pairs[np.isfinite(pairs).all(axis=1)]
     if len(pairs) < FEWEST_PAIRS or noise.is_exact(rows, common=True):
         return False
-    halves = rows.values[:, :1] + rows.gaps[:, :1] * [1, -1] / rows.replications[:, None]
-    calmer, wilder = np.sort(np.nanstd(halves, axis=0))
-    if wilder > FAR * calmer:  # a rare loss, which a surrogate weighs better
-        return False
-    pairs = (pairs - pairs[0, 0]) / np.ptp(pairs)
+    # By ranks, or one point with wild noise would decide.
+    pairs = np.sign(pairs[..., None] - pairs.ravel()).sum(axis=-1)
     close, far = np.mean(np.diff(pairs) ** 2) / 2, pairs[:, 0].var(ddof=1)
     return bool(close < CLOSE_SHARE**2 * far)
+
+
+def best_skill(rows: Rows) -> float:
+    """The correlation of their values with the truth, which no model of them could better."""
+    noises = rows.gaps[:, 0] / rows.replications
+    return float(np.sqrt(max(1 - (np.nanstd(noises) / np.nanstd(rows.values[:, 0])) ** 2, 0)))
