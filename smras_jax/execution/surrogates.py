@@ -27,7 +27,13 @@ from smras_jax.solvers.smras.stopping import is_running_away
 from smras_jax.solvers.surrogate import reports, solver
 from smras_jax.solvers.surrogate.candidates import Cloud
 from smras_jax.solvers.surrogate.coordinates import Coordinates
-from smras_jax.solvers.surrogate.pacing import LARGEST_SIZE, START_SHARE, Pacing, Pending
+from smras_jax.solvers.surrogate.pacing import (
+    LARGEST_SIZE,
+    START_SHARE,
+    Pacing,
+    Pending,
+    holds_its_own,
+)
 from smras_jax.solvers.surrogate.solver import Surrogate
 from smras_jax.support import platforms
 
@@ -239,11 +245,19 @@ class Surrogates(NamedTuple):
         """With the distributions from which SMRAS is to go on."""
         return self._recentred(is_leaving=True)
 
+    @property
+    def _trusts_start(self) -> np.ndarray:
+        """Under limits, the best losses may be of points that break them."""
+        pairs = zip(self.each, self.start.point, strict=True)
+        is_good = np.array([holds_its_own(own.rows, point) for own, point in pairs])
+        is_plain = not self.context.setup.rules.has_limits
+        return self.start.is_trusted | (is_good & self.start.is_given & is_plain)
+
     def _need(self) -> shares.Need:
         setup = self.context.setup
         pairs = zip(self.each, self.start.point, strict=True)
         is_ruled_out = np.array([self._pacing.rules_out(own.rows, point) for own, point in pairs])
-        in_doubt, criteria = self.start.is_trusted, setup.rules.criteria
+        in_doubt, criteria = self._trusts_start, setup.rules.criteria
         if criteria.limits:
             known = _stacked([reports.of_limits(own, criteria.limits) for own in self.each])
             in_doubt = shares.limits_are_in_doubt(
@@ -267,7 +281,7 @@ class Surrogates(NamedTuple):
         setup, first, answers = self.context.setup, self.context.first, self.answers[:, None]
         count, none, ground = setup.rules.criteria.limits, entries(answers[:, :0]), None
         start = entries(
-            self.start.point[:, None], self.start.is_given[:, None], self.start.is_trusted[:, None]
+            self.start.point[:, None], self.start.is_given[:, None], self._trusts_start[:, None]
         )
         rivals = none
         if count:  # the answer enters both to be moved and as it is

@@ -1,7 +1,9 @@
 """Small budgets, on which a surrogate searches."""
 
+import field_solvers
 import numpy as np
 import pytest
+from field_models import design
 from helpers import PLANE, assert_same, bowl, by_ranks
 
 import smras_jax as sm
@@ -201,3 +203,17 @@ def test_five_noes_do_not_give_a_chance_an_interval_of_no_width():
     )
     results = sm.run(range(16), problem, sm.Config(50, common_random_numbers=False))
     assert np.any(results.value == 0) and np.all(results.interval[:, 1] > 0.08)
+
+
+def in_the_field(name, budget):
+    """The regrets of some seeds over the start's."""
+    (model,) = (model for model in design.MODELS if model.name == name)
+    return model.regret(field_solvers.own(model, range(4), budget)) / model.regret([model.start])
+
+
+def test_a_good_start_is_not_lost_to_a_model_of_too_few_rows():
+    assert in_the_field("distribution tree", 150).mean() < 2
+
+
+def test_wild_noise_at_a_few_points_does_not_hide_that_it_is_shared():
+    assert np.median(in_the_field("repair shops", 1000)) < 1 / 8

@@ -135,11 +135,23 @@ class Pacing(NamedTuple):
 
     def rules_out(self, rows: Rows, start: np.ndarray) -> bool:
         """Whether the `start` was observed, and did too badly to be worth a race."""
-        valued = rows.where(rows.has_value)
-        losses, is_start = valued.values[:, 0], np.all(valued.points == start, axis=1)
-        if self.budget >= SMALL_BUDGET * self.workers or not is_start.any():
-            return False
-        return bool(np.mean(losses < losses[is_start].min()) >= BETTER_SHARE)
+        is_dear = self.budget < SMALL_BUDGET * self.workers
+        return is_dear and _share_better(rows, start) >= BETTER_SHARE
+
+
+def holds_its_own(rows: Rows, start: np.ndarray) -> bool:
+    """Whether few rows have beaten the `start`, though they gather where the model looks best.
+
+    With few rows for its coordinates, a model may then have smoothed a good start away.
+    """
+    return _share_better(rows, start) < BETTER_SHARE
+
+
+def _share_better(rows: Rows, start: np.ndarray) -> float:
+    """NaN if it was not observed."""
+    valued = rows.where(rows.has_value)
+    losses, is_start = valued.values[:, 0], np.all(valued.points == start, axis=1)
+    return float(np.mean(losses < losses[is_start].min())) if is_start.any() else math.nan
 
 
 def _committed(rows: Rows, pending: Pending) -> tuple[int, int]:

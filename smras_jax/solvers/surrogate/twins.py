@@ -15,8 +15,9 @@ from smras_jax.solvers.surrogate.rows import Rows
 PAIRS, FEWEST_PAIRS = 8, 4
 # In first spreads. Where no coordinate is real, twins differ by one in one of them.
 STEP = 0.02
-# Of the noise between far points. Independent noise passes for less in 1 run of 2,000.
-CLOSE_SHARE = 1 / 3
+# Of the noise between far points. Independent noise passes for less in 1 run of 100, which costs
+# far less than a surrogate that stays where it should not.
+CLOSE_SHARE = 1 / 2
 
 
 def of(rng: np.random.Generator, axes: Coordinates, points: np.ndarray) -> np.ndarray:
