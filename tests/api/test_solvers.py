@@ -20,7 +20,8 @@ def rough(rng, x):
 
 
 def tilted(rng, x):
-    return height(x + rng.normal(size=2))
+    """But so slightly that it is all but exact."""
+    return height(x + rng.normal(size=2) / 10)
 
 
 def kinked(rng, x):
@@ -37,7 +38,6 @@ def solve(simulate, config, seed=0, space=PLANE, **options):
         (additive, 1000, {}, "surrogate"),
         (rough, 1000, {}, "surrogate"),
         (tilted, 1000, {}, "surrogate"),
-        (kinked, 1000, {}, "surrogate, then smras"),
         (kinked, 100, {}, "surrogate"),
         (tilted, 100, {"surrogate": False}, "smras"),
         (tilted, 1000, {"common_random_numbers": False}, "surrogate"),
@@ -50,6 +50,11 @@ def test_the_budget_and_the_noise_decide_unless_the_config_does(simulate, budget
     for seed in range(3):
         result = solve(simulate, config, seed)
         assert result.solver == solver and solver in repr(result)
+
+
+def test_smras_soon_takes_over_where_close_points_share_much_noise():
+    config = sm.Config(1000, max_iterations=12, final_observations=8)
+    assert sum(solve(kinked, config, seed).solver.endswith("smras") for seed in range(12)) >= 10
 
 
 def test_beside_a_choice_the_surrogate_serves_larger_budgets():

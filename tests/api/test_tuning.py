@@ -45,7 +45,7 @@ def test_it_leaves_a_plateau():
 def test_it_finds_the_edge_of_a_plateau_in_one_coordinate():
     """Where s is above S, the cost does not depend on s."""
     model = sm.problems.Inventory()
-    results = sm.run(range(64), model.problem(sm.Real([1100.0, 500.0], 300.0)), sm.Config(10_000))
+    results = sm.run(range(256), model.problem(sm.Real([1100.0, 500.0], 300.0)), sm.Config(10_000))
     assert np.mean(model.exact(results.x) < 743) >= 0.94
 
 

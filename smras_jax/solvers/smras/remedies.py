@@ -20,7 +20,7 @@ from smras_jax.spaces import Space
 TILTS = 0.3, 0.7
 # The spread is pushed down as this power of the observations, counted from this share of the
 # budget. Stochastic approximation with averaging needs a power between a half and one.
-COOLING_POWER, COOLING_FROM = 0.75, 1 / 30
+COOLING_POWER, COOLING_FROM = 2 / 3, 1 / 30
 # The pull towards the start, in deviations for each iteration. It fades to nothing by this share of
 # the budget, so that it does not bias the average of the late means.
 FIRST_PULL, PULLED_SHARE = 0.2, 0.6

@@ -121,12 +121,8 @@ class Pacing(NamedTuple):
         only_fails = not valued and rows.size >= judged_at / 2 and left >= 2 * self.least_size
         if only_fails or not len(surrogate.queue) or surrogate.radius > LARGEST_RADIUS:
             return True
-        if self.probes and rows.size and rows.streams.max() <= TRIAL_ITERATIONS:
-            first = rows.where(rows.streams == 1)
-            if twins.share_their_noise(first):
-                skill = found.skill if surrogate.has_fit else twins.best_skill(first)
-                if skill < EXACT_SKILL:
-                    return True
+        if self.probes and _noise_is_shared(surrogate):
+            return True
         predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS and not found.rare.any()
         is_poor = (predicts_badly or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
         is_poor &= surrogate.has_fit or not valued
@@ -137,6 +133,17 @@ class Pacing(NamedTuple):
         """Whether the `start` was observed, and did too badly to be worth a race."""
         is_dear = self.budget < SMALL_BUDGET * self.workers
         return is_dear and _share_better(rows, start) >= BETTER_SHARE
+
+
+def _noise_is_shared(surrogate: Surrogate) -> bool:
+    """Among close points; and it is neither slight nor a rare loss, which a model weighs better."""
+    rows, found, has_fit = surrogate.rows, surrogate.findings, surrogate.has_fit
+    first, done = rows.where(rows.streams == 1), rows.streams.max(initial=0)
+    if done > TRIAL_ITERATIONS or not twins.share_their_noise(first):
+        return False
+    if twins.may_show_a_loss(first) and (found.rare.any() or done < TRIAL_ITERATIONS):
+        return False
+    return (found.skill if has_fit else twins.best_skill(first)) < EXACT_SKILL
 
 
 def holds_its_own(rows: Rows, start: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ points, and then does better than a model that must span the far ones.
 
 import numpy as np
 
+from smras_jax.selection.losses import FAR
 from smras_jax.solvers.surrogate import noise
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 from smras_jax.solvers.surrogate.rows import Rows
@@ -42,6 +43,13 @@ def share_their_noise(rows: Rows) -> bool:
     pairs = np.sign(pairs[..., None] - pairs.ravel()).sum(axis=-1)
     close, far = np.mean(np.diff(pairs) ** 2) / 2, pairs[:, 0].var(ddof=1)
     return bool(close < CLOSE_SHARE**2 * far)
+
+
+def may_show_a_loss(rows: Rows) -> bool:
+    """Whether the points differ far more in one of their halves than in the other."""
+    halves = rows.values[:, :1] + rows.gaps[:, :1] * [1, -1] / rows.replications[:, None]
+    calmer, wilder = np.sort(np.ptp(np.nanquantile(halves, [1 / 4, 3 / 4], axis=0), axis=0))
+    return bool(wilder > FAR * calmer)
 
 
 def best_skill(rows: Rows) -> float:
