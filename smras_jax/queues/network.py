@@ -134,6 +134,7 @@ class Network:
         self._require_names()
         self._require_classes()
         self._require_periods()
+        self._require_reached()
         conditions.require(self.conditions())
 
     def _by_station(self, name: str, given: Any, may_be_vector: bool = False) -> dict[str, Any]:
@@ -195,6 +196,16 @@ class Network:
         ]
         each += [("period", own) for own in values_of(self.period)]
         return [(name, own) for name, own in each if own.ndim]
+
+    def _require_reached(self) -> None:
+        """Or a search would find that such a station needs no servers, and say so."""
+        reached = {name for kind in self.kinds for name in self.reached_by(kind)}
+        for name in self.stations:
+            if name not in reached:
+                raise ValueError(
+                    f"No customer can reach {name!r}. Name it in arrivals, or in the routing from "
+                    "a station that they do reach."
+                )
 
     def _require_periods(self) -> None:
         for name, own in self._lists():

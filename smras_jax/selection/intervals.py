@@ -32,7 +32,7 @@ class Event(NamedTuple):
 
 def is_zero_or_one(means: Any) -> Any:
     """In size. Such an output may be a yes or a no whose other outcome has not been seen."""
-    return abs(means * (abs(means) - 1)) < ROUNDING
+    return (abs(means) < ROUNDING) | (abs(abs(means) - 1) < ROUNDING)
 
 
 def mean_and_interval(means: Any, sizes: Any, reach: Any = USUAL_REACH) -> tuple[Any, Any]:

@@ -103,6 +103,7 @@ def desk(rate=1.0, routing=None, servers=1, service=TIME, **more):
         (lambda: desk(routing={"dsek": {"desk": 0.5}}), "unknown station 'dsek'"),
         (lambda: q.Network({"desk": q.Station(1, TIME)}, {"dsek": 1}), "unknown station"),
         (lambda: q.Network({"desk": q.Station(1, TIME)}, {}), "arrivals is empty"),
+        (lambda: q.Network(dict.fromkeys("ab", q.Station(1, TIME)), {"a": 1}), "can reach .b."),
         (lambda: q.Network({"a.b": q.Station(1, TIME)}, {"a.b": 1}), "no full stop"),
         (lambda: desk(routing={"desk": {"desk": 1.2}}), "sum of the shares"),
         (lambda: desk(routing={"desk": {"desk": -0.2}}), "not negative"),

@@ -99,7 +99,7 @@ def advance(
         return runs, log, count + 1, _for_the_host(summary)
 
     shapes, seeds = jax.eval_shape(_packed, runs.latest), len(is_given)
-    length = log_length(sum(part.size for part in shapes))
+    length = _log_length(sum(part.size for part in shapes))
     empty = Log(*(jnp.zeros((length, *part.shape[1:]), part.dtype) for part in shapes))
     none = no_summary(
         seeds, rules.criteria.limits, None if rules.terms is None else rules.terms.width
@@ -111,7 +111,7 @@ def advance(
     return runs, log, count, summary._replace(bounds=simulator.bounds)
 
 
-def log_length(numbers: int) -> int:
+def _log_length(numbers: int) -> int:
     """In rounds, of so many numbers each."""
     return min(max(LOG_NUMBERS // numbers, FEWEST_ROUNDS), MOST_ROUNDS)
 
