@@ -12,8 +12,9 @@ from smras_jax.support import limits
 # Each of these budgets is where SMRAS draws level with the surrogate, so the regret does not jump
 # there. Beside a Choice it needs more, since it searches each option's own reals in turn.
 LEVEL_BUDGET, LEVEL_CHOICE_BUDGET = 5000, 10_000
-# If close points share their noise, it needs far less.
-LEVEL_SHARED_BUDGET = 250
+# If close points share their noise, it needs far less. But not in so few dimensions, which the
+# surrogate's rows cover densely.
+LEVEL_SHARED_BUDGET, COVERED_DIMENSIONS = 500, 2
 # The surrogate makes up to so many observations, and SMRAS goes on from its answer.
 SURROGATES_SHARE = 2000
 # So few rows cannot fit more features, and each element of a limit costs a fit of its own.
@@ -57,6 +58,7 @@ def probes(setup: Any) -> bool:
     """Whether the surrogate first asks if close points share their noise, and if so gives way."""
     config = setup.config
     is_open = config.surrogate is None and not setup.space._other_options
+    is_open &= setup.space.dimension > COVERED_DIMENSIONS
     # A surrogate plans while calls are out. SMRAS pays for each worker with fewer iterations.
     each = config.budget / (config.concurrency or 1)
     return is_open and each >= LEVEL_SHARED_BUDGET and setup.rules.follows_tilt

@@ -6,6 +6,8 @@ from helpers import PLANE, bowl
 
 import smras_jax as sm
 
+CUBE = sm.Real(np.zeros(3), 5.0)
+
 
 def height(x):
     return np.sum((x - 3.0) ** 2)
@@ -16,16 +18,16 @@ def additive(rng, x):
 
 
 def rough(rng, x):
-    return height(x) + np.cos(rng.normal(0, 1e4, 2) @ x)
+    return height(x) + np.cos(rng.normal(0, 1e4, len(x)) @ x)
 
 
 def tilted(rng, x):
     """But so slightly that it is all but exact."""
-    return height(x + rng.normal(size=2) / 10)
+    return height(x + rng.normal(size=len(x)) / 10)
 
 
 def kinked(rng, x):
-    return np.abs(np.maximum(x - 3 + 2 * rng.normal(size=2), -1)).sum() * rng.exponential()
+    return np.abs(np.maximum(x - 3 + 2 * rng.normal(size=len(x)), -1)).sum() * rng.exponential()
 
 
 def solve(simulate, config, seed=0, space=PLANE, **options):
@@ -48,13 +50,15 @@ def solve(simulate, config, seed=0, space=PLANE, **options):
 def test_the_budget_and_the_noise_decide_unless_the_config_does(simulate, budget, fields, solver):
     config = sm.Config(budget, max_iterations=5, final_observations=8, **fields)
     for seed in range(3):
-        result = solve(simulate, config, seed)
+        result = solve(simulate, config, seed, CUBE)
         assert result.solver == solver and solver in repr(result)
 
 
 def test_smras_soon_takes_over_where_close_points_share_much_noise():
     config = sm.Config(1000, max_iterations=12, final_observations=8)
-    assert sum(solve(kinked, config, seed).solver.endswith("smras") for seed in range(12)) >= 10
+    solvers = [solve(kinked, config, seed, CUBE).solver for seed in range(12)]
+    assert sum(own.endswith("smras") for own in solvers) >= 10
+    assert solve(kinked, config).solver == "surrogate"
 
 
 def test_beside_a_choice_the_surrogate_serves_larger_budgets():
