@@ -35,7 +35,7 @@ def without_scratch(path, kind):
 
 
 def test_the_names_of_the_format_never_change(tmp_path):
-    optimizer = sm.Optimizer(0, PLANE, sm.Config(600))
+    optimizer = sm.Optimizer(0, sm.Real(np.zeros(3), 5.0), sm.Config(600))
     while optimizer.result().solver == "surrogate":
         optimizer.tell([python_bowl(trial.rng, trial.x) for trial in optimizer.ask()])
     optimizer.ask()  # the surrogate has given way, so the file holds both solvers
