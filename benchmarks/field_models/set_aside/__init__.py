@@ -3,12 +3,12 @@
 from field_models.set_aside import inventories, operations
 
 MODELS = [
-    operations.filling_line(),
-    inventories.reorder_point(),
-    operations.power_plants(),
-    inventories.fare_classes(),
-    operations.appointments(),
-    inventories.joint_orders(),
-    operations.project_crashing(),
-    inventories.repair_kit(),
+    operations.burn_in(),
+    operations.control_chart(),
+    inventories.markdowns(),
+    operations.hospital_beds(),
+    operations.reinsurance(),
+    operations.production_plan(),
+    inventories.bike_share(),
+    inventories.shipments(),
 ]

@@ -1,174 +1,241 @@
-"""The set-aside half's models of filling, generation, a clinic and a project."""
+"""The set-aside half's models of testing, inspection, a hospital, an insurer and a factory."""
 
 import functools
+import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special, stats
+from jax.scipy.special import ndtr
+from scipy import optimize, special, stats
 
 from field_models.model import Model, draw_count, lognormal
-from field_models.sample_average import SampleAverage, best_descent
+from field_models.sample_average import SampleAverage
 from field_models.solving import by_line_search, whole_settings, with_best_reals
 
 
-def filling_line() -> Model:
-    """The target weight of a machine that fills jars, in grams.
+def by_whole_steps(model: Model, cost: Callable[[np.ndarray], float]) -> np.ndarray:
+    """Descend in the whole variables, by steps of one in any number of them at once."""
+    lower, upper, here = (x[: model.whole] for x in (model.lower, model.upper, model.start))
+    # Standing still comes first, so that it wins a tie.
+    steps = np.array(list(itertools.product((0, -1, 1), repeat=model.whole)))
+    while not np.array_equal(best := min(np.clip(here + steps, lower, upper), key=cost), here):
+        here = best
+    return here
 
-    A jar below the label's weight is scrapped, and any more than that is given away. One
-    observation is the cost of a thousand jars, from a sample that shares one drift of the machine.
+
+def burn_in() -> Model:
+    """The hours for which circuit boards run in an oven before they are sold.
+
+    A few are weak, lives are Weibull, and the oven ages a board faster than use does. A failure
+    under warranty costs far more than one in the oven. One observation is the mean of a rack.
     """
-    label, drift, scatter, jars = 500.0, 2.5, 3.5, 24
-    gram, scrapped = 4.0, 900.0
+    boards, weak_share, ageing, warranty = 48, 0.05, 12.0, 17_500.0
+    # Of the weak boards and of the sound ones, in hours of use.
+    lives, shapes = np.array([250.0, 120_000]), np.array([0.7, 2.5])
+    hourly, scrapped, claimed = 0.04, 60.0, 700.0
 
     def simulate(key: jax.Array, x: jax.Array) -> jax.Array:
-        normals = jax.random.normal(key, (jars + 1,))
-        excess = x[0] - label + drift * normals[0] + scatter * normals[1:]
-        return jnp.where(excess < 0, scrapped, gram * excess).mean()
+        kind_key, life_key = jax.random.split(key)
+        weak = jax.random.bernoulli(kind_key, weak_share, (boards,))
+        hazard = jax.random.exponential(life_key, (boards,))
+        life = jnp.where(weak, *lives) * hazard ** (1 / jnp.where(weak, *shapes))
+        in_use = life - ageing * x[0]
+        return hourly * x[0] + jnp.where(in_use < 0, scrapped, claimed * (in_use < warranty)).mean()
+
+    def failed_by(age: float) -> float:
+        return -np.expm1(-((age / lives) ** shapes)) @ [weak_share, 1 - weak_share]
 
     def exact(x: np.ndarray) -> float:
-        spread = np.hypot(drift, scatter)
-        z = (x[0] - label) / spread
-        given_away = spread * (z * special.ndtr(z) + stats.norm.pdf(z))
-        return scrapped * special.ndtr(-z) + gram * given_away
+        early, in_all = failed_by(ageing * x[0]), failed_by(ageing * x[0] + warranty)
+        return hourly * x[0] + scrapped * early + claimed * (in_all - early)
 
-    start, lower, upper = np.array([[1.05 * label], [480.0], [600.0]])
-    return Model("filling line", simulate, exact, by_line_search, start, lower, upper)
+    start, lower, upper = np.array([[24.0], [0.0], [672.0]])  # a day, and at most four weeks
+    return Model("burn in", simulate, exact, by_line_search, start, lower, upper)
 
 
-def power_plants() -> Model:
-    """An island's units of three kinds, and its megawatts of imports and of interruptible load.
+def control_chart() -> Model:
+    """A chart of sample means: the size of a sample, the hours between them, and the limit.
 
-    Units break down independently, load is lognormal, and the cheapest sources run first. One
-    observation is the mean cost of six far-apart hours, which seldom include a blackout.
+    The process shifts after an exponential time, and makes faulty goods until an alarm. One
+    observation is the cost an hour over a run of samples that starts in the steady state.
     """
-    size, available = np.array([300.0, 120, 40]), np.array([0.88, 0.93, 0.95])
-    prices = np.r_[size * [34, 15, 7.5], 12.5, 3.5]
-    # The sources in merit order: base load, mid merit, imports, peakers, interruption, blackout.
-    running = np.array([14.0, 42, 62, 110, 420, 3000])
-    steps, mean_load, spread, hours = np.diff(running), 1200.0, 0.28, 6
-    upper, counts = np.array([8.0, 16, 30, 1500, 1500]), np.arange(31)
-    # Indexed by the kind, the units built and the units that work.
-    chances = stats.binom.pmf(counts, counts[:, None], available[:, None, None])
+    shift, hours_to_shift, samples = 1.2, 70.0, 64
+    visit, item, false_alarm, repair, faulty_hour = 6.0, 0.8, 250.0, 150.0, 120.0
 
     def simulate(key: jax.Array, x: jax.Array) -> jax.Array:
-        outage_key, load_key = jax.random.split(key)
-        cdf = jnp.asarray(chances.cumsum(axis=2))[np.arange(3), x[:3].astype(int)]
-        base, middle, peak = (size * draw_count(outage_key, cdf, (hours,))).T
-        unserved = mean_load * lognormal(jax.random.normal(load_key, (hours,)), spread)
-        cost = running[0] * unserved
-        for step, capacity in zip(steps, (base, middle, x[3], peak, x[4]), strict=True):
-            unserved = jnp.maximum(unserved - capacity, 0)
-            cost += step * unserved
-        return prices @ x + cost.mean()
+        size, hours, limit = x
+        signal = shift * jnp.sqrt(size)
 
-    def load_above(capacity: np.ndarray) -> np.ndarray:
-        z = np.log(np.maximum(capacity, 1e-9) / mean_load) / spread + spread / 2
-        return mean_load * special.ndtr(spread - z) - capacity * special.ndtr(-z)
+        def interval(shifted: jax.Array, now: tuple) -> tuple[jax.Array, jax.Array]:
+            sound_for, error = now
+            faulty = jnp.where(shifted, hours, jnp.maximum(hours - sound_for, 0))
+            shifted = faulty > 0
+            alarm = jnp.abs(signal * shifted + error) > limit
+            cost = faulty_hour * faulty + alarm * jnp.where(shifted, repair, false_alarm)
+            return shifted & ~alarm, cost
+
+        first_key, shift_key, error_key = jax.random.split(key, 3)
+        caught = ndtr(signal - limit) + ndtr(-signal - limit)
+        missed = -jnp.expm1(-hours / hours_to_shift) * (1 - caught)
+        first = jax.random.bernoulli(first_key, missed / (missed + caught))
+        times = hours_to_shift * jax.random.exponential(shift_key, (samples,))
+        _, costs = jax.lax.scan(interval, first, (times, jax.random.normal(error_key, (samples,))))
+        return (visit + item * size + costs.mean()) / hours
 
     def exact(x: np.ndarray) -> float:
-        base, middle, peak = (
-            (size[kind] * counts[: built + 1], chances[kind, built, : built + 1])
-            for kind, built in enumerate(x[:3].astype(int))
-        )
-        sources = base, middle, (x[3], 1.0), peak, (x[4], 1.0)
-        capacity, chance, cost = 0.0, 1.0, prices @ x + running[0] * mean_load
-        for step, (outputs, odds) in zip(steps, sources, strict=True):
-            capacity, chance = np.add.outer(capacity, outputs), np.multiply.outer(chance, odds)
-            cost += step * np.sum(chance * load_above(capacity))
-        return cost
+        """The cost of a cycle from one repair to the next, over its length."""
+        size, hours, limit = x
+        signal = shift * np.sqrt(size)
+        sound = 1 / np.expm1(hours / hours_to_shift)
+        shifted = 1 / (special.ndtr(signal - limit) + special.ndtr(-signal - limit))
+        cycle = hours * (sound + shifted)
+        alarms = repair + false_alarm * sound * 2 * special.ndtr(-limit)
+        faulty = faulty_hour * (cycle - hours_to_shift)
+        return (visit + item * size) / hours + (alarms + faulty) / cycle
 
     def solve(model: Model) -> np.ndarray:
-        """Given the units the cost is convex, and no less than with all contracts for free."""
-        best = with_best_reals(model, model.start)
-        least = exact(best)
-        for units in whole_settings(model):
-            if exact(np.r_[units, upper[3:]]) - prices[3:] @ upper[3:] < least:
-                best = min(best, with_best_reals(model, np.r_[units, best[3:]]), key=exact)
-                least = exact(best)
+        starts = (np.r_[size, model.start[1:]] for size in whole_settings(model))
+        return min((with_best_reals(model, start) for start in starts), key=exact)
+
+    start = np.array([5.0, 1, 3])  # Shewhart's five items an hour, and three standard errors
+    lower, upper = np.array([1, 0.25, 1]), np.array([50.0, 24, 5])
+    return Model("control chart", simulate, exact, solve, start, lower, upper, whole=1)
+
+
+def hospital_beds() -> Model:
+    """The beds of six wards, and those of a ward that takes the overflow of them all.
+
+    Each ward's patients are Poisson, and any for whom there is no bed go to another hospital.
+    One observation is the mean of four far-apart nights.
+    """
+    patients = np.array([58.0, 34, 21, 12, 7, 3])
+    prices = np.array([210.0, 260, 240, 300, 280, 340, 350])
+    boarded, sent_away, nights, counts = 120.0, 2200.0, 4, np.arange(121)
+    cdf = stats.poisson.cdf(counts, patients[:, None])
+    chances = np.diff(cdf, prepend=0)
+
+    def simulate(key: jax.Array, x: jax.Array) -> jax.Array:
+        overflow = jnp.maximum(draw_count(key, cdf, (nights,)) - x[:6], 0).sum(axis=1)
+        taken = jnp.minimum(overflow, x[6])
+        return prices @ x + jnp.mean(boarded * taken + sent_away * (overflow - taken))
+
+    def exact(x: np.ndarray) -> float:
+        wards = (
+            np.append(cdf[ward, beds], chances[ward, beds + 1 :])
+            for ward, beds in enumerate(x[:6].astype(int))
+        )
+        chance = functools.reduce(np.convolve, wards)
+        overflow = np.arange(len(chance))
+        taken = np.minimum(overflow, x[6])
+        return prices @ x + chance @ (boarded * taken + sent_away * (overflow - taken))
+
+    def solve(model: Model) -> np.ndarray:
+        return by_whole_steps(model, exact)
+
+    start = np.r_[np.ceil(patients / 0.85), 5]  # the usual target for occupancy
+    upper = np.array([120.0, 80, 60, 40, 30, 20, 60])
+    return Model("hospital beds", simulate, exact, solve, start, 0 * start, upper, whole=7)
+
+
+def reinsurance() -> Model:
+    """How much of a year's claims an insurer keeps in each of eleven lines, in millions.
+
+    Claims are lognormal with a common factor. The cost is the reinsurer's margin on the mean of
+    what lies above each retention, and that of raising capital for claims beyond the reserves.
+    """
+    claims = np.array([120.0, 75, 48, 36, 25, 18, 12, 8, 5, 3, 1.5])
+    spread = np.array([0.15, 0.3, 0.25, 0.5, 0.9, 0.45, 0.7, 0.6, 1.1, 0.8, 1.0])
+    margin = np.array([0.2, 0.25, 0.2, 0.3, 0.5, 0.25, 0.35, 0.25, 0.45, 0.3, 0.35])
+    common, reserves, raising = 0.4, 1.15 * claims.sum(), 1.5
+
+    def cost(normals: jax.Array, x: jax.Array) -> jax.Array:
+        z = jnp.log(x / claims) / spread + spread / 2
+        ceded = claims * ndtr(spread - z) - x * ndtr(-z)
+        luck = common * normals[0] + np.sqrt(1 - common**2) * normals[1:]
+        kept = jnp.minimum(claims * lognormal(luck, spread), x).sum()
+        return margin @ ceded + raising * jnp.maximum(kept - reserves, 0)
+
+    mean = SampleAverage(cost, (12,), scenarios=2**17)
+
+    def solve(model: Model) -> np.ndarray:
+        """A descent can stall where a retention is seldom reached, so each is scanned as well."""
+
+        def scan(best: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            for alone in np.eye(11, dtype=bool):
+                points = model.nearest_allowed(best * np.where(alone, factors[:, None], 1))
+                best = min(best, *points, key=mean)
+            return best
+
+        best = model.start
+        for _ in range(2):
+            best = mean.descend(model, scan(best, np.geomspace(1 / 8, 8, 25)))
+        for _ in range(3):  # since the rounding of float32 ends a descent a little early
+            best = scan(best, np.linspace(0.98, 1.02, 9))
         return best
 
-    start = np.array([4.0, 5, 10, 200, 50])  # base load for the mean, and as much again in reserve
-    return Model("power plants", simulate, exact, solve, start, 0 * start, upper, whole=3)
+    start = 1.15 * claims  # what each line has in reserve
+    return Model("reinsurance", mean.simulate, mean, solve, start, claims / 4, 10 * claims)
 
 
-def appointments() -> Model:
-    """The minutes between the appointments of fourteen patients with one doctor.
+def production_plan() -> Model:
+    """A factory's crews in each third of a year, and the units that it makes in each month.
 
-    Consultations are lognormal, and some patients never come. The cost is that of the patients'
-    waits, the doctor's idle time and overtime, and it is convex.
+    Units beyond the crews' capacity are made in overtime, and crews cost to hire and to lay off.
+    Demand is seasonal and normal, its errors persist, and customers wait.
     """
-    # Follow-ups, new patients, procedures and prescriptions.
-    kinds = np.array([0, 0, 1, 3, 0, 2, 0, 3, 1, 0, 2, 3, 1, 0])
-    usual, spread = np.array([12.0, 30, 55, 5])[kinds], np.array([0.45, 0.35, 0.6, 0.7])[kinds]
-    absent = special.ndtri(np.array([0.15, 0.1, 0.03, 0.2]))[kinds]
-    waiting, idling, overtime, session = 0.6, 2.0, 3.0, 330.0
+    demand = np.array([2200.0, 2400, 3100, 4200, 5600, 6800, 6400, 5000, 3600, 2800, 2500, 3400])
+    capacity, wage, hiring, firing, overtime = 400.0, 8000.0, 6000.0, 9000.0, 32.0
+    holding, backlog, first_crews, first_stock, persistence = 2.5, 25.0, 8.0, 800.0, 0.6
+    lags = np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
+    covariance = 0.15**2 * np.outer(demand, demand) * persistence**lags
+    factor = np.linalg.cholesky(covariance)
+    spread = np.sqrt(covariance.cumsum(axis=0).cumsum(axis=1).diagonal())  # of demand to date
+    # What is still owed at the year's end must be made in overtime.
+    owing = backlog + overtime * (np.arange(12) == 11)
 
-    def cost(normals: jax.Array, x: jax.Array) -> jax.Array:
-        def patient(wait: jax.Array, now: tuple) -> tuple[jax.Array, jax.Array]:
-            minutes, slot = now
-            return jnp.maximum(wait + minutes - slot, 0), wait
+    def simulate(key: jax.Array, x: jax.Array) -> jax.Array:
+        crews, made = x[:3], x[3:]
+        hired = jnp.diff(crews, prepend=first_crews)
+        labour = 4 * wage * crews + jnp.maximum(hiring * hired, -firing * hired)
+        extra = jnp.maximum(made - capacity * jnp.repeat(crews, 4), 0)
+        stock = first_stock + jnp.cumsum(made - demand - factor @ jax.random.normal(key, (12,)))
+        losses = jnp.maximum(holding * stock, -owing * stock)
+        return labour.sum() + jnp.sum(overtime * extra + losses)
 
-        present = normals[1] > absent
-        work = present * usual * lognormal(normals[0], spread)
-        after_last, waits = jax.lax.scan(patient, jnp.zeros(()), (work, jnp.append(x, 0)))
-        end = x.sum() + after_last
-        doctor = idling * (end - work.sum()) + overtime * jnp.maximum(end - session, 0)
-        return waiting * jnp.sum(present * waits) + doctor
+    def stock_cost(made: np.ndarray) -> tuple[float, np.ndarray]:
+        """The mean cost of stock and backlog, and its slope in each month's output."""
+        stock = first_stock + np.cumsum(made - demand)
+        z = stock / spread
+        short = special.ndtr(-z)
+        owed = spread * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - stock * short
+        slopes = holding - (holding + owing) * short
+        return np.sum(holding * stock + (holding + owing) * owed), slopes[::-1].cumsum()[::-1]
 
-    mean = SampleAverage(cost, (2, 14))
-    start = np.full(13, 25.0)  # equal slots that fill the session
-    upper = np.full(13, 120.0)
-    return Model("appointments", mean.simulate, mean, best_descent, start, 0 * start, upper)
+    def exact(x: np.ndarray) -> float:
+        crews, made = x[:3], x[3:]
+        hired = np.diff(crews, prepend=first_crews)
+        labour = 4 * wage * crews + np.maximum(hiring * hired, -firing * hired)
+        extra = np.maximum(made - capacity * np.repeat(crews, 4), 0)
+        return labour.sum() + overtime * extra.sum() + stock_cost(made)[0]
 
+    def solve(model: Model) -> np.ndarray:
+        """Given the crews, the cost is smooth and convex in the regular and the overtime output."""
 
-def project_crashing() -> Model:
-    """The days that are planned for each of a building project's 24 activities.
+        def value_and_slope(outputs: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = stock_cost(outputs[:12] + outputs[12:])
+            return value + overtime * outputs[12:].sum(), np.r_[slope, slope + overtime]
 
-    Each day saved costs more than the one before. True durations are lognormal about the plan,
-    with a common factor. The site costs by the day, and more after the deadline: a convex cost.
-    """
-    # The normal days, the price of the first day saved, the spread, and what must come before.
-    activities = [
-        (10, 1.0, 0.3, ()),  # survey
-        (45, 2.5, 0.5, ()),  # permits
-        (30, 1.2, 0.25, ()),  # drawings
-        (8, 0.8, 0.3, (0,)),  # clearance
-        (90, 0.6, 0.35, (2,)),  # steel on order
-        (140, 0.4, 0.4, (2,)),  # plant on order
-        (25, 2.0, 0.45, (1, 3)),  # excavation
-        (35, 3.5, 0.3, (2, 6)),  # foundations
-        (20, 0.7, 0.5, (6,)),  # drains
-        (50, 4.0, 0.2, (4, 7)),  # frame
-        (15, 1.5, 0.25, (7, 8)),  # slab
-        (25, 1.8, 0.35, (9,)),  # roof
-        (55, 1.4, 0.3, (9,)),  # cladding
-        (30, 2.2, 0.2, (9, 10)),  # floors
-        (40, 1.6, 0.3, (5, 11)),  # plant
-        (45, 1.0, 0.3, (11, 13)),  # wiring
-        (35, 0.9, 0.35, (13,)),  # plumbing
-        (60, 0.5, 0.4, (5, 13)),  # lifts
-        (30, 1.5, 0.25, (12, 15, 16)),  # partitions
-        (40, 0.3, 0.5, (8, 12)),  # grounds
-        (25, 2.8, 0.25, (18,)),  # finishes
-        (20, 3.0, 0.6, (14, 15, 17)),  # commissioning
-        (6, 2.0, 0.7, (20, 21)),  # inspection
-        (3, 5.0, 0.4, (19, 22)),  # handover
-    ]
-    *columns, predecessors = zip(*activities, strict=True)
-    normal, price, spread = np.array(columns, float)
-    site, penalty, deadline, common = 2.0, 9.0, 300.0, 0.08
+        def plan(crews: np.ndarray) -> np.ndarray:
+            regular = capacity * np.repeat(crews, 4)
+            bounds = optimize.Bounds(0, np.r_[regular, model.upper[3:] - regular])
+            first = np.r_[regular, np.zeros(12)]
+            found = optimize.minimize(value_and_slope, first, jac=True, bounds=bounds, tol=1e-13)
+            return np.r_[crews, found.x[:12] + found.x[12:]]
 
-    def cost(normals: jax.Array, x: jax.Array) -> jax.Array:
-        days = x * lognormal(normals[1:], spread)
-        ends: list[jax.Array] = []
-        for activity, before in enumerate(predecessors):
-            ready = functools.reduce(jnp.maximum, [ends[other] for other in before], 0.0)
-            ends.append(ready + days[activity])
-        end = ends[-1] * lognormal(normals[0], common)
-        crashing = (price * normal) @ (normal / x - 1)
-        return crashing + site * end + penalty * jnp.maximum(end - deadline, 0)
+        return plan(by_whole_steps(model, lambda crews: exact(plan(crews))))
 
-    mean = SampleAverage(cost, (25,), scenarios=2**15)
-    lower = normal / 4
-    return Model("project crashing", mean.simulate, mean, best_descent, normal, lower, normal)
+    start = np.r_[[10] * 3, demand]  # crews for the mean demand, and each month's forecast
+    upper = np.r_[[25.0] * 3, [12_000] * 12]
+    return Model("production plan", simulate, exact, solve, start, 0 * start, upper, whole=3)
