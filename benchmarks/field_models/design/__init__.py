@@ -1,6 +1,6 @@
 """The half to which the library's rules may be fitted."""
 
-from field_models.design import capacities, inventories, operations, stock_levels
+from field_models.design import capacities, inventories, operations, orders, plans, stock_levels
 
 MODELS = [
     operations.block_replacement(),
@@ -19,4 +19,12 @@ MODELS = [
     stock_levels.repair_shops(),
     capacities.battery(),
     capacities.nurse_rota(),
+    plans.filling_line(),
+    orders.reorder_point(),
+    plans.power_plants(),
+    orders.fare_classes(),
+    plans.appointments(),
+    orders.joint_orders(),
+    plans.project_crashing(),
+    orders.repair_kit(),
 ]
