@@ -223,7 +223,6 @@ def _(original, run, rules, plan):
             cooling=own.cooling * is_on(rules, "cooling"),
             pull=own.pull * is_on(rules, "pull towards the start"),
             usual_slope=jnp.where(is_on(rules, "shorter steps"), own.usual_slope, jnp.nan),
-            is_orthogonal=own.is_orthogonal & is_on(rules, "orthogonal pairs"),
         )
     return settings
 
@@ -243,6 +242,11 @@ def _(original, mean, factor, paths, feedback):
         reliability = 1 - (1 - excused) * (1 - feedback.reliability)
         feedback = feedback._replace(tilt=feedback.tilt - excused, reliability=reliability)
     return original(mean, factor, paths, feedback)
+
+
+@wrap("orthogonal", normal_remedies)
+def _(original, mean, factor, points):
+    return jnp.where(is_on(traced[0], "orthogonal pairs"), original(mean, factor, points), points)
 
 
 @wrap("evened", normal_remedies)

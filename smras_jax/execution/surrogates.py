@@ -303,9 +303,10 @@ class Surrogates(NamedTuple):
         stop = np.where(
             is_lost & (self.progress.stop <= Stop.STOPPED), Stop.DIVERGED.code, self.progress.stop
         )
-        events, losses = self.events(), self.losses()
-        unseen = np.where(losses.matter, events.size[:, 0], 0)
-        noise = events, losses, unseen + np.inf, unseen
+        # Its heats are so short that they may miss ordinary noise too.
+        events = self.events()
+        unseen = events.size[:, 0]
+        noise = events, self.losses(), unseen + np.inf, unseen
         return listed, Findings(stop, self._need(), *noise, self.start.observations, ground)
 
     def losses(self) -> Losses:

@@ -41,9 +41,9 @@ def propose(state: State, space: Space, settings: Settings, size: int) -> Propos
         else:
             points = sample(theta, keys)
             partners, own = points[::2], jnp.roll(points, -1, axis=0)[::2]
-        if (is_orthogonal := settings.remedies.is_orthogonal) is not None:
+        if (disorder := settings.remedies.disorder) is not None:
             turned = space._orthogonal(theta, partners)
-            partners = jnp.where(is_orthogonal, turned, partners)
+            partners = jnp.where(disorder > 0, turned, partners)
         return _in_pairs(partners, jax.vmap(space.mirror, (None, 0, 0))(theta, partners, own), size)
 
     # Mapped over the two sources, the sampler is compiled, and its random numbers drawn, once.

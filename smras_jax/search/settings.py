@@ -26,7 +26,7 @@ class Remedies(NamedTuple):
     cooling: Any = None  # see `Feedback`
     pull: Any = None
     usual_slope: Any = None  # the difference of mirrored scores that the noise alone makes
-    is_orthogonal: Any = None  # the directions of the mirrored pairs
+    disorder: Any = None  # from 0 to 1: how much that noise matters to the order of a sample
 
 
 class Settings(Pytree):

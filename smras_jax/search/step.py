@@ -108,7 +108,7 @@ def _stride(proposal: Proposal, scores: jax.Array, remedies: Remedies) -> jax.Ar
     first, second = jnp.where(proposal.explores, -jnp.inf, scores).reshape(-1, 2).T
     slopes = (first - second) / remedies.usual_slope
     steepness = jnp.sqrt(jnp.mean(slopes**2, where=jnp.isfinite(slopes)))
-    return jnp.fmin(steepness, 1) ** (1 - remedies.restraint)
+    return jnp.fmin(steepness, 1) ** remedies.disorder
 
 
 def _allowed_points_tie(proposal: Proposal, observed: Observed, scores: jax.Array) -> jax.Array:

@@ -16,10 +16,10 @@ FAR = 8
 # Events matter if what lies beyond that adds this share of a width to the mean, and is more than
 # ordinary noise could reach once by chance.
 MATERIAL = 0.01
-# Those that a solver took for ordinary noise must add so many, which mere skew seldom does.
-PLAIN = 3
+# Those that a solver took for ordinary noise must add a whole width, which mere skew seldom does.
+PLAIN = 1
 # Means rank points as their expectations do, roughly, once each holds so many events.
-ENOUGH_IN_A_MEAN = 3
+ENOUGH_IN_A_MEAN = 2
 # In widths. Without ordinary noise, any event is simply far.
 FARTHEST = 1e9
 # A batch shows a new event if it is off by so many times the largest that the solver knew.

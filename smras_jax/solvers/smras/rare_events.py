@@ -15,8 +15,6 @@ WIDTHS = 7
 # Events in both directions leave the ranks right. They lean one way if their net number is this
 # many standard errors, and this share of them all.
 LEAN_ERRORS, LEAN_SHARE = 3, 0.5
-# A careful iteration aims to meet so many events. A fixed M weighs them if it meets one.
-MEETINGS = 2
 
 
 class Events(NamedTuple):
@@ -75,8 +73,15 @@ def are_counts(events: Events) -> jax.Array:
     """Whether the scores differ by nothing but events, as those of a yes or a no do. Ranks then
     follow the mean. Where the events are so rare that no bulk has held one, that does not help.
     """
-    finest, largest = events.finest[0], events.largest[0]
-    return (finest <= largest) & (largest <= FAR * finest)
+    return (events.finest[0] <= events.largest[0]) & are_few_steps(events, events.largest[0])
+
+
+def are_few_steps(events: Events, size: jax.Array) -> jax.Array:
+    """Whether `size` is a few of the least differences of the scores. A bulk's width cannot show
+    that alone: it is large in any search that stays wide.
+    """
+    step = jnp.where(events.step[0] > 0, events.step[0], np.inf)
+    return size <= FAR * jnp.minimum(events.finest[0], step)
 
 
 def rate_to_meet(events: Events, common: bool) -> jax.Array:

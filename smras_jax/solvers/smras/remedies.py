@@ -47,12 +47,14 @@ def of(
         return Remedies()
     disorder = jnp.where(is_plain, noise.tilt.disorder, 0)
     freedom = disorder * jnp.clip((noise.tilt.share - TILTS[0]) / (TILTS[1] - TILTS[0]), 0, 1)
+    # The noise of a jump shrinks too, if only as the root of the spread. It is cooled more slowly.
+    power = disorder * COOLING_POWER * jnp.clip(noise.tilt.share / TILTS[1], 0, 1)
     return Remedies(
         restraint=1 - freedom,
-        cooling=freedom * COOLING_POWER * jnp.log1p(cost / (spent + COOLING_FROM)),
+        cooling=power * jnp.log1p(cost / (spent + COOLING_FROM)),
         pull=disorder * FIRST_PULL * jnp.maximum(1 - spent / PULLED_SHARE, 0),
         usual_slope=tilt.usual_slope(noise.tilt, spread, replications),
-        is_orthogonal=disorder > 0,
+        disorder=disorder,
     )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from smras_jax import search
 from smras_jax.search import State
-from smras_jax.solvers.smras.rare_events import MEETINGS
+from smras_jax.selection.losses import ENOUGH_IN_A_MEAN
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.support import counts
 from smras_jax.support.control import select
@@ -115,8 +115,8 @@ def update(
     following = _following(after, rules, turns_careful, signs.saw_noise, spent, left)
     after = select(is_due, following, after)
     # An iteration that meets no loss would lead back to where the risk is highest.
-    rate = signs.rate_to_meet
-    meeting = jnp.where((rate > 0) & after.is_careful, rules.least_size * MEETINGS / rate, 0)
+    rate, wanted = signs.rate_to_meet, rules.least_size * ENOUGH_IN_A_MEAN
+    meeting = jnp.where((rate > 0) & after.is_careful, wanted / rate, 0)
     effort = jnp.maximum(after.effort, jnp.minimum(meeting, left / FEWEST_CAREFUL))
     return after._replace(effort=effort), has_ended & ~is_due
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.selection import shortlist
-from smras_jax.selection.losses import FAR
 from smras_jax.selection.race import MOST_ENTRANTS
 from smras_jax.selection.shortlist import Entries, Findings, Ground, Shortlist, entries
 from smras_jax.selection.stops import Stop
@@ -31,8 +30,6 @@ DISCRETE_TIERS = ((0, 6), (2, 4), (-1, 5), (1, 5), (4, 2))
 REAL_TIERS = ((2, 1), (4, 1))
 # So many ends of earlier searches enter before those.
 FIRST_ENDS = 2
-# Of the shared events that a search meets, at least this share shows as far.
-SHOWN_SHARE = 1 / 3
 
 
 def of(run: Run, rules: Rules) -> tuple[Shortlist, Findings]:
@@ -206,9 +203,9 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
     losses = losses._replace(weighed=jnp.where(rare_events.are_counts(events), 1, losses.weighed))
     is_wary = restarts.trusts_last(run.restarts) | losses.matter
     unseen = jnp.where(is_wary, jnp.maximum(events.size, events.largest)[0], 0)
-    # Shared events cannot hide in the bulk of a sample, so a long search has judged them already.
-    averaged = SHOWN_SHARE * losses.looks if rules.common else run.latest.replications.astype(float)
-    # Ranks follow the mean of outcomes that are all of about one size.
-    averaged = jnp.where(events.size[0] <= FAR * events.finest[0], np.inf, averaged)
+    # Ranks follow the mean of outcomes that are all of about one size, or that go both ways.
+    follows_mean = rare_events.are_few_steps(events, events.size[0])
+    follows_mean |= rare_events.go_both_ways(events, rules.common)
+    averaged = jnp.where(follows_mean, np.inf, run.latest.replications.astype(float))
     noise = rare_events.largest(events), losses, averaged, unseen
     return Findings(stop, need_of(run, rules), *noise, run.start.observations, ground)

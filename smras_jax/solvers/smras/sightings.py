@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smras_jax.selection.losses import FAR, Losses, beyond
+from smras_jax.selection.losses import ENOUGH_IN_A_MEAN, FAR, Losses, beyond
 from smras_jax.solvers.smras.bulk import Bulk, Row, measured
-from smras_jax.solvers.smras.rare_events import MEETINGS, Events
+from smras_jax.solvers.smras.rare_events import Events
 from smras_jax.support.control import select
 from smras_jax.support.counts import ROUNDING
 
@@ -85,7 +85,8 @@ def _tallied(
     replications, seen = now.replications.astype(float), found.gains + found.losses
     meetings, counted = replications * before.rate, before.rate * before.looks
     # A rate that rests on few events is likely too high, since they are what began the care.
-    met = jnp.maximum(meetings * counted / (counted + MEETINGS), MEETINGS * seen / streams.clip(1))
+    met = meetings * counted / (counted + ENOUGH_IN_A_MEAN)
+    met = jnp.maximum(met, ENOUGH_IN_A_MEAN * seen / streams.clip(1))
     met = jnp.where(now.is_careful | (now.is_fixed & (meetings >= 1)), met, 0)
     # Long halves show only that there was an event, which then stands for their likely number.
     seen *= jnp.where(now.is_careful & (meetings > 0), meetings / -jnp.expm1(-meetings), 1)
@@ -99,7 +100,7 @@ def _tallied(
 def _stand_out(tally: Losses, now: Iteration, common: bool) -> jax.Array:
     """Whether most halves have no event, so that the usual width is that of ordinary noise."""
     meetings = now.replications.astype(float) * tally.rate
-    return meetings < (MOST_SHARED_MEETINGS if common else MEETINGS)
+    return meetings < (MOST_SHARED_MEETINGS if common else ENOUGH_IN_A_MEAN)
 
 
 def _between_halves(

@@ -162,11 +162,15 @@ def _after_heat(
 
     def scanned(before: tuple) -> tuple:
         scan = plateau.after_heat(before[0], summary, is_charged, replications)
-        return scan, rules.space._moved(before[1], *plateau.jump(scan, latest))
+        shift, shrink = plateau.jump(scan, latest)
+        # The path that led elsewhere must not be averaged. A later scan needs its first step.
+        length = jnp.where(shift.any(), before[2].clip(max=1), before[2])
+        return scan, rules.space._moved(before[1], shift, shrink), length
 
     is_heat = ~run.scan.race.is_over & (replications > 0)
-    scan, theta = when(is_heat, scanned, (run.scan, run.search.smoothed))
-    return run._replace(scan=scan, search=run.search._replace(smoothed=theta))
+    scan, theta, length = when(is_heat, scanned, (run.scan, run.search.smoothed, run.trail.length))
+    state, path = run.search._replace(smoothed=theta), run.trail._replace(length=length)
+    return run._replace(scan=scan, search=state, trail=path)
 
 
 def _as_evidence(

@@ -5,6 +5,7 @@ import numpy as np
 from smras_jax.solvers.surrogate.outlook import Fit
 from smras_jax.solvers.surrogate.process import quantile
 from smras_jax.solvers.surrogate.rows import Rows
+from smras_jax.support.counts import ROUNDING
 
 # Halves of the replications agree exactly if their gaps vary by less than this share of the losses.
 EXACT_SHARE = 1e-4
@@ -17,15 +18,20 @@ MOST_RATIO = 64
 
 
 def is_exact(rows: Rows, common: bool) -> bool:
-    """Whether the last repeats showed no noise in the differences between points."""
+    """Whether no iteration's repeats have shown noise in the differences between points."""
     repeated = _repeated(rows)
-    last = repeated.where(repeated.streams == repeated.streams.max(initial=0))
-    if last.size <= 2 or rows.values.shape[1] > 1:
+    if rows.values.shape[1] > 1 or repeated.size <= 2:
         return False
-    gaps = 2 * last.gaps[:, 0] / last.replications
-    return bool(
-        (np.ptp(gaps) if common else np.abs(gaps).max()) < EXACT_SHARE * np.ptp(last.values)
-    )
+    values, gaps = repeated.values[:, 0], 2 * repeated.gaps[:, 0] / repeated.replications
+    is_together = repeated.streams[:, None] == repeated.streams
+    ranges = np.max(np.abs(values[:, None] - values), axis=1, where=is_together, initial=0)
+    noises = np.abs(gaps[:, None] - common * gaps).max(axis=1, where=is_together, initial=0)
+    return bool(np.all(noises < EXACT_SHARE * ranges + ROUNDING * np.ptp(values)))
+
+
+def since_repeat(rows: Rows) -> int:
+    """In iterations."""
+    return rows.streams.max(initial=0) - _repeated(rows).streams.max(initial=0)
 
 
 def size(rows: Rows) -> float:

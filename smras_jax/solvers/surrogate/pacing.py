@@ -24,6 +24,8 @@ MOST_FIRST_SHARE = 1 / 4
 LEAST_SIZE = 3
 # The least M for a function of means. With fewer, its bias is more than the race can correct.
 LEAST_IF_BIASED = 4
+# While no noise has shown, M is one for so many iterations in a row. Some shows only now and then.
+EXACT_SKIPS = 2
 # The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
 # then predict the order of rows that it has not seen, by this many standard errors.
 JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
@@ -45,6 +47,8 @@ START_SHARE = 1 / 200
 # Under this budget for each worker, a round for the answer's race with the start is too dear.
 # It is then skipped if this share of all rows did better than the start.
 SMALL_BUDGET, BETTER_SHARE = 100, 1 / 4
+# Rows are few until each term of a quadratic has so many.
+ROWS_FOR_A_TERM = 5
 
 
 class Pending(NamedTuple):
@@ -82,8 +86,10 @@ class Pacing(NamedTuple):
             size, fewest = 2 * twins.PAIRS, max(fewest, 2)
 
         room = MOST_ROWS - made if made < MOST_ROWS else size
-        is_exact = noise.is_exact(rows, self.common) and not has_losses
-        replications = max(1 if is_exact else self._replications(left, room, size), fewest)
+        replications = self._replications(left, room, size)
+        if noise.is_exact(rows, self.common) and not has_losses:
+            replications = min(replications, 1 + (noise.since_repeat(rows) >= EXACT_SKIPS))
+        replications = max(int(replications), fewest, 1)
         size = max(size, math.ceil(self.workers / replications))
         return min(size, room, LARGEST_SIZE), replications
 
@@ -149,9 +155,11 @@ def _noise_is_shared(surrogate: Surrogate) -> bool:
 def holds_its_own(rows: Rows, start: np.ndarray) -> bool:
     """Whether few rows have beaten the `start`, though they gather where the model looks best.
 
-    With few rows for its coordinates, a model may then have smoothed a good start away.
+    With few rows for its coordinates, a model may then have smoothed a good start away. With many,
+    it is likelier that the start was lucky.
     """
-    return _share_better(rows, start) < BETTER_SHARE
+    terms = math.comb(len(start) + 2, 2)
+    return rows.size < ROWS_FOR_A_TERM * terms and _share_better(rows, start) < BETTER_SHARE
 
 
 def _share_better(rows: Rows, start: np.ndarray) -> float:
