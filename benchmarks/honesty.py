@@ -44,7 +44,7 @@ SPACES = {
 }
 # With a limit that binds, the risk is what it limits.
 LIMITS = "none", "slack", "binding"
-BUDGETS = {"surrogate": (50, 200, 1000), "smras": (200, 1000, 10_000, 100_000)}
+BUDGETS = {"surrogate": (50, 200, 1000), "smras": (200, 1000, 10_000, 100_000), "default": (600,)}
 LARGEST_PYTHON_BUDGET = 10_000
 
 
@@ -146,7 +146,8 @@ def verdicts(case: Case, seed: int, repeats: int = 1) -> Iterator[dict[str, Any]
     rng = np.random.default_rng(seed)
     noises = [name for name, (_, chance) in NOISES.items() if chance * case.budget >= 10] * repeats
     scenarios = [drawn(rng, noise, dimension_of(case.space)) for noise in noises]
-    fields = {"surrogate": case.solver == "surrogate", "common_random_numbers": case.common}
+    surrogate = None if case.solver == "default" else case.solver == "surrogate"
+    fields = {"surrogate": surrogate, "common_random_numbers": case.common}
     keys = rng.integers(2**31, size=len(noises))
     results = sm.sweep(keys, problem_of(case), sm.Config(case.budget, **fields), scenarios)
     for noise, own, result in zip(noises, scenarios, results, strict=True):

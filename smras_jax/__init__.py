@@ -25,7 +25,8 @@ if _typing.TYPE_CHECKING:
     from smras_jax.definition.config import Config
     from smras_jax.definition.functions import Function, Ratio
     from smras_jax.definition.problem import Problem
-    from smras_jax.definition.statistics import CVaR, Mean, Quantile
+    from smras_jax.definition.statistics import Mean
+    from smras_jax.definition.tails import CVaR, Quantile
     from smras_jax.results.calibration import Calibration
     from smras_jax.results.estimate import Estimate
     from smras_jax.results.history import History
@@ -66,7 +67,8 @@ _HOMES = {
     "results.status": ("Status",),
     "results.study": ("Study",),
     "spaces": ("Allocation", "Choice", "Integer", "Permutation", "Real", "Simplex"),
-    "definition.statistics": ("CVaR", "Mean", "Quantile"),
+    "definition.statistics": ("Mean",),
+    "definition.tails": ("CVaR", "Quantile"),
     "definition.functions": ("Function", "Ratio"),
     "api.calibration": ("calibrate",),
     "results.calibration": ("Calibration",),

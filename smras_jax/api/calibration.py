@@ -26,8 +26,9 @@ from smras_jax.simulation import worker
 from smras_jax.simulation.singles import Order, Singles
 from smras_jax.support import checks, errors
 
-# Of the budget: a sample that gives the weights, and a search, both twice; and then the steps.
-WEIGHING_SHARE, SEARCH_SHARE, STEP_SHARES = 0.05, 0.25, (0.15, 0.25)
+# Of the budget: a sample that gives the weights, and a search, both twice; and then the steps, of
+# which the last shows whether the fit has settled. Up to so many come before it.
+WEIGHING_SHARE, SEARCH_SHARE, EARLY_SHARE, LAST_SHARE, EARLY_STEPS = 0.05, 0.25, 0.15, 0.25, 2
 # With so many observations, the simulation adds a thousandth to the fit's variance.
 MOST_IN_A_STEP = 2000
 # The streams of `evaluate` and `select` come before these.
@@ -79,7 +80,7 @@ def calibrate(
     points, scales = space._first_mode_and_spread()
     points = np.tile(space.snap(points), (len(seeds), 1))
     sampler, budget = _Sampler(problem, tuple(given), seeds, executor), config.budget
-    _require_budget(budget, given, len(seeds) * is_batch, int(space._sloped.sum()))
+    least = _least_budget(budget, given, len(seeds) * is_batch, int(space._sloped.sum()))
     if not sampler.allows(points).all():
         raise ValueError("The start breaks the constraints. Give each unknown an allowed start.")
     weighing = min(int(WEIGHING_SHARE * budget), MOST_IN_A_STEP)
@@ -103,7 +104,8 @@ def calibrate(
         assert search is not None
 
         fits = [moments.first(space, own.astype(float), scales) for own in points]
-        for part in STEP_SHARES:
+        early = min(budget // least, EARLY_STEPS)
+        for part in [EARLY_SHARE / early] * early + [LAST_SHARE]:
             fits = _stepped(sampler, fits, data, fixed, int(part * budget))
     return Calibration(fits, data, search, sampler.spent, is_batch)
 
@@ -252,14 +254,16 @@ def _whitener(weights: Any, data: Data) -> np.ndarray:
     return np.diag(np.sqrt(_as_rows("weights", given, data.shapes, 1, False)[0]))
 
 
-def _require_budget(budget: int, given: dict[str, np.ndarray], seeds: int, unknowns: int) -> None:
-    """For a covariance of the outputs, and an observation on each side of each unknown."""
+def _least_budget(budget: int, given: dict[str, np.ndarray], seeds: int, unknowns: int) -> int:
+    """For a covariance of the outputs, and an observation on each side of each unknown.
+
+    A smaller `budget` is refused.
+    """
     width = sum(own.size // (seeds if own.shape[:1] == (seeds,) else 1) for own in given.values())
-    needed = int(
-        np.ceil(2 * max(width + moments.SPARE_OBSERVATIONS, 2 * unknowns) / STEP_SHARES[0])
-    )
+    needed = int(np.ceil(2 * max(width + moments.SPARE_OBSERVATIONS, 2 * unknowns) / EARLY_SHARE))
     if budget < needed:
         raise ValueError(
             f"budget is {budget:,}, and fitting {unknowns} unknowns to {width} numbers takes at "
             f"least {needed:,}. Raise it."
         )
+    return needed

@@ -1,11 +1,24 @@
 """What can be optimised or limited: a statistic of a simulator's outputs."""
 
 import dataclasses
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from smras_jax.definition.cells import Cells
 from smras_jax.support import checks, limits
+
+
+class Use(NamedTuple):
+    """What a statistic is read for."""
+
+    sign: float  # by which its output was multiplied, so that higher is worse
+    bounds: Any  # of a limit, likewise signed; None for the objective
+    reach: Any  # of an interval, in normal deviations
+    is_sample: Any  # whether the observations are the few of a search's sample
+
+    def margins(self, values: Any) -> Any:
+        return values if self.bounds is None else values - self.bounds
 
 
 class Statistic:
@@ -23,6 +36,14 @@ class Statistic:
     def tail(self) -> float:
         """The share of the observations that decide it."""
         return 1.0
+
+    def read(self, values: Any, cells: Cells, use: Use) -> tuple[Any, Any]:
+        """A term for each cell, whose mean over a point's cells is its statistic, less any bounds.
+
+        Also the intervals at the first two points, if the terms' own spread does not give them.
+        With a `tail` below one, each cell holds a single observation.
+        """
+        return use.margins(values), None
 
     def __post_init__(self) -> None:
         for name in self.names:
@@ -60,36 +81,6 @@ class Mean(Statistic):
     """
 
     output: str | None = None
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class _AtLevel(Statistic):
-    output: str | None = None
-    _: dataclasses.KW_ONLY
-    level: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "level", checks.number("level", self.level, above=0, below=1))
-
-
-class Quantile(_AtLevel):
-    """The value that an output stays at or below with the probability `level`."""
-
-    @property
-    def tail(self) -> float:
-        return min(self.level, 1 - self.level)
-
-
-class CVaR(_AtLevel):
-    """The mean of the worst `1 - level` share of an output.
-
-    Worst is high when it is minimised or under `<=`, and low when maximised or under `>=`.
-    """
-
-    @property
-    def tail(self) -> float:
-        return 1 - self.level
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from smras_jax.definition.goal import Terms, terms_of
 from smras_jax.definition.problem import Problem
-from smras_jax.definition.statistics import Quantile
+from smras_jax.definition.tails import Quantile
 from smras_jax.randomness.streams import EVALUATING
 from smras_jax.results.estimate import Estimate
 from smras_jax.selection.intervals import mean_and_interval

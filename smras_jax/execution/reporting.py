@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smras_jax.definition.statistics import Quantile
+from smras_jax.definition.tails import Quantile
 from smras_jax.execution.groups import Group
 from smras_jax.execution.measuring import as_estimate, output_table
 from smras_jax.execution.preparing import Setup

@@ -306,7 +306,7 @@ class Surrogates(NamedTuple):
         # Its heats are so short that they may miss ordinary noise too.
         events = self.events()
         unseen = events.size[:, 0]
-        noise = events, self.losses(), unseen + np.inf, unseen
+        noise = events, self.losses(), unseen + np.inf, 0 * unseen, unseen
         return listed, Findings(stop, self._need(), *noise, self.start.observations, ground)
 
     def losses(self) -> Losses:

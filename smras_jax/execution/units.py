@@ -54,7 +54,7 @@ class Units(NamedTuple):
         found.events.size[:, 0] *= self.unit
         if found.ground is not None:
             found.ground.gradients[:, 0] *= self.unit[:, None]
-        return found._replace(unseen=found.unseen * self.unit)
+        return found._replace(finest=found.finest * self.unit, unseen=found.unseen * self.unit)
 
 
 class Change(NamedTuple):

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from smras_jax.definition.goal import Terms
-from smras_jax.definition.statistics import Mean, Quantile
+from smras_jax.definition.statistics import Mean
+from smras_jax.definition.tails import Quantile
 from smras_jax.plot.drawing import band, new_axes, plain
 from smras_jax.plot.runs import Objective, heights_at, runs_of
 from smras_jax.results.result import Result

@@ -67,7 +67,7 @@ def waiting(criteria: Criteria, seeds: int, dtype: np.dtype) -> Closing:
     each, rows = np.zeros((seeds, count)), np.zeros((seeds, count + 1))
     lengths, slopes = np.ones((seeds, dimension)), np.zeros((seeds, count + 2, dimension))
     ground = Ground(lengths, lengths, slopes, slopes, each > 0, each, each, each) if count else None
-    noise = Event(rows, rows > 0), losses.Losses(*[zeros] * 4), zeros, zeros
+    noise = Event(rows, rows > 0), losses.Losses(*[zeros] * 4), zeros, zeros, zeros
     found = Findings(none, Need(zeros, no, no), *noise, zeros, ground)
     field = entries(np.zeros((seeds, most_finalists(criteria), dimension), dtype), False)
     blank = begin(criteria, field, field.is_listed, found, zeros, none)
@@ -202,7 +202,7 @@ def _with_losses(
     sizes = (request.replications[..., None] + batches - 1 - place) // batches
     is_leaders = is_observed[..., None] & (place < batches)
     finite = ((sizes - summary.failures[..., :MOST_BATCHES]) * is_leaders).astype(float)
-    known = found.losses, found.events, found.averaged
+    known = found.losses, found.events, found.averaged, found.finest
     seen, events = losses.with_batches(*known, _rows(summary), finite)
     return found._replace(losses=seen, events=events)
 

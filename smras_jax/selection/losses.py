@@ -18,6 +18,8 @@ FAR = 8
 MATERIAL = 0.01
 # Those that a solver took for ordinary noise must add a whole width, which mere skew seldom does.
 PLAIN = 1
+# One point may have no ordinary noise. Its width is at least this share of a whole sample's.
+FINEST_SHARE = 1 / 4
 # Means rank points as their expectations do, roughly, once each holds so many events.
 ENOUGH_IN_A_MEAN = 2
 # In widths. Without ordinary noise, any event is simply far.
@@ -51,19 +53,22 @@ def beyond(distances: Any, width: Any) -> Any:
 
 
 def with_batches(
-    losses: Losses, events: Event, averaged: Array, rows: Array, sizes: Array
+    losses: Losses, events: Event, averaged: Array, finest: Array, rows: Array, sizes: Array
 ) -> tuple[Losses, Event]:
     """After one point was observed. `rows` has the means of its batches of these `sizes`, for the
     score and for each margin.
 
     Events that the solver took for ordinary noise count too, if it `averaged` too few observations.
+    But they must be large beside the `finest` differences that it ranked.
     """
     xp, sizes = rows.__array_namespace__(), sizes[..., None, :]
     is_used, count = (sizes > 0) & xp.isfinite(rows), sizes.sum(axis=(-2, -1))
     middle = _median(rows, is_used)
     totals = xp.where(is_used, xp.abs(rows - middle) * sizes, 0)
     rounding = xp.finfo(rows.dtype).eps * xp.abs(middle) * count[..., None, None]
-    excesses = beyond(totals, 2 * _median(totals, is_used) + rounding) * xp.sqrt(sizes)
+    least = FINEST_SHARE * finest[..., None, None] * (np.arange(rows.shape[-2]) == 0)[:, None]
+    widths = xp.maximum(2 * _median(totals, is_used), least)
+    excesses = beyond(totals, widths + rounding) * xp.sqrt(sizes)
     excesses *= is_used.sum(axis=-1, keepdims=True) >= LEAST_FOR_INTERVAL
     largest = totals.max(axis=-1)
     is_new = excesses.any(axis=-1) & (largest > NEW_RATIO * events.size)

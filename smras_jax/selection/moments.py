@@ -17,7 +17,7 @@ FIRST_DISTANCE, LONGEST_DISTANCE = 0.05, 0.25
 # a sum of others.
 LEAST_VARIANCE = 1e-8
 # As shares of its size: an output that varies by less than the first has no noise, and counts as
-# known to the second, which two steps can reach.
+# known to the second, which a few steps can reach.
 ROUNDING, EXACT_SHARE = 1e-6, 1e-3
 # Beside the slopes, so much holds a step back along the directions that the data cannot fix.
 LOOSE_WEIGHT = 3e-3

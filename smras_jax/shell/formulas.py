@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from smras_jax.definition.functions import Ratio
-from smras_jax.definition.statistics import CVaR, Limit, Mean, Quantile, Statistic
+from smras_jax.definition.statistics import Limit, Mean, Statistic
+from smras_jax.definition.tails import CVaR, Quantile
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 OUTPUT = r"\s*([^<>=(),/\s](?:[^<>=(),/]*[^<>=(),/\s])?)\s*"

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from smras_jax.definition.cells import Cells, folded
 from smras_jax.definition.functions import Reading
 from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of, stand_in, with_infinities
-from smras_jax.definition.statistics import CVaR, Quantile
-from smras_jax.randomness.rewrites import sorted_by_bits
+from smras_jax.definition.statistics import Use
 from smras_jax.simulation.request import (
     HALVES,
     Readings,
@@ -24,15 +24,9 @@ from smras_jax.simulation.request import (
     cells_for,
     has_huge_mean,
 )
-from smras_jax.support import limits, platforms
+from smras_jax.support import limits
 from smras_jax.support.control import each_seed
-from smras_jax.support.counts import ROUNDING, next_power_of_two
-
-# A sample quantile follows one observation, so its slope in x never steadies. The search takes the
-# mean of the order statistics within this many standard errors of it instead.
-WINDOW = 1.5
-# A tail of one observation would show no noise, so a small sample gets a milder level.
-LEAST_TAIL = 2
+from smras_jax.support.counts import next_power_of_two
 
 
 class Section(NamedTuple):
@@ -45,18 +39,6 @@ class Section(NamedTuple):
     worst: Any
 
 
-class _Cells(NamedTuple):
-    """Replication j of point i is in cell i * length + j mod length."""
-
-    length: Any
-    point: Any
-    finite: Any  # how many observations each holds that did not fail
-
-    def total(self, values: Any) -> Any:
-        """In each cell, the sum over all the cells of its point."""
-        return _folded(values, 1, self.length)[..., self.point * self.length]
-
-
 def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any) -> Section:
     """`means` and `failures` have a row for each column of the outputs, and `length` cells for
     each point. The points that are `wanted` were observed.
@@ -66,7 +48,7 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
     is_seen = (point < request.size) & request.wanted[xp.minimum(point, len(request.wanted) - 1)]
     sizes = xp.where(is_seen, (request.replications + (length - 1 - place)) // length, 0)
     finite = (sizes[None] - failures).astype(means.dtype)
-    cells = _Cells(length, point, finite[terms.score_column])
+    cells = Cells(length, point, finite[terms.score_column])
 
     is_sample = request.batches == HALVES
     losses, ranges = _in_each_cell(
@@ -116,7 +98,7 @@ def of_batches(
         np.pad(own, ((0, 0), (0, 0), (0, length - count))).swapaxes(0, 1).reshape(terms.width, -1)
         for own in (means, finite.astype(float))
     )
-    cells = _Cells(length, np.arange(points * length) // length, sizes[terms.score_column])
+    cells = Cells(length, np.arange(points * length) // length, sizes[terms.score_column])
     with np.errstate(all="ignore"):
         rows, first = [_in_each_cell(terms.objective, columns, cells, None, terms.reach)[0]], 0
         cells = cells._replace(finite=sizes[terms.margin_column])
@@ -167,12 +149,10 @@ def as_summary(terms: Terms, section: Section, violations: Any, bounds: Any) -> 
 
 
 def _in_each_cell(
-    term: Term, means: Any, cells: _Cells, bounds: Any, reach: Any, is_sample: Any = False
+    term: Term, means: Any, cells: Cells, bounds: Any, reach: Any, is_sample: Any = False
 ) -> tuple[Any, Any]:
     """Signed so that higher is worse, less any `bounds`; and the intervals of a quantile."""
-    xp, statistic = means.__array_namespace__(), term.statistic
-    values = term.sign * means[np.array(term.columns[0])]
-    ranges = xp.full((term.size, 2, 3), np.nan, values.dtype)
+    xp, values = means.__array_namespace__(), term.sign * means[np.array(term.columns[0])]
     if isinstance(term.formula, Reading):
         read = [means[np.array(own)] for own in term.columns]
         values = term.sign * _of_means(term.formula, read, cells)
@@ -180,19 +160,11 @@ def _in_each_cell(
             is_infinite = xp.isinf(with_infinities(xp.concatenate(read))).any(axis=0)
             is_broken = cells.total(is_infinite * cells.finite) > 0
             values = xp.where(is_broken[None], stand_in(values) / limits.SAMPLE_SIZE, values)
-    elif isinstance(statistic, CVaR):
-        values = _cvar(values, statistic.level, cells, is_sample)
-    elif isinstance(statistic, Quantile):
-        level = statistic.level if term.sign > 0 else 1 - statistic.level
-        ordered = _ordered(values, cells)
-        ranges = _ranges(ordered, level, cells, reach)
-        if bounds is not None:
-            return _chance(values - bounds, level, cells), ranges
-        values = _smooth_quantile(values, ordered, level, cells)
-    return values if bounds is None else values - bounds, ranges
+    values, ranges = term.statistic.read(values, cells, Use(term.sign, bounds, reach, is_sample))
+    return values, xp.full((term.size, 2, 3), np.nan, values.dtype) if ranges is None else ranges
 
 
-def _of_means(formula: Reading, read: list, cells: _Cells) -> Any:
+def _of_means(formula: Reading, read: list, cells: Cells) -> Any:
     """By the delta method, to the second order.
 
     The cells' mean curve, over their number less one, is the bias of the function at their mean,
@@ -214,77 +186,6 @@ def _of_means(formula: Reading, read: list, cells: _Cells) -> Any:
     return value + slope - usual / (filled - 1).clip(1) + (curve - usual) / xp.sqrt(filled.clip(1))
 
 
-def _cvar(values: Any, level: float, cells: _Cells, is_sample: Any) -> Any:
-    """The formula of Rockafellar and Uryasev (2000), at the point's own sample quantile.
-
-    That is too mild by about half an observation in the tail, as an exponential tail shows. The
-    few replications of a search's sample make up for it.
-    """
-    xp, count = values.__array_namespace__(), cells.total(cells.finite).clip(1)
-    tail = xp.minimum(xp.maximum((1 - level) * count, LEAST_TAIL), count)
-    pivot = _at_rank(_ordered(values, cells), xp.ceil(count - tail), cells)
-    tail = xp.where(is_sample, tail - level / 2, tail)
-    return pivot + xp.maximum(values - pivot, 0) * (count / tail)[None]
-
-
-def _smooth_quantile(values: Any, ordered: Any, level: float, cells: _Cells) -> Any:
-    """The mean of the order statistics above the rank `low`, up to `high`."""
-    xp, count = values.__array_namespace__(), cells.total(cells.finite).clip(1)
-    centre = xp.maximum(xp.minimum(level * count, count - LEAST_TAIL / 2), LEAST_TAIL / 2)
-    half = xp.minimum(WINDOW * xp.sqrt(level * (1 - level) * count), count - centre)
-    half = xp.maximum(xp.minimum(half, centre), 1)
-    low, high = xp.round(centre - half), xp.minimum(xp.round(centre + half), count)
-    least, most = _at_rank(ordered, low, cells), _at_rank(ordered, high, cells)
-    inside = (xp.clip(values, least, most) - least) * count[None]
-    return least + (inside - (most - least) * (count - high)[None]) / (high - low)[None]
-
-
-def _chance(excess: Any, level: float, cells: _Cells) -> Any:
-    """A quantile is within its bound if few enough observations pass it, and that has no bias.
-
-    Where they all do, their size shows the way back. It is kept small beside the chance, since a
-    wide range of margins would soften the penalty.
-    """
-    xp, weights = excess.__array_namespace__(), cells.finite[None]
-    passes = (excess > 0).astype(excess.dtype)
-    is_lost = cells.total(weights * (1 - passes)) == 0
-    usual = xp.sum(weights * xp.abs(excess), axis=1, keepdims=True) / weights.sum().clip(1)
-    beyond = xp.where(is_lost, excess / xp.where(usual > 0, usual, 1), 0)
-    return passes + (1 - level) * (beyond - 1)
-
-
-def _ranges(ordered: Any, level: float, cells: _Cells, reach: Any) -> Any:
-    """At the first two points: a quantile, between the order statistics that bound it.
-
-    Their ranks are quantiles of the binomial, by Cornish and Fisher's expansion.
-    """
-    xp, firsts = ordered.__array_namespace__(), np.arange(2, dtype=np.int32) * cells.length
-    firsts = xp.minimum(firsts, ordered.shape[1] - cells.length)  # there may be only one point
-    count = cells.total(cells.finite)[firsts]
-    centre = level * count + (1 - 2 * level) * (reach**2 - 1) / 6 + 0.5
-    half = reach * xp.sqrt(level * (1 - level) * count)
-    middle = xp.ceil(level * count * (1 - ROUNDING))
-    ranks = xp.stack([xp.floor(centre - half), middle, xp.ceil(centre + half)], axis=1)
-    places = firsts[:, None] + xp.maximum(xp.minimum(ranks, count[:, None]) - 1, 0).astype(np.int32)
-    found = xp.where((ranks < 1)[None], -np.inf, ordered[:, places])
-    return xp.where((ranks > count[:, None])[None], np.inf, found)
-
-
-def _ordered(values: Any, cells: _Cells) -> Any:
-    """Each point's single observations in rising order, the failed ones last."""
-    xp = values.__array_namespace__()
-    values = xp.where(cells.finite[None] > 0, values, np.inf)
-    points = xp.broadcast_to(cells.point[None], values.shape)
-    if xp is np:
-        return np.take_along_axis(values, np.lexsort((values, points)), axis=1)
-    return sorted_by_bits((points, values), keys=2, axis=1, is_stable=False)[1]
-
-
-def _at_rank(ordered: Any, rank: Any, cells: _Cells) -> Any:
-    """In each cell, its point's observation of this rank, counted from 1."""
-    return ordered[:, cells.point * cells.length + (rank.clip(1) - 1).astype(np.int32)]
-
-
 def _in_batches(section: Section, request: Request, length: Any) -> Section:
     """From single observations to the cells that were asked for."""
     xp, batches = section.means.__array_namespace__(), request.batches
@@ -292,31 +193,7 @@ def _in_batches(section: Section, request: Request, length: Any) -> Section:
     is_real = cell // batches < request.size
     sources = xp.where(is_real, cell // batches * length + cell % batches, 0)
     sums, failures, finite = (
-        xp.where(is_real[None], _folded(part, batches, length)[:, sources], 0)
+        xp.where(is_real[None], folded(part, batches, length)[:, sources], 0)
         for part in (section.means, section.failures, section.finite)
     )
     return section._replace(means=sums / finite.clip(1), failures=failures, finite=finite)
-
-
-def _folded(values: Any, first: Any, length: Any) -> Any:
-    """Add to each of a point's `first` cells its later ones, at multiples of `first`, in pairs."""
-    if isinstance(values, np.ndarray):
-        while first < length:
-            values, first = values + np.roll(values, -first, axis=-1), 2 * first
-        return values
-
-    if not platforms.current().loops_are_cheap:
-        for distance in 1 << np.arange((values.shape[-1] - 1).bit_length(), dtype=np.int32):
-            later = jax.numpy.roll(values, -int(distance), axis=-1)
-            is_added = (first <= distance) & (distance < length)
-            values = jax.numpy.where(is_added, values + later, values)
-        return values
-
-    def double(carry: tuple) -> tuple:
-        distance, sums = carry
-        twice = jax.numpy.concatenate([sums, sums], axis=-1)
-        later = jax.lax.dynamic_slice_in_dim(twice, distance, sums.shape[-1], -1)
-        return 2 * distance, sums + later
-
-    start = jax.numpy.asarray(first, np.int32), values
-    return jax.lax.while_loop(lambda carry: carry[0] < length, double, start)[1]

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax.definition import functions, statistics
+from smras_jax.definition import functions, statistics, tails
 from smras_jax.definition.config import SCHEDULES, Config, scheduled
 from smras_jax.definition.goal import Goal
 from smras_jax.definition.outputs import ONE_SCALAR, Shapes
@@ -23,8 +23,8 @@ OUTCOME = (
 )  # fmt: skip
 STATISTICS: dict[str, Any] = {
     "Mean": statistics.Mean,
-    "Quantile": statistics.Quantile,
-    "CVaR": statistics.CVaR,
+    "Quantile": tails.Quantile,
+    "CVaR": tails.CVaR,
     "Ratio": functions.Ratio,
     "Function": functions.StoredFunction,
 }

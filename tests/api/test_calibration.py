@@ -128,9 +128,10 @@ def test_a_model_with_no_noise_fits_its_own_outputs():
         return {"y": x[0] * np.exp(-x[1] * TIMES)}
 
     problem = sm.Problem.from_python(decay, sm.Real(lower=[0.1, 0.1], upper=[10, 2]))
-    fit = sm.calibrate(0, problem, decay(None, [3, 0.7]), sm.Config(600))
-    assert fit.ok and not fit.advice
-    assert np.all(np.abs(fit.x - [3, 0.7]) < 2 * fit.standard_errors)
+    for seed in range(3):
+        fit = sm.calibrate(seed, problem, decay(None, [3, 0.7]), sm.Config(600))
+        assert fit.ok and not fit.advice
+        assert np.all(np.abs(fit.x - [3, 0.7]) < 2 * fit.standard_errors)
     with pytest.raises(ValueError, match="has labels"):
         sm.calibrate(0, problem, {"y": pd.Series(TIMES, list("dcba"))}, sm.Config(600))
 

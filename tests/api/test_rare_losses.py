@@ -44,6 +44,18 @@ def test_a_surrogate_weighs_a_loss_in_ten(budget):
     assert budget == 150 or results.ok.sum() >= 6
 
 
+@pytest.mark.parametrize("budget", [600, 2000])
+def test_a_loss_that_wide_samples_hide_is_seen_at_the_answer(budget):
+    def simulate(key, x):
+        return risky(key, x[0], 0.1) + jnp.sum((x[1:] - 1 + normal(fold_in(key, 2), (2,))) ** 2)
+
+    space = sm.Real(lower=[0, -5, -5], upper=[10, 5, 5])
+    results = sm.run(range(128), sm.Problem(simulate, space), by_ranks(budget))
+    is_risky = results.x[:, 0] < 2
+    assert is_risky.any() and np.sum(results.ok & is_risky) <= 2
+    assert results.ok.sum() >= 20
+
+
 def test_an_unsettled_run_names_a_budget_that_settles_it(tmp_path):
     problem = sm.Problem(risky, LINE, args=0.01)
     results = sm.run(MANY, problem, by_ranks(1500))

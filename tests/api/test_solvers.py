@@ -5,6 +5,7 @@ import pytest
 from helpers import PLANE, bowl
 
 import smras_jax as sm
+from smras_jax.solvers.surrogate import solver as on_the_host
 
 CUBE = sm.Real(np.zeros(3), 5.0)
 
@@ -61,6 +62,19 @@ def test_smras_soon_takes_over_where_close_points_share_much_noise():
     assert solve(kinked, config).solver == "surrogate"
 
 
+def test_a_first_sample_that_may_show_a_loss_keeps_the_surrogate_on_trial():
+    def solver(is_struck):
+        calls = iter(range(10**4))
+
+        def simulate(rng, x):
+            loss = 1000 * np.exp(-x[0] / 5) * (is_struck and next(calls) in range(1, 32, 2))
+            return kinked(rng, x) + loss
+
+        return solve(simulate, sm.Config(1000, max_iterations=4, final_observations=8), 0, CUBE)
+
+    assert solver(True).solver == "surrogate" and solver(False).solver.endswith("smras")
+
+
 def test_beside_a_choice_the_surrogate_serves_larger_budgets():
     def briefly(budget):
         config = sm.Config(budget, max_iterations=1, final_observations=1)
@@ -108,3 +122,21 @@ def test_whole_numbers_gain_from_each_budget_and_do_as_well_as_rounded_reals():
         return np.sum((np.round(found) - centre) ** 2, axis=1).mean()
 
     assert regret(sm.Integer, 500) > regret(sm.Integer, 1000) < 1 + 1.5 * regret(sm.Real, 1000)
+
+
+def around_the_best(own, question):
+    """A solver in one function: a random search about the best row."""
+    rows, radius = own.rows, 3 / (1 + own.rows.size / 20)
+    best = rows.points[rows.values[:, 0].argmin()] if rows.size else own.centre
+    queue = question.axes.snapped(best + radius * question.rng.normal(size=(question.size, 2)))
+    return own._replace(centre=best, queue=queue, findings=own.findings._replace(answer=best))
+
+
+def test_a_new_solver_on_the_host_gets_files_and_the_closing(monkeypatch, tmp_path):
+    monkeypatch.setattr(on_the_host, "consulted", around_the_best)
+    result = solve(lambda rng, x: height(x), sm.Config(200), checkpoint=tmp_path / "run.npz")
+    assert (
+        result.ok and 1e-6 < height(result.x) == pytest.approx(result.value) and result.value < 0.1
+    )
+    again = solve(lambda rng, x: height(x), sm.Config(200), checkpoint=tmp_path / "run.npz")
+    np.testing.assert_array_equal(again.x, result.x)

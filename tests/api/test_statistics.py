@@ -1,5 +1,7 @@
 """Named outputs and their statistics at given points, against closed forms and NumPy."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import smras_jax as sm
+from smras_jax.definition.statistics import Statistic
 
 LINE = sm.Real(1.0)
 
@@ -118,3 +121,22 @@ def solve(budget=1000, **goal):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError, sm.SimulationError), match=message):
         call()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class AboveMedian(Statistic):
+    """The mean of the worse half, by the formula of a CVaR."""
+
+    output: str
+    tail = 0.5
+
+    def read(self, values, cells, use):
+        median = cells.at_rank(cells.ordered(values), cells.total(cells.finite) // 2)
+        return use.margins(median + 2 * (values - median).clip(0)), None
+
+
+def test_a_new_statistic_needs_only_its_own_class():
+    values = np.random.default_rng(0).lognormal(size=(400, 2))
+    found = replayed(values, objective=AboveMedian("a"))
+    assert found.value == pytest.approx(np.sort(values[:, 0])[200:].mean())
+    assert found.interval[0] < found.value < found.interval[1]

@@ -217,3 +217,18 @@ def test_a_good_start_is_not_lost_to_a_model_of_too_few_rows():
 
 def test_wild_noise_at_a_few_points_does_not_hide_that_it_is_shared():
     assert np.median(in_the_field("repair shops", 1000)) < 1 / 8
+
+
+def test_noise_that_shows_only_now_and_then_is_not_taken_for_none():
+    def simulate(rng, x):
+        return height(x) + 3 * rng.normal(size=2) @ x * (rng.random() < 1 / 4)
+
+    for seed in range(4):
+        history = solve(simulate, seed, sm.Config(1000, max_iterations=30)).history
+        assert history.replications[-1] > 2
+
+
+def test_two_lucky_observations_do_not_bring_back_a_poor_start():
+    (model,) = (own for own in design.MODELS if own.name == "standing order")
+    results = sm.run(range(48), field_solvers.problem(model), sm.Config(100))
+    assert np.all(results.x != model.start)

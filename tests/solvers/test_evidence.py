@@ -58,3 +58,14 @@ def test_a_path_is_averaged_from_where_it_settled_and_a_moving_one_not_at_all():
     average, start = settled(means)
     assert 195 <= start <= 400 and average == pytest.approx(means[start:].mean(), abs=1e-5)
     assert settled(steps + noise)[0] == pytest.approx(999 + noise[-1])
+
+
+def test_under_shared_noise_the_slope_of_a_saw_does_not_pass_for_drift():
+    def add(path, mean):
+        step = trail.Stretch(np.ones(1), mean, np.zeros(1), np.ones(1))
+        return trail.record(path, step, np.ones(1), np.True_), None
+
+    means = (4.5 - np.arange(50) % 10)[:, None] * np.linspace(2, 0.5, 50)[:, None]
+    path = jax.lax.scan(add, trail.init(1), means)[0]
+    assert abs(trail.settled(path, means[-1], np.ones(1))[0]) > 1
+    assert abs(trail.settled(path, means[-1], np.ones(1), disorder=1.0)[0]) < 0.3

@@ -73,15 +73,10 @@ def are_counts(events: Events) -> jax.Array:
     """Whether the scores differ by nothing but events, as those of a yes or a no do. Ranks then
     follow the mean. Where the events are so rare that no bulk has held one, that does not help.
     """
-    return (events.finest[0] <= events.largest[0]) & are_few_steps(events, events.largest[0])
-
-
-def are_few_steps(events: Events, size: jax.Array) -> jax.Array:
-    """Whether `size` is a few of the least differences of the scores. A bulk's width cannot show
-    that alone: it is large in any search that stays wide.
-    """
-    step = jnp.where(events.step[0] > 0, events.step[0], np.inf)
-    return size <= FAR * jnp.minimum(events.finest[0], step)
+    finest, largest = events.finest[0], events.largest[0]
+    # A bulk's width cannot show that alone, since it is large in any search that stays wide.
+    step = jnp.minimum(finest, jnp.where(events.step[0] > 0, events.step[0], np.inf))
+    return (finest <= largest) & (largest <= FAR * step)
 
 
 def rate_to_meet(events: Events, common: bool) -> jax.Array:

@@ -203,9 +203,8 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
     losses = losses._replace(weighed=jnp.where(rare_events.are_counts(events), 1, losses.weighed))
     is_wary = restarts.trusts_last(run.restarts) | losses.matter
     unseen = jnp.where(is_wary, jnp.maximum(events.size, events.largest)[0], 0)
-    # Ranks follow the mean of outcomes that are all of about one size, or that go both ways.
-    follows_mean = rare_events.are_few_steps(events, events.size[0])
-    follows_mean |= rare_events.go_both_ways(events, rules.common)
-    averaged = jnp.where(follows_mean, np.inf, run.latest.replications.astype(float))
-    noise = rare_events.largest(events), losses, averaged, unseen
+    is_even = rare_events.go_both_ways(events, rules.common)
+    averaged = jnp.where(is_even, np.inf, run.latest.replications.astype(float))
+    finest = jnp.nan_to_num(events.finest[0], posinf=0)
+    noise = rare_events.largest(events), losses, averaged, finest, unseen
     return Findings(stop, need_of(run, rules), *noise, run.start.observations, ground)
