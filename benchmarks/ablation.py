@@ -23,6 +23,7 @@ from field_models import design
 from jax.random import normal
 
 import smras_jax as sm
+from smras_jax import search
 from smras_jax.search import step
 from smras_jax.solvers.smras import (
     pacing,
@@ -244,9 +245,12 @@ def _(original, mean, factor, paths, feedback):
     return original(mean, factor, paths, feedback)
 
 
-@wrap("orthogonal", normal_remedies)
-def _(original, mean, factor, points):
-    return jnp.where(is_on(traced[0], "orthogonal pairs"), original(mean, factor, points), points)
+@wrap("propose", search)
+def _(original, state, space, settings, size):
+    if (own := settings.remedies).disorder is not None:
+        disorder = own.disorder * is_on(traced[0], "orthogonal pairs")
+        settings.remedies = own._replace(disorder=disorder)
+    return original(state, space, settings, size)
 
 
 @wrap("evened", normal_remedies)
