@@ -133,9 +133,6 @@ class Group(NamedTuple):
             listed = shortlist.allowed(listed, check(*shortlist.joined(*listed)[:2]))
         most = closing.most_finalists(criteria)
         field, is_start = threads.over_seeds(lambda own: shortlist.finalists(own, most), listed)
-        if self.surrogates is not None:  # an answer that stands has followed means
-            is_standing = self.surrogates.roles == Role.STANDS
-            found = found._replace(averaged=np.where(is_standing, np.inf, found.averaged))
         field = self._with_carried(self._trusting_the_first_solver(field, found.unseen > 0))
         # A start that rests on more than this whole budget keeps its place unless it is beaten.
         outweighs = is_start.any(axis=1) & (found.vouched > setup.config.budget)

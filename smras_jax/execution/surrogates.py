@@ -303,11 +303,19 @@ class Surrogates(NamedTuple):
         stop = np.where(
             is_lost & (self.progress.stop <= Stop.STOPPED), Stop.DIVERGED.code, self.progress.stop
         )
-        # Its heats are so short that they may miss ordinary noise too.
-        events = self.events()
-        unseen = events.size[:, 0]
-        noise = events, self.losses(), unseen + np.inf, 0 * unseen, unseen
-        return listed, Findings(stop, self._need(), *noise, self.start.observations, ground)
+        events, averaged = self.events(), self.entry["replications"] * 1.0
+        return listed, Findings(
+            stop,
+            self._need(),
+            events,
+            self.losses(),
+            averaged,
+            # A process discounts a row that lies some units off, as ranks do.
+            finest=averaged * [own.units[:1].sum() for own in self.each],
+            unseen=events.size[:, 0],  # its heats are so short that they may miss any noise
+            vouched=self.start.observations,
+            ground=ground,
+        )
 
     def losses(self) -> Losses:
         return _stacked([own.findings.tally for own in self.each])

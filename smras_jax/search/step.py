@@ -27,6 +27,8 @@ WIDENING = 0.2
 # together follow the middle of the noise and not its upper tail. They count from a reliability of
 # CLEAR down, and in full from NOISY.
 MOST_REPULSION, CLEAR, NOISY = 0.5, 0.7, 0.3
+# Of a step. The usual tilt is long remembered, and may have been far larger where the search began.
+SHORTEST_STRIDE = 1 / 5
 # Fewer allowed points may tie by chance.
 LEAST_TIED = 3
 
@@ -108,7 +110,7 @@ def _stride(proposal: Proposal, scores: jax.Array, remedies: Remedies) -> jax.Ar
     first, second = jnp.where(proposal.explores, -jnp.inf, scores).reshape(-1, 2).T
     slopes = (first - second) / remedies.usual_slope
     steepness = jnp.sqrt(jnp.mean(slopes**2, where=jnp.isfinite(slopes)))
-    return jnp.fmin(steepness, 1) ** remedies.disorder
+    return jnp.fmin(steepness, 1).clip(SHORTEST_STRIDE) ** remedies.disorder
 
 
 def _allowed_points_tie(proposal: Proposal, observed: Observed, scores: jax.Array) -> jax.Array:

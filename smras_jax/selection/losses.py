@@ -18,7 +18,7 @@ FAR = 8
 MATERIAL = 0.01
 # Those that a solver took for ordinary noise must add a whole width, which mere skew seldom does.
 PLAIN = 1
-# One point may have no ordinary noise. Its width is at least this share of a whole sample's.
+# Where most observations of a point tie, its width is this share of a whole sample's.
 FINEST_SHARE = 1 / 4
 # Means rank points as their expectations do, roughly, once each holds so many events.
 ENOUGH_IN_A_MEAN = 2
@@ -59,27 +59,30 @@ def with_batches(
     score and for each margin.
 
     Events that the solver took for ordinary noise count too, if it `averaged` too few observations.
-    But they must be large beside the `finest` differences that it ranked.
+    Where there is no other noise, they must be large beside the `finest` differences that it saw.
     """
     xp, sizes = rows.__array_namespace__(), sizes[..., None, :]
     is_used, count = (sizes > 0) & xp.isfinite(rows), sizes.sum(axis=(-2, -1))
     middle = _median(rows, is_used)
     totals = xp.where(is_used, xp.abs(rows - middle) * sizes, 0)
     rounding = xp.finfo(rows.dtype).eps * xp.abs(middle) * count[..., None, None]
-    least = FINEST_SHARE * finest[..., None, None] * (np.arange(rows.shape[-2]) == 0)[:, None]
-    widths = xp.maximum(2 * _median(totals, is_used), least)
-    excesses = beyond(totals, widths + rounding) * xp.sqrt(sizes)
+    if_tied = FINEST_SHARE * finest[..., None, None] * (np.arange(rows.shape[-2]) == 0)[:, None]
+    widths = 2 * _median(totals, is_used)
+    widths = xp.where(widths > rounding, widths, if_tied) + rounding
+    excesses = beyond(totals, widths) * xp.sqrt(sizes)
     excesses *= is_used.sum(axis=-1, keepdims=True) >= LEAST_FOR_INTERVAL
     largest = totals.max(axis=-1)
     is_new = excesses.any(axis=-1) & (largest > NEW_RATIO * events.size)
 
-    excess = excesses[..., 0, :].sum(axis=-1)
-    rate = xp.sum(excesses[..., 0, :] > 0, axis=-1) / count.clip(1)
-    was_ignored = (averaged * rate < ENOUGH_IN_A_MEAN) & (excess > PLAIN * count + FAR)
+    excess, is_event = excesses[..., 0, :].sum(axis=-1), excesses[..., 0, :] > 0
+    rate, added = is_event.sum(axis=-1) / count.clip(1), excess + FAR * is_event.sum(axis=-1)
+    was_ignored = (averaged * rate < ENOUGH_IN_A_MEAN) & (added > PLAIN * count + FAR)
     # The closing's looks would only dilute the losses that the search met elsewhere.
     looks = losses.looks + count * is_new[..., 0]
     rate = xp.maximum(losses.rate, xp.where(was_ignored, rate, is_new[..., 0] / looks.clip(1)))
-    excess *= xp.where(was_ignored, looks.clip(count) / count.clip(1), is_new[..., 0])
+    excess = xp.where(
+        was_ignored, added * looks.clip(count) / count.clip(1), excess * is_new[..., 0]
+    )
     found = Losses(looks, rate, losses.excess + excess, losses.weighed)
     return found, Event(xp.where(is_new, largest, events.size), events.is_rare | is_new)
 

@@ -46,7 +46,7 @@ class Findings(NamedTuple):
     need: Need
     events: Event  # of the score and of each margin, on a last axis
     losses: Losses  # of the score
-    averaged: Array  # the observations behind a rank; infinite if the solver follows means
+    averaged: Array  # the observations whose mean the solver follows, or infinity
     finest: Array  # the least by which the points of a sample differed, in total; or zero
     unseen: Array  # the size of an event that a few heats may well miss, or zero
     vouched: Array  # the observations on which the start rests

@@ -12,7 +12,7 @@ from smras_jax.selection.shortlist import Entries, Findings, Ground, Shortlist, 
 from smras_jax.selection.stops import Stop
 from smras_jax.solvers.evidence import additive_model, corrections, pooling, samples, slopes
 from smras_jax.solvers.evidence.samples import MODELLED, Evidence
-from smras_jax.solvers.smras import multipliers, rare_events, restarts, stopping
+from smras_jax.solvers.smras import multipliers, rare_events, restarts, stopping, tilt
 from smras_jax.solvers.smras.planning import need_of, settled
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.solvers.smras.state import Run
@@ -202,9 +202,16 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
     losses = rare_events.of_the_score(events, rules.common)
     losses = losses._replace(weighed=jnp.where(rare_events.are_counts(events), 1, losses.weighed))
     is_wary = restarts.trusts_last(run.restarts) | losses.matter
-    unseen = jnp.where(is_wary, jnp.maximum(events.size, events.largest)[0], 0)
-    is_even = rare_events.go_both_ways(events, rules.common)
-    averaged = jnp.where(is_even, np.inf, run.latest.replications.astype(float))
-    finest = jnp.nan_to_num(events.finest[0], posinf=0)
-    noise = rare_events.largest(events), losses, averaged, finest, unseen
-    return Findings(stop, need_of(run, rules), *noise, run.start.observations, ground)
+    # Under a tilt, the steps of several iterations are in proportion to their slopes.
+    averaged = run.latest.replications.astype(float) / (tilt.RATE if rules.follows_tilt else 1)
+    return Findings(
+        stop,
+        need_of(run, rules),
+        rare_events.largest(events),
+        losses,
+        averaged=jnp.where(rare_events.go_both_ways(events, rules.common), np.inf, averaged),
+        finest=jnp.nan_to_num(events.finest[0], posinf=0),
+        unseen=jnp.where(is_wary, jnp.maximum(events.size, events.largest)[0], 0),
+        vouched=run.start.observations,
+        ground=ground,
+    )

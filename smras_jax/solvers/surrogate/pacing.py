@@ -47,8 +47,6 @@ START_SHARE = 1 / 200
 # Under this budget for each worker, a round for the answer's race with the start is too dear.
 # It is then skipped if this share of all rows did better than the start.
 SMALL_BUDGET, BETTER_SHARE = 100, 1 / 4
-# Rows are few until each term of a quadratic has so many.
-ROWS_FOR_A_TERM = 5
 
 
 class Pending(NamedTuple):
@@ -155,11 +153,9 @@ def _noise_is_shared(surrogate: Surrogate) -> bool:
 def holds_its_own(rows: Rows, start: np.ndarray) -> bool:
     """Whether few rows have beaten the `start`, though they gather where the model looks best.
 
-    With few rows for its coordinates, a model may then have smoothed a good start away. With many,
-    it is likelier that the start was lucky.
+    A model may then have smoothed a good start away.
     """
-    terms = math.comb(len(start) + 2, 2)
-    return rows.size < ROWS_FOR_A_TERM * terms and _share_better(rows, start) < BETTER_SHARE
+    return _share_better(rows, start) < BETTER_SHARE
 
 
 def _share_better(rows: Rows, start: np.ndarray) -> float:

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from smras_jax.selection.losses import FAR, Losses, beyond
+from smras_jax.selection.losses import FAR, FINEST_SHARE, Losses, beyond
 from smras_jax.solvers.surrogate import process
 from smras_jax.solvers.surrogate.process import Design, Memory, Process
 from smras_jax.solvers.surrogate.rows import Rows
 
 # In widths. A loss that stays in its row must not be outlying.
 CUT = 2
+# A width is so many of the median error: two deviations of normal noise. But it is at most a unit.
+USUAL_IN_A_WIDTH = 3
 # In units. A smaller error may be the model's, and not the noise's.
 LEAST_NOISE = 0.02
 # A far row met a loss if a repeat at its point lacks this share of that. Otherwise it is a cliff.
@@ -24,6 +26,8 @@ LACKING = 1 / 4
 MOST_RATIO = 4
 # Beyond that they are observed again, until so many have proved to be cliffs.
 MOST_CLIFFS = 2
+# What strikes more of the observations is ordinary noise. So is what leaves too few rows whole.
+MOST_RATE = 1 / 3
 # The prior variances of the logs of a loss's chance and of its size: of their level, of their slope
 # for a first spread, of what is rough in them, and of the luck that an iteration's rows share.
 LEVEL, SLOPE, ROUGH, LUCK = 4, 1, 0.5, 2
@@ -67,12 +71,17 @@ def _found(
     excesses = np.nan_to_num(values - model.origin - model.unit * ordinary)
     # The noise and the model's error may grow with the height, so a high row must stand out more.
     heights = np.minimum(model.fitted - model.fitted.min(), ordinary - ordinary.min())
-    widths, sizes = model.unit * (1 + heights), excesses * counts
-    is_far, (gaps, is_repeated) = excesses > FAR * widths, _repeats(rows, output)
-    is_shown = is_far & (gaps > LACKING * sizes)
+    usual = max(np.median(np.abs(excesses)), LEAST_NOISE * model.unit)
+    width = np.clip(USUAL_IN_A_WIDTH * usual, FINEST_SHARE * model.unit, model.unit)
+    widths, sizes = width * (1 + heights), excesses * counts
+    gaps, is_repeated = _repeats(rows, output)
+    is_shown = (np.abs(excesses) > FAR * widths) & (gaps > LACKING * np.abs(sizes))
+    is_shown, is_gain = is_shown & (excesses > 0), is_shown & (excesses < 0)
+    # With no repeat to show it, a row must stand out from all that the output does.
+    is_far = is_shown | (excesses > FAR * model.unit * (1 + heights))
     is_known = sizes <= MOST_RATIO * np.max(sizes, where=is_shown, initial=0)
     # Gains as far as the losses leave the middle of the noise the better guide.
-    is_known &= is_shown.sum() > 2 * np.sum(model.values < -FAR)
+    is_known &= is_shown.sum() > 2 * np.sum(is_gain | (model.values < -FAR))
     cliffs = np.sum(is_far & is_repeated & ~is_shown & ~is_known)
     suspects = is_far & ~is_known & ~is_repeated & (rows.streams > 0) & (cliffs < MOST_CLIFFS)
     # Until it is repeated, one counts where the model is good: near the centre, and with no cliff.
@@ -81,17 +90,17 @@ def _found(
     is_likely = suspects & (cliffs == 0) & (distances <= np.median(distances)) & (output == 0)
     is_struck = (is_far & is_known) | is_likely
     cuts = np.where(is_known & (excesses > CUT * widths), excesses, 0)
-    cuts *= np.count_nonzero(cuts) < np.isfinite(values).sum() / 2  # or they are not rare
 
     is_shared, features = model.design.is_shared, model.design.features.shape[1]
     shares = np.ones(rows.size) if is_shared is None else 1 / is_shared.sum(axis=1)
+    draws, looks = np.arange(rows.size) if is_shared is None else rows.streams, counts @ shares
+    is_rare = len(np.unique(draws[cuts > 0])) < MOST_RATE * looks
+    cuts *= is_rare & (np.count_nonzero(cuts) < np.isfinite(values).sum() / 2)
     # Once there are losses, all that stands out from the ordinary noise counts as one, cut or not.
-    usual = max(np.median(np.abs(excesses)), LEAST_NOISE * model.unit)
     is_met = is_struck | (is_known & cuts.any() & (excesses > FAR * usual))
-    seen = is_met.sum() if is_shared is None else len(np.unique(rows.streams[is_met]))
+    seen = len(np.unique(draws[is_met]))
     excess = np.where(is_struck, beyond(excesses, widths), 0) * np.sqrt(counts) @ shares
     wanted = LEAST_WEIGHED + features * (SINGLE_EACH if is_shared is None else SHARED_EACH)
-    looks = counts @ shares
     losses = Losses(looks, seen / looks, excess, seen / wanted * cuts.any())
     return Tail(cuts, expected, np.where(is_met, sizes, 0), suspects, losses)
 
