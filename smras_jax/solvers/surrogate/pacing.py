@@ -20,6 +20,9 @@ SIZE_PER_ROOT = 0.4
 FIRST_SHARE, MOST_FIRST_EACH = 1 / 10, 10
 # It has at least two points a coordinate and two more, but at most this share of the rows.
 MOST_FIRST_SHARE = 1 / 4
+# Points that share their noise show a slope once they are one more than the coordinates. A further
+# one shows a bend, and the rest would learn little but the same noise.
+BEYOND_A_SLOPE = 2
 # Among rare losses that a sample shares, N is halved, down to this.
 LEAST_SIZE = 3
 # The least M for a function of means. With fewer, its bias is more than the race can correct.
@@ -47,6 +50,8 @@ START_SHARE = 1 / 200
 # Under this budget for each worker, a round for the answer's race with the start is too dear.
 # It is then skipped if this share of all rows did better than the start.
 SMALL_BUDGET, BETTER_SHARE = 100, 1 / 4
+# Rows are few until each term of a quadratic has so many.
+ROWS_FOR_A_TERM = 5
 
 
 class Pending(NamedTuple):
@@ -76,10 +81,12 @@ class Pacing(NamedTuple):
         if left - (allowed := self.share - spent) >= LEAST_TO_REFINE:
             left = max(allowed, 1)
         fewest = max(math.ceil(self.workers / LARGEST_SIZE), LEAST_IF_BIASED * self.is_biased)
-        first = _first_size(rows.points.shape[1], self.budget / fewest, planned)
-        size = max(math.ceil(SIZE_PER_ROOT * math.sqrt(planned)), first - rows.size - pending.size)
-        if has_losses and self.common:  # only fresh random numbers tell how often they strike
-            size = max(math.ceil(size / 2), LEAST_SIZE)
+        dimension, size = rows.points.shape[1], math.ceil(SIZE_PER_ROOT * math.sqrt(planned))
+        if self.common:  # only another iteration brings fresh random numbers
+            size = max(math.ceil(size / 2), LEAST_SIZE) if has_losses else size
+            size = min(size, dimension + BEYOND_A_SLOPE)
+        first = _first_size(dimension, self.budget / fewest, planned)
+        size = max(size, first - rows.size - pending.size)
         if self.probes and not rows.size + pending.size:
             size, fewest = 2 * twins.PAIRS, max(fewest, 2)
 
@@ -153,9 +160,11 @@ def _noise_is_shared(surrogate: Surrogate) -> bool:
 def holds_its_own(rows: Rows, start: np.ndarray) -> bool:
     """Whether few rows have beaten the `start`, though they gather where the model looks best.
 
-    A model may then have smoothed a good start away.
+    With few rows for its coordinates, a model may then have smoothed a good start away. With many,
+    it is likelier that the start was lucky.
     """
-    return _share_better(rows, start) < BETTER_SHARE
+    terms = math.comb(len(start) + 2, 2)
+    return rows.size < ROWS_FOR_A_TERM * terms and _share_better(rows, start) < BETTER_SHARE
 
 
 def _share_better(rows: Rows, start: np.ndarray) -> float:
