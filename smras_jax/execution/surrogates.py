@@ -142,7 +142,8 @@ class Surrogates(NamedTuple):
         if halt or is_waiting:
             return Role.SEARCHES, halt
         if self._pacing.has_failed(own, left) or choice.has_too_many_limits(setup):
-            return Role.GAVE_UP, Stop.INTERRUPTED
+            is_only_stuck = own.has_fit and not len(own.queue)  # its last fit was as good as any
+            return Role.STANDS if is_only_stuck else Role.GAVE_UP, Stop.INTERRUPTED
         if self._pacing.is_finished(own.rows, pending, left):
             return Role.STANDS, Stop.INTERRUPTED
         can_pay = self._pacing.affordable(own, pending, left)[1] > 0

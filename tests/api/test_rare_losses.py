@@ -56,6 +56,18 @@ def test_a_loss_that_wide_samples_hide_is_seen_at_the_answer(budget):
     assert results.ok.sum() >= 20
 
 
+@pytest.mark.parametrize("common", [True, False])
+def test_a_surrogate_does_not_take_a_loss_in_five_for_noise(common):
+    case, rng = honesty.Case("", 200, "Python", "none", common, "mixed"), np.random.default_rng(200)
+    scenarios = [honesty.drawn(rng, "loss 1 in 5", 2) for _ in range(8)]
+    config = sm.Config(200, common_random_numbers=common)
+    results = sm.sweep(range(8), honesty.problem_of(case), config, scenarios)
+    for own, result in zip(scenarios, results, strict=True):
+        regret = honesty.regret_of_the_median(np.array(result.x, float), own, "none")
+        assert regret < 0.5 or not result.ok
+    assert sum(result.ok for result in results) >= 3
+
+
 def test_an_unsettled_run_names_a_budget_that_settles_it(tmp_path):
     problem = sm.Problem(risky, LINE, args=0.01)
     results = sm.run(MANY, problem, by_ranks(1500))

@@ -4,9 +4,10 @@ import field_solvers
 import numpy as np
 import pytest
 from field_models import design
-from helpers import PLANE, assert_same, bowl, by_ranks
+from helpers import PLANE, SEEDS, assert_same, bowl, by_ranks
 
 import smras_jax as sm
+from smras_jax.solvers.surrogate import process
 
 CONFIG = sm.Config(150)
 
@@ -68,10 +69,10 @@ def test_where_one_point_in_three_fails_the_answer_is_one_that_works():
 
 @pytest.mark.parametrize(
     "simulate",
-    [lambda rng, x: noisy(rng, x) - height(x), lambda rng, x: height(x) + 1e12 * (x[0] > 0.5)],
-    ids=["pure noise", "penalties"],
+    [lambda rng, x: rng.normal(), lambda rng, x: height(x) + 1e12 * (x[0] > 0.5)],
+    ids=["a plateau", "penalties"],
 )
-def test_it_falls_back_on_ranks_where_it_predicts_badly(simulate):
+def test_it_falls_back_on_ranks_where_a_model_cannot_help(simulate):
     result = solve(simulate)
     assert result.solver == "surrogate, then smras"
     assert result.value < 100
@@ -232,3 +233,14 @@ def test_two_lucky_observations_do_not_bring_back_a_poor_start():
     (model,) = (own for own in design.MODELS if own.name == "standing order")
     results = sm.run(range(48), field_solvers.problem(model), sm.Config(100))
     assert np.all(results.x != model.start)
+
+
+def test_a_fit_that_fails_late_does_not_lose_the_answer(monkeypatch):
+    def fit(design, *rest, working=process.fit):
+        if len(design.features) > 120:
+            raise np.linalg.LinAlgError
+        return working(design, *rest)
+
+    monkeypatch.setattr(process, "fit", fit)
+    results = solve(noisy, SEEDS)
+    assert set(results.solver) == {"surrogate, then smras"} and np.all(height(results.x) < 0.1)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import service
 from field_models import design
 from helpers import SEEDS, by_ranks
 from scipy import stats
@@ -148,3 +149,9 @@ def test_a_portfolio_under_heavy_shared_noise_settles_near_its_optimum():
     found = sm.run(range(16), problem, sm.Config(10**5))
     # The best, by SLSQP on the exact moments, is 0.09539.
     assert utility(calibration.of_portfolio(found.x)).mean() > 0.99 * 0.09539
+
+
+def test_the_loud_tilts_of_a_poor_start_do_not_stall_the_search():
+    case = service.quantile()
+    found = sm.run(range(32), case.problem, sm.Config(10_000)).x
+    assert np.mean([case.exact(x) / case.best for x in found]) < 1.01

@@ -47,8 +47,6 @@ def of(fit: Fit, foreseen: Outlook) -> Findings:
         scipy.special.softmax(foreseen.hopes) @ foreseen.gaps[:, : len(ordered)] ** 2
     )
     errors = np.sqrt(foreseen.variances[1:, leader]).clip(LEAST_ERROR)
-    # Outside the limits, only the margins can show the way.
-    skills = map(skill, fit.models[not foreseen.is_feasible :])
     distances = np.sum((fit.design.features - foreseen.features[leader]) ** 2, axis=1)
     nearest = np.lexsort((distances, ~fit.valued.has_value))[0]
     rare = np.array([own.sizes[np.lexsort((distances, own.sizes == 0))[0]] for own in fit.tails])
@@ -60,7 +58,7 @@ def of(fit: Fit, foreseen: Outlook) -> Findings:
     fallback = _fallback(fit) if len(units) else None
     return Findings(
         answer,
-        max(skills, default=-1),
+        skill(fit.models[0]),
         np.sum(fit.is_penalty & (fit.tails[0].sizes == 0)) / fit.rows.size,
         spread,
         noise.surprise(fit),

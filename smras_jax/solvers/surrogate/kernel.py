@@ -116,7 +116,7 @@ class Variogram:
         self._power = LEAST_POWER if abs(power) < LEAST_POWER else power
         self._squared, self._area = squared, np.exp(2 * own.length)
         self._log = np.log1p(squared / self._area)
-        self.value = (np.exp(self._power * self._log) - 1) / self._power
+        self.value = np.expm1(self._power * self._log) / self._power
 
     @property
     def slope(self) -> np.ndarray:

@@ -80,10 +80,11 @@ def chance_failures(rows: Rows) -> float:
 
 
 def surprise(fit: Fit) -> float:
-    """The largest error of a prediction near the centre."""
+    """The largest error of a prediction near the centre, where no halves have shown the noise."""
     values, residuals = fit.models[0].values, fit.models[0].residuals
     distances = np.sum(fit.design.features**2, axis=1)
     should_be_good = (distances <= quantile(distances, 0.5)) & (values - residuals <= 0)
+    should_be_good &= np.isnan(fit.valued.gaps[:, 0])
     largest = np.abs(np.where(should_be_good, residuals, 0)).max()
     return fit.units[0] * largest * (largest > LEAST_SURPRISE)
 

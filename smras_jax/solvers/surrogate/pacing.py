@@ -29,13 +29,13 @@ LEAST_SIZE = 3
 LEAST_IF_BIASED = 4
 # While no noise has shown, M is one for so many iterations in a row. Some shows only now and then.
 EXACT_SKIPS = 2
-# The surrogate is judged once it has so many rows, and so many more for each coordinate. It must
-# then predict the order of rows that it has not seen, by this many standard errors.
-JUDGED_ROWS, JUDGED_ROWS_EACH, SKILL_ERRORS = 24, 4, 2
+# The surrogate is judged once it has so many rows, and so many more for each coordinate. Loud noise
+# does not count against it, since ranks do worse there.
+JUDGED_ROWS, JUDGED_ROWS_EACH = 24, 4
 # Where close points share their noise, SMRAS does better unless the model is all but exact. Its
 # skill must then stay at this for so many iterations, by when its rows have begun to gather.
 EXACT_SKILL, TRIAL_ITERATIONS = 0.99, 8
-# It is also poor if this share of its rows are penalties, or too steep for it to tell from them.
+# It is poor if this share of its rows are penalties, or too steep for it to tell from them.
 MOST_PENALTIES = 0.15
 # In first spreads. The surrogate's priors hold at that scale, and with far longer steps it stalls.
 LARGEST_RADIUS = 1000
@@ -134,8 +134,7 @@ class Pacing(NamedTuple):
             return True
         if self.probes and _noise_is_shared(surrogate):
             return True
-        predicts_badly = found.skill * np.sqrt(valued) < SKILL_ERRORS and not found.rare.any()
-        is_poor = (predicts_badly or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
+        is_poor = (rows.all_tie or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
         is_poor &= surrogate.has_fit or not valued
         is_poor |= noise.chance_failures(rows) > FLAKY_SHARE and left >= LEAST_FOR_CARE
         return bool(is_poor and left >= LEAST_SHARE_LEFT * self.budget)

@@ -43,6 +43,12 @@ class Rows(NamedTuple):
         return self.is_same & (self.streams[:, None] != self.streams)
 
     @property
+    def all_tie(self) -> bool:
+        """Within each iteration, as on a plateau. SMRAS then tries other scales."""
+        differs = np.any(np.abs(self.values[:, None] - self.values) > 0, axis=2)
+        return not differs[self.streams[:, None] == self.streams].any()
+
+    @property
     def own(self) -> Self:
         """Those that the run has paid for."""
         return self.where(self.streams > 0)

@@ -16,7 +16,8 @@ from smras_jax.solvers.surrogate.rows import Rows
 
 # In widths. A loss that stays in its row must not be outlying.
 CUT = 2
-# A width is so many of the median error: two deviations of normal noise. But it is at most a unit.
+# A width is so many of the median error: two deviations of normal noise. But it is at most a unit,
+# and where most rows tie it is the `FINEST_SHARE` of one.
 USUAL_IN_A_WIDTH = 3
 # In units. A smaller error may be the model's, and not the noise's.
 LEAST_NOISE = 0.02
@@ -73,7 +74,7 @@ def _found(
     heights = np.minimum(model.fitted - model.fitted.min(), ordinary - ordinary.min())
     usual = max(np.median(np.abs(excesses)), LEAST_NOISE * model.unit)
     width = np.clip(USUAL_IN_A_WIDTH * usual, FINEST_SHARE * model.unit, model.unit)
-    widths, sizes = width * (1 + heights), excesses * counts
+    widths, sizes = width + model.unit * heights, excesses * counts
     gaps, is_repeated = _repeats(rows, output)
     is_shown = (np.abs(excesses) > FAR * widths) & (gaps > LACKING * np.abs(sizes))
     is_shown, is_gain = is_shown & (excesses > 0), is_shown & (excesses < 0)
