@@ -23,6 +23,7 @@ from typing import Any
 import common
 import field_optima
 import field_solvers as solvers
+import loky
 import numpy as np
 from field_models.model import Model
 
@@ -64,13 +65,27 @@ def peer_regrets(peer: str, model: Model, seeds: range, budget: int) -> dict[str
     )
 
 
+def own_runs(model: Model, seeds: range, budgets: list[int]) -> dict[int, tuple]:
+    """For each budget: the regrets of the default, and whether each run was still gaining."""
+    found = {own: sm.run(seeds, solvers.problem(model), sm.Config(own)) for own in budgets}
+    return {
+        budget: (model.regret(np.asarray(solvers.joined(own.x))), own.is_gaining)
+        for budget, own in found.items()
+    }
+
+
 class Comparison:
     """Prints a table for each budget, and keeps the seconds that each solver took."""
 
-    def __init__(self, models: list[Model], seeds: range, peers: list[str]) -> None:
+    def __init__(
+        self, models: list[Model], seeds: range, budgets: list[int], peers: list[str]
+    ) -> None:
         self.models, self.seeds, self.peers = models, seeds, peers
         self.seconds: dict[str, float] = collections.defaultdict(float)
-        self.runs: dict[Model, list[tuple]] = collections.defaultdict(list)
+        # Most of our time is compiling, which keeps only one core of a process busy.
+        with loky.ProcessPoolExecutor() as pool:
+            runs = pool.map(functools.partial(own_runs, seeds=seeds, budgets=budgets), models)
+            self.runs = dict(zip(models, self._timed(OURS, lambda: list(runs)), strict=True))
 
     def report(self, budget: int) -> None:
         means: dict[str, list[float]] = collections.defaultdict(list)
@@ -89,7 +104,7 @@ class Comparison:
     def report_gaining(self) -> None:
         far, near = [], []
         for runs in self.runs.values():
-            regrets, says = map(np.array, zip(*runs, strict=True))
+            regrets, says = map(np.array, zip(*runs.values(), strict=True))
             is_mended = regrets[1:].mean(axis=1, keepdims=True) < regrets[:-1] / 2
             far += says[:-1][is_mended & (regrets[:-1] > FAR)].tolist()
             near += says[regrets < NEAR].tolist()
@@ -101,10 +116,7 @@ class Comparison:
         return [model.name, model.variables, *self._cells(model, budget, means)]
 
     def _cells(self, model: Model, budget: int, means: dict[str, list[float]]) -> Iterator:
-        problem = solvers.problem(model)
-        found = self._timed(OURS, lambda: sm.run(self.seeds, problem, sm.Config(budget)))
-        ours = model.regret(np.asarray(solvers.joined(found.x)))
-        self.runs[model].append((ours, found.is_gaining))
+        ours = self.runs[model][budget][0]
         means[OURS].append(ours.mean())
         yield f"{ours.mean():.3g} ({ours.std(ddof=1) / np.sqrt(len(ours)):.2g})"
         for peer in self.peers:
@@ -154,7 +166,7 @@ def main() -> None:
 
     print(common.hardware())
     peers = [*OUTSIDE] if asked.skip_fixed else [*OUTSIDE, FIXED]
-    comparison = Comparison(models, common.seeds(asked.seeds), peers)
+    comparison = Comparison(models, common.seeds(asked.seeds), asked.budgets, peers)
     for budget in asked.budgets:
         comparison.report(budget)
     comparison.report_gaining()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smras_jax.selection.intervals import is_zero_or_one
+from smras_jax.selection.losses import FAR, from_the_middle
 from smras_jax.support.counts import ROUNDING
 
 # Only this many of the best designs may drop others, so that memory is linear in the designs.
@@ -23,8 +24,6 @@ PLAIN_SHARE = 1 / 8
 SKEW_WEIGHT, MOST_SKEWNESS = 2, 3
 # Most samples of skewed noise understate its variance, by up to so many skewnesses squared over n.
 UNDERSTATEMENT = 4
-# An observation is a rare event if it lies this many interquartile ranges from its design's median.
-FAR = 8
 # If a pair's first differences mostly tie, its variance lies in events that may not have happened
 # yet. This many observations meet one in 20, with 95% confidence.
 TIE_BATCHES, LEAST_IF_TIED = 20, 60
@@ -38,10 +37,8 @@ class Events(NamedTuple):
 
     @classmethod
     def among(cls, singles: np.ndarray) -> "Events":
-        ordered, count = np.sort(singles, axis=1), singles.shape[1]
-        low, middle, high = (ordered[:, [quarter * count // 4]] for quarter in (1, 2, 3))
-        gaps = np.abs(singles - middle)
-        far = gaps[gaps > FAR * (high - low)]
+        gaps, widths = from_the_middle(singles, np.ones_like(singles))
+        far = gaps[gaps > FAR * widths]
         return cls(far.size / singles.size, float(np.mean(far**2))) if far.size else cls(0, 0)
 
     def variance(self, count: int) -> float:

@@ -52,6 +52,16 @@ def beyond(distances: Any, width: Any) -> Any:
     return xp.where(distances > FAR * width, xp.minimum(distances / width - FAR, FARTHEST), 0)
 
 
+def from_the_middle(means: Array, sizes: Array, if_tied: Any = 0) -> tuple[Array, Array]:
+    """How far the total of each batch of one point lies from the usual, and the usual width."""
+    xp, is_used = means.__array_namespace__(), sizes > 0
+    middle = _median(means, is_used)
+    totals = xp.where(is_used, xp.abs(means - middle) * sizes, 0)
+    rounding = xp.finfo(means.dtype).eps * xp.abs(middle) * sizes.sum(axis=-1, keepdims=True)
+    width = 2 * _median(totals, is_used)
+    return totals, xp.where(width > rounding, width, if_tied) + rounding
+
+
 def with_batches(
     losses: Losses, events: Event, averaged: Array, finest: Array, rows: Array, sizes: Array
 ) -> tuple[Losses, Event]:
@@ -63,12 +73,8 @@ def with_batches(
     """
     xp, sizes = rows.__array_namespace__(), sizes[..., None, :]
     is_used, count = (sizes > 0) & xp.isfinite(rows), sizes.sum(axis=(-2, -1))
-    middle = _median(rows, is_used)
-    totals = xp.where(is_used, xp.abs(rows - middle) * sizes, 0)
-    rounding = xp.finfo(rows.dtype).eps * xp.abs(middle) * count[..., None, None]
     if_tied = FINEST_SHARE * finest[..., None, None] * (np.arange(rows.shape[-2]) == 0)[:, None]
-    widths = 2 * _median(totals, is_used)
-    widths = xp.where(widths > rounding, widths, if_tied) + rounding
+    totals, widths = from_the_middle(rows, sizes * is_used, if_tied)
     excesses = beyond(totals, widths) * xp.sqrt(sizes)
     excesses *= is_used.sum(axis=-1, keepdims=True) >= LEAST_FOR_INTERVAL
     largest = totals.max(axis=-1)

@@ -44,12 +44,13 @@ def test_pooled_means_are_those_of_least_squares(common, seed):
 
 
 @jax.jit
-def settled(means):
+def settled(means, disorder=0.0):
     def add(path, mean):
         step = trail.Stretch(np.ones(1), mean, np.zeros(1), np.ones(1))
         return trail.record(path, step, np.ones(1), np.True_), None
 
-    return trail.settled(jax.lax.scan(add, trail.init(1), means)[0], means[-1], np.ones(1))
+    path = jax.lax.scan(add, trail.init(1), means)[0]
+    return trail.settled(path, means[-1], np.ones(1), disorder=disorder)
 
 
 def test_a_path_is_averaged_from_where_it_settled_and_a_moving_one_not_at_all():
@@ -61,11 +62,5 @@ def test_a_path_is_averaged_from_where_it_settled_and_a_moving_one_not_at_all():
 
 
 def test_under_shared_noise_the_slope_of_a_saw_does_not_pass_for_drift():
-    def add(path, mean):
-        step = trail.Stretch(np.ones(1), mean, np.zeros(1), np.ones(1))
-        return trail.record(path, step, np.ones(1), np.True_), None
-
     means = (4.5 - np.arange(50) % 10)[:, None] * np.linspace(2, 0.5, 50)[:, None]
-    path = jax.lax.scan(add, trail.init(1), means)[0]
-    assert abs(trail.settled(path, means[-1], np.ones(1))[0]) > 1
-    assert abs(trail.settled(path, means[-1], np.ones(1), disorder=1.0)[0]) < 0.3
+    assert abs(settled(means)[0]) > 1 and abs(settled(means, disorder=1.0)[0]) < 0.3

@@ -12,7 +12,7 @@ from smras_jax.selection.shortlist import Entries, Findings, Ground, Shortlist, 
 from smras_jax.selection.stops import Stop
 from smras_jax.solvers.evidence import additive_model, corrections, pooling, samples, slopes
 from smras_jax.solvers.evidence.samples import MODELLED, Evidence
-from smras_jax.solvers.smras import multipliers, rare_events, restarts, stopping, tilt
+from smras_jax.solvers.smras import multipliers, rare_events, restarts, stopping
 from smras_jax.solvers.smras.planning import need_of, settled
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.solvers.smras.state import Run
@@ -202,8 +202,7 @@ def _findings(run: Run, rules: Rules, seen: Evidence, margins: jax.Array) -> Fin
     losses = rare_events.of_the_score(events, rules.common)
     losses = losses._replace(weighed=jnp.where(rare_events.are_counts(events), 1, losses.weighed))
     is_wary = restarts.trusts_last(run.restarts) | losses.matter
-    # Under a tilt, the steps of several iterations are in proportion to their slopes.
-    averaged = run.latest.replications.astype(float) / (tilt.RATE if rules.follows_tilt else 1)
+    averaged = run.latest.replications.astype(float)
     return Findings(
         stop,
         need_of(run, rules),

@@ -117,7 +117,8 @@ class Pacing(NamedTuple):
         if left < (size if _committed(surrogate.rows, pending)[0] >= MOST_ROWS else 1):
             return size, 0
         replications = min(replications, left)
-        return min(size, left // replications, len(surrogate.queue)), replications
+        # The queue may be a file's, whose journal holds calls that were made for all of it.
+        return min(len(surrogate.queue), left // replications), replications
 
     def is_finished(self, rows: Rows, pending: Pending, left: int) -> bool:
         """Whether it has had its share, and enough is `left` for SMRAS to refine the answer."""

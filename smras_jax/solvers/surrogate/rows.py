@@ -46,7 +46,8 @@ class Rows(NamedTuple):
     def all_tie(self) -> bool:
         """Within each iteration, as on a plateau. SMRAS then tries other scales."""
         differs = np.any(np.abs(self.values[:, None] - self.values) > 0, axis=2)
-        return not differs[self.streams[:, None] == self.streams].any()
+        iterations = self.streams.clip(0)  # the earlier rows count as one
+        return not differs[iterations[:, None] == iterations].any()
 
     @property
     def own(self) -> Self:
