@@ -120,6 +120,9 @@ class Group(NamedTuple):
         has_open_rounds = self.surrogates is not None and self.surrogates.open
         if not is_due.any() or self.is_searching.any() or has_open_rounds:
             return self
+        if (first := self.surrogates) is not None:
+            seeds = np.flatnonzero(first.holds & is_due).tolist()
+            self = self._replace(surrogates=first.up_to_date(seeds, check))
         begun = self.of_solver(lambda solver: self._begun(solver, check))
         begun = begun._replace(failed=self.closing.failed)
         return self._replace(closing=either(is_due, begun, self.closing))

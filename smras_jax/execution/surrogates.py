@@ -103,8 +103,7 @@ class Surrogates(NamedTuple):
         seeds = np.flatnonzero(self.holds & (self.progress.stop == 0) & ~demand.is_idle).tolist()
         ahead = {seed: open_rounds.costs(self.open, seed) for seed in seeds}
         seeds = [seed for seed, own in ahead.items() if not own or sum(own[1:]) < demand.lag]
-        stale = [seed for seed in seeds if not self.each[seed].is_current(self._pending(seed).size)]
-        self = self._consulted(stale, demand.check)
+        self = self.up_to_date(seeds, demand.check)
         roles, stop, left = self.roles.copy(), self.progress.stop.copy(), self._allowances()[0]
         points = np.repeat(self.answers[:, None], LARGEST_SIZE, axis=1)
         sizes, replications = np.zeros((2, len(points)), np.int32)
@@ -192,6 +191,11 @@ class Surrogates(NamedTuple):
         after = after._consulted(np.flatnonzero(is_own).tolist(), demand.check)
         logged = after.entry | {"iteration": progress.iteration * is_own}
         return after, {name: part[None] for name, part in logged.items()}
+
+    def up_to_date(self, seeds: list[int], check: Check) -> Self:
+        """Those seeds may have new rows, or have come from a file that has lost their fits."""
+        stale = [seed for seed in seeds if not self.each[seed].is_current(self._pending(seed).size)]
+        return self._consulted(stale, check)
 
     def _consulted(self, seeds: list[int], check: Check) -> Self:
         if not seeds:
