@@ -15,19 +15,21 @@ import collections
 import functools
 import hashlib
 import importlib
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import common
 import field_optima
 import field_solvers as solvers
-import loky
 import numpy as np
 from field_models.model import Model
 
 import smras_jax as sm
+from smras_jax.support import compiling
 
 BUDGETS = [1_000, 10_000, 100_000]
 SEEDS = 6
@@ -65,8 +67,14 @@ def peer_regrets(peer: str, model: Model, seeds: range, budget: int) -> dict[str
     )
 
 
-def own_runs(model: Model, seeds: range, budgets: list[int]) -> dict[int, tuple]:
+def models_of(half: str) -> dict[str, Model]:
+    module = importlib.import_module(f"field_models.{half.replace('-', '_')}")
+    return {model.name: model for model in module.MODELS}
+
+
+def own_runs(half: str, name: str, seeds: range, budgets: list[int]) -> dict[int, tuple]:
     """For each budget: the regrets of the default, and whether each run was still gaining."""
+    model = models_of(half)[name]
     found = {own: sm.run(seeds, solvers.problem(model), sm.Config(own)) for own in budgets}
     return {
         budget: (model.regret(np.asarray(solvers.joined(own.x))), own.is_gaining)
@@ -77,15 +85,17 @@ def own_runs(model: Model, seeds: range, budgets: list[int]) -> dict[int, tuple]
 class Comparison:
     """Prints a table for each budget, and keeps the seconds that each solver took."""
 
-    def __init__(
-        self, models: list[Model], seeds: range, budgets: list[int], peers: list[str]
-    ) -> None:
+    def __init__(self, models: list[Model], seeds: range, peers: list[str]) -> None:
         self.models, self.seeds, self.peers = models, seeds, peers
         self.seconds: dict[str, float] = collections.defaultdict(float)
-        # Most of our time is compiling, which keeps only one core of a process busy.
-        with loky.ProcessPoolExecutor() as pool:
-            runs = pool.map(functools.partial(own_runs, seeds=seeds, budgets=budgets), models)
-            self.runs = dict(zip(models, self._timed(OURS, lambda: list(runs)), strict=True))
+        self.runs: dict[Model, dict[int, tuple]] = {}
+
+    def run_ours(self, half: str, budgets: list[int]) -> None:
+        """Most of the time is compiling, which keeps only one core of a process busy."""
+        job = functools.partial(own_runs, half, seeds=self.seeds, budgets=budgets)
+        with ProcessPoolExecutor(compiling.cores(), multiprocessing.get_context("spawn")) as pool:
+            runs = self._timed(OURS, lambda: list(pool.map(job, [own.name for own in self.models])))
+        self.runs = dict(zip(self.models, runs, strict=True))
 
     def report(self, budget: int) -> None:
         means: dict[str, list[float]] = collections.defaultdict(list)
@@ -154,19 +164,19 @@ def main() -> None:
     parser.add_argument("--store", action="store_true", help="optima: replace the stored points")
     asked = parser.parse_args()
 
-    models = importlib.import_module(f"field_models.{asked.half.replace('-', '_')}").MODELS
-    names = [model.name for model in models]
+    names = list(known := models_of(asked.half))
     if unknown := set(asked.models or []) - set(names):
         parser.error(f"the {asked.half} half has no {sorted(unknown)}. Choose from {names}.")
     if asked.seeds < 2:
         parser.error("a standard error needs at least two seeds.")
-    models = [model for model in models if model.name in (asked.models or names)]
+    models = [known[name] for name in asked.models or names]
     if asked.task == "optima":
         sys.exit("\n".join(field_optima.check(models, asked.store)) or 0)
 
     print(common.hardware())
     peers = [*OUTSIDE] if asked.skip_fixed else [*OUTSIDE, FIXED]
-    comparison = Comparison(models, common.seeds(asked.seeds), asked.budgets, peers)
+    comparison = Comparison(models, common.seeds(asked.seeds), peers)
+    comparison.run_ours(asked.half, asked.budgets)
     for budget in asked.budgets:
         comparison.report(budget)
     comparison.report_gaining()
