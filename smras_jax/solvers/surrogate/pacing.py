@@ -30,7 +30,7 @@ LEAST_IF_BIASED = 4
 # While no noise has shown, M is one for so many iterations in a row. Some shows only now and then.
 EXACT_SKIPS = 2
 # The surrogate is judged once it has so many rows, and so many more for each coordinate. Loud noise
-# does not count against it, since ranks do worse there.
+# does not count against it, since ranks do no better there.
 JUDGED_ROWS, JUDGED_ROWS_EACH = 24, 4
 # Where close points share their noise, SMRAS does better unless the model is all but exact. Its
 # skill must then stay at this for so many iterations, by when its rows have begun to gather.
@@ -135,7 +135,7 @@ class Pacing(NamedTuple):
             return True
         if self.probes and _noise_is_shared(surrogate):
             return True
-        is_poor = (rows.all_tie or found.penalties > MOST_PENALTIES) and rows.size >= judged_at
+        is_poor = rows.size >= judged_at and (found.penalties > MOST_PENALTIES or rows.all_tie)
         is_poor &= surrogate.has_fit or not valued
         is_poor |= noise.chance_failures(rows) > FLAKY_SHARE and left >= LEAST_FOR_CARE
         return bool(is_poor and left >= LEAST_SHARE_LEFT * self.budget)

@@ -45,7 +45,7 @@ class Rows(NamedTuple):
     @property
     def all_tie(self) -> bool:
         """Within each iteration, as on a plateau. SMRAS then tries other scales."""
-        differs = np.any(np.abs(self.values[:, None] - self.values) > 0, axis=2)
+        differs = np.any(self.values[:, None] < self.values, axis=2)
         iterations = self.streams.clip(0)  # the earlier rows count as one
         return not differs[iterations[:, None] == iterations].any()
 
