@@ -50,7 +50,7 @@ GROUPS_OF_RULES = {
     "narrowing follows the scaling": "independent",
     "orthogonal pairs": "field tilted",
     "steps must agree": "field chain tilted",
-    "cooling": "field chain tilted",
+    "cooling": "field chain tilted short",
     "a narrow start": "field chain tilted",
     "dilation": "field chain tilted",
     "shorter steps": "field rare",
@@ -66,6 +66,7 @@ GROUPS_OF_RULES = {
     "additive model": "orderings",
     "race": "traps orderings plateaus",
 }
+FIELD_BUDGETS = {"short": 10**3, "field": 10**4, "chain": 10**5}
 RULES = list(GROUPS_OF_RULES)
 # The rule that is out, and the `Rules` that are being traced.
 switched_off, traced = [""], [None]
@@ -81,12 +82,12 @@ class Trial(NamedTuple):
 
 
 def trials(group: str) -> Iterator[Trial]:
-    if group in ("field", "chain"):
+    if group in FIELD_BUDGETS:
         for model in design.MODELS:
             if (model.name == "serial chain") == (group == "chain") and model.dimension <= 24:
-                budget = 10**5 if group == "chain" else 10**4
+                name, budget = model.name + " at 1,000" * (group == "short"), FIELD_BUDGETS[group]
                 regret = lambda xs, own=model: own.regret(np.asarray(field_solvers.joined(xs)))  # noqa: E731
-                yield Trial(model.name, field_solvers.problem(model), budget, True, regret, 0.01)
+                yield Trial(name, field_solvers.problem(model), budget, True, regret, 0.01)
     elif group == "independent":
         for case in (*suite.DEVELOPMENT, *suite.LATER):
             if not case.common and case.budget <= 20_000:
