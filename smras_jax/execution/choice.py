@@ -6,6 +6,7 @@ from smras_jax.definition.config import Config
 from smras_jax.definition.functions import Ratio
 from smras_jax.definition.goal import Goal
 from smras_jax.solvers.surrogate.coordinates import feature_count
+from smras_jax.solvers.surrogate.pacing import Pacing
 from smras_jax.spaces import Space
 from smras_jax.support import limits
 
@@ -44,8 +45,12 @@ def notes(config: Config, space: Space, goal: Goal) -> tuple[str, ...]:
     )
 
 
-def surrogates_share(config: Config) -> int:
-    return limits.BUDGET if config.surrogate else SURROGATES_SHARE
+def pacing(setup: Any) -> Pacing:
+    config, rules = setup.config, setup.rules
+    sizes = config.concurrency or 1, int(rules.least_size)
+    flags = rules.is_biased, rules.common, _probes(setup)
+    share = limits.BUDGET if config.surrogate else SURROGATES_SHARE
+    return Pacing(config.budget, share, *sizes, *flags)
 
 
 def has_too_many_limits(setup: Any) -> bool:
@@ -54,7 +59,7 @@ def has_too_many_limits(setup: Any) -> bool:
     return terms is not None and len(terms.bounds) > MOST_MARGINS and not setup.config.surrogate
 
 
-def probes(setup: Any) -> bool:
+def _probes(setup: Any) -> bool:
     """Whether the surrogate first asks if close points share their noise, and if so gives way."""
     config = setup.config
     is_open = config.surrogate is None and not setup.space._other_options

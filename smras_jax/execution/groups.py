@@ -163,9 +163,10 @@ class Group(NamedTuple):
         """An answer that stands pools more observations than any race has, so all must beat it."""
         if self.surrogates is None or self.context.setup.rules.has_limits:
             return field
-        is_its = np.all(field.points == self.surrogates.answers[:, None], axis=2) & field.is_listed
+        told = self.surrogates.reports
+        is_its = np.all(field.points == told.answers()[:, None], axis=2) & field.is_listed
         stands = (self.surrogates.roles == Role.STANDS) & is_its.any(axis=1)
-        stands &= ~is_overruled | (self.surrogates.losses().weighed >= 1)
+        stands &= ~is_overruled | (told.losses().weighed >= 1)
         return field._replace(is_trusted=either(stands, is_its, field.is_trusted))
 
     def _with_carried(self, field: Entries) -> Entries:

@@ -88,8 +88,9 @@ def taken_over(
 
 
 def _legacy_of(first: Surrogates) -> Legacy:
-    units, seen, (size, is_rare) = Units.plain(len(first.each)), first.evidence(), first.events()
-    counted, tally = is_rare.astype(float), first.losses()
+    units, told = Units.plain(len(first.each)), first.reports
+    seen, (size, is_rare), tally = told.evidence(), told.events(), told.losses()
+    counted = is_rare.astype(float)
     counted[:, 0] *= np.maximum(tally.rate * tally.looks, 1)
     # What a surrogate has weighed counts only for an answer that stands.
     tally = tally._replace(
@@ -102,7 +103,7 @@ def _legacy_of(first: Surrogates) -> Legacy:
     size[:, 0] /= units.unit
     # A standing answer enters the race, as that of any search that has ended.
     best = units.of_scores(first.entry["best"])
-    ends = Ends(first.roles == Role.STANDS, first.answers[:, None], best[:, None])
+    ends = Ends(first.roles == Role.STANDS, told.answers()[:, None], best[:, None])
     seen = seen._replace(scores=units.of_scores(seen.scores))
     searches = first.centred, first.start, first.progress, first.entry
     return Legacy(*searches, units, seen, ends, Events(size, counted, tally))

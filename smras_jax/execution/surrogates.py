@@ -12,27 +12,22 @@ from smras_jax.execution import choice, open_rounds, programs
 from smras_jax.execution.context import Context
 from smras_jax.execution.open_rounds import OpenRounds
 from smras_jax.execution.solver import Check, Demand, Progress
+from smras_jax.execution.surrogate_reports import Reports
 from smras_jax.randomness.streams import Purpose, iteration_of, label
 from smras_jax.results.history import Row, empty_columns
 from smras_jax.search import State
-from smras_jax.selection import shares
-from smras_jax.selection.intervals import Event
-from smras_jax.selection.losses import Losses
-from smras_jax.selection.shortlist import Findings, Shortlist, entries
+from smras_jax.selection.shortlist import Findings, Shortlist
 from smras_jax.selection.stops import Stop
 from smras_jax.simulation.request import HALVES, Request, Summary
 from smras_jax.solvers.evidence.samples import Evidence
 from smras_jax.solvers.smras.state import Start
-from smras_jax.solvers.smras.stopping import is_running_away
 from smras_jax.solvers.surrogate import reports, solver
 from smras_jax.solvers.surrogate.candidates import Cloud
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 from smras_jax.solvers.surrogate.pacing import (
     LARGEST_SIZE,
-    START_SHARE,
     Pacing,
     Pending,
-    holds_its_own,
 )
 from smras_jax.solvers.surrogate.solver import Surrogate
 from smras_jax.support import platforms
@@ -82,15 +77,12 @@ class Surrogates(NamedTuple):
         return self.roles == Role.SEARCHES
 
     @property
-    def answers(self) -> np.ndarray:
-        return np.array([own.findings.answer for own in self.each], self.context.dtype)
+    def reports(self) -> Reports:
+        return Reports(self.context, self.each, self.progress, self.start, self.entry)
 
     @property
     def _pacing(self) -> Pacing:
-        config, rules = self.context.setup.config, self.context.setup.rules
-        sizes = config.concurrency or 1, int(rules.least_size)
-        flags = rules.is_biased, rules.common, choice.probes(self.context.setup)
-        return Pacing(config.budget, choice.surrogates_share(config), *sizes, *flags)
+        return choice.pacing(self.context.setup)
 
     def _pending(self, seed: int) -> Pending:
         return open_rounds.pending(self.open, seed, self.context.setup.space.dimension)
@@ -105,7 +97,7 @@ class Surrogates(NamedTuple):
         seeds = [seed for seed, own in ahead.items() if not own or sum(own[1:]) < demand.lag]
         self = self.up_to_date(seeds, demand.check)
         roles, stop, left = self.roles.copy(), self.progress.stop.copy(), self._allowances()[0]
-        points = np.repeat(self.answers[:, None], LARGEST_SIZE, axis=1)
+        points = np.repeat(self.reports.answers()[:, None], LARGEST_SIZE, axis=1)
         sizes, replications = np.zeros((2, len(points)), np.int32)
         iterations = self.progress.iteration.copy()
         for seed in seeds:
@@ -141,8 +133,9 @@ class Surrogates(NamedTuple):
         if halt or is_waiting:
             return Role.SEARCHES, halt
         if self._pacing.has_failed(own, left) or choice.has_too_many_limits(setup):
-            is_only_stuck = own.has_fit and not len(own.queue)  # its last fit was as good as any
-            return Role.STANDS if is_only_stuck else Role.GAVE_UP, Stop.INTERRUPTED
+            return Role.GAVE_UP, Stop.INTERRUPTED
+        if not len(own.queue):  # it is stuck, but its last fit was as good as any
+            return Role.STANDS if own.has_fit else Role.GAVE_UP, Stop.INTERRUPTED
         if self._pacing.is_finished(own.rows, pending, left):
             return Role.STANDS, Stop.INTERRUPTED
         can_pay = self._pacing.affordable(own, pending, left)[1] > 0
@@ -236,7 +229,7 @@ class Surrogates(NamedTuple):
         )
         centre = programs.centre(platforms.current())
         theta, mean, spread, correlation = jax.device_get(
-            centre(context.setup.space, self.centred.smoothed, self.answers, shrinks)
+            centre(context.setup.space, self.centred.smoothed, self.reports.answers(), shrinks)
         )
         state = self.centred._replace(
             theta=theta, smoothed=theta, iteration=self.progress.iteration.astype(np.int32)
@@ -250,86 +243,15 @@ class Surrogates(NamedTuple):
         """With the distributions from which SMRAS is to go on."""
         return self._recentred(is_leaving=True)
 
-    @property
-    def _trusts_start(self) -> np.ndarray:
-        """Under limits, the best losses may be of points that break them."""
-        pairs = zip(self.each, self.start.point, strict=True)
-        is_good = np.array([holds_its_own(own.rows, point) for own, point in pairs])
-        is_plain = not self.context.setup.rules.has_limits
-        return self.start.is_trusted | (is_good & self.start.is_given & is_plain)
-
-    def _need(self) -> shares.Need:
-        setup = self.context.setup
-        pairs = zip(self.each, self.start.point, strict=True)
-        is_ruled_out = np.array([self._pacing.rules_out(own.rows, point) for own, point in pairs])
-        in_doubt, criteria = self._trusts_start, setup.rules.criteria
-        if criteria.limits:
-            known = _stacked([reports.of_limits(own, criteria.limits) for own in self.each])
-            in_doubt = shares.limits_are_in_doubt(
-                criteria, self._budget(), known.margins, known.noise
-            )
-        return shares.Need(
-            START_SHARE * (self.start.is_given & ~is_ruled_out), in_doubt, in_doubt & False
-        )
-
-    def _budget(self) -> np.ndarray:
-        return np.full(len(self.each), float(self.context.setup.config.budget))
-
     def _allowances(self) -> tuple[np.ndarray, np.ndarray]:
         """The observations for searching, and those of the first test."""
-        kept = shares.share_out(self.context.setup.rules.criteria, self._budget(), self._need())
+        kept = self.reports.kept_back()
         out = [sum(open_rounds.costs(self.open, seed)) for seed in range(len(self.each))]
         left = self.progress.left - np.sum(kept, axis=0, dtype=np.int64) - out
         return left.clip(0), kept.first_test
 
     def shortlist(self) -> tuple[Shortlist, Findings]:
-        setup, first, answers = self.context.setup, self.context.first, self.answers[:, None]
-        count, none, ground = setup.rules.criteria.limits, entries(answers[:, :0]), None
-        start = entries(
-            self.start.point[:, None], self.start.is_given[:, None], self._trusts_start[:, None]
-        )
-        rivals = none
-        if count:  # the answer enters both to be moved and as it is
-            fallbacks = np.array([[own.findings.fallback] for own in self.each], answers.dtype)
-            rivals = entries(np.hstack([fallbacks, answers]))
-        listed = Shortlist(entries(answers, True, True, count > 0), none, none, start, rivals)
-        if count:
-            unit = np.where(first.spread > 0, first.spread, 1)
-            facts = zip(self.each, self.entry["spread"], strict=True)
-            ground = _stacked(
-                [
-                    reports.as_ground(own, count, setup.space._sloped, unit, spread)
-                    for own, spread in facts
-                ]
-            )
-        is_lost = is_running_away(
-            first.mode, first.spread, self.entry["mean"], self.entry["spread"]
-        )
-        stop = np.where(
-            is_lost & (self.progress.stop <= Stop.STOPPED), Stop.DIVERGED.code, self.progress.stop
-        )
-        events, averaged = self.events(), self.entry["replications"] * 1.0
-        return listed, Findings(
-            stop,
-            self._need(),
-            events,
-            self.losses(),
-            averaged,
-            # A process discounts a row that lies some units off, as ranks do.
-            finest=averaged * [own.units[:1].sum() for own in self.each],
-            unseen=events.size[:, 0],  # its heats are so short that they may miss any noise
-            vouched=self.start.observations,
-            ground=ground,
-        )
-
-    def losses(self) -> Losses:
-        return _stacked([own.findings.tally for own in self.each])
-
-    def events(self) -> Event:
-        rules = self.context.setup.rules
-        return _stacked(
-            [reports.events(own, rules.criteria.limits, rules.common) for own in self.each]
-        )
+        return self.reports.shortlist(), self.reports.findings()
 
     def latest(self) -> Row:
         return self.entry
@@ -338,19 +260,11 @@ class Surrogates(NamedTuple):
         return self.centred
 
     def evidence(self) -> Evidence:
-        slots = max(self.progress.iteration.max(), 1)
-        count = self.context.setup.rules.criteria.limits
-        return _stacked(
-            [reports.as_evidence(own.rows, slots, LARGEST_SIZE, count) for own in self.each]
-        )
+        return self.reports.evidence()
 
 
 def _of_seed(tree: Any, seed: Any) -> Any:
     return jax.tree.map(operator.itemgetter(seed), tree)
-
-
-def _stacked(trees: list) -> Any:
-    return jax.tree.map(lambda *parts: np.array(parts), *trees)
 
 
 def _allows(check: Check, dtype: np.dtype, points: np.ndarray) -> np.ndarray:

@@ -81,7 +81,8 @@ def with_batches(
     is_new = excesses.any(axis=-1) & (largest > NEW_RATIO * events.size)
 
     excess, is_event = excesses[..., 0, :].sum(axis=-1), excesses[..., 0, :] > 0
-    rate, added = is_event.sum(axis=-1) / count.clip(1), excess + FAR * is_event.sum(axis=-1)
+    rate = is_event.sum(axis=-1) / count.clip(1)
+    added = excess + FAR * xp.sum(is_event * xp.sqrt(sizes[..., 0, :]), axis=-1)
     was_ignored = (averaged * rate < ENOUGH_IN_A_MEAN) & (added > PLAIN * count + FAR)
     # The closing's looks would only dilute the losses that the search met elsewhere.
     looks = losses.looks + count * is_new[..., 0]

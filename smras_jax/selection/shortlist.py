@@ -47,7 +47,7 @@ class Findings(NamedTuple):
     events: Event  # of the score and of each margin, on a last axis
     losses: Losses  # of the score
     averaged: Array  # the observations whose mean the solver follows, or infinity
-    finest: Array  # the least by which the points of a sample differed, in total; or zero
+    finest: Array  # the width of the totals that it compared, for where the noise has none; or zero
     unseen: Array  # the size of an event that a few heats may well miss, or zero
     vouched: Array  # the observations on which the start rests
     ground: Ground | None

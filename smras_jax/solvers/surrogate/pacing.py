@@ -131,7 +131,7 @@ class Pacing(NamedTuple):
         valued, dimension = rows.is_read.sum(), rows.points.shape[1]
         judged_at = min(JUDGED_ROWS + JUDGED_ROWS_EACH * dimension, self.budget / 2)
         only_fails = not valued and rows.size >= judged_at / 2 and left >= 2 * self.least_size
-        if only_fails or not len(surrogate.queue) or surrogate.radius > LARGEST_RADIUS:
+        if only_fails or surrogate.radius > LARGEST_RADIUS:
             return True
         if self.probes and _noise_is_shared(surrogate):
             return True
