@@ -50,7 +50,8 @@ def _task(options: argparse.Namespace) -> "tuple[sm.Problem, sm.Config]":
     problem, preset = make(**defaults | given)  # type: ignore[operator]
     budget = preset.budget if options.budget is None else options.budget
     # Shared random numbers would cancel the test functions' additive noise altogether.
-    config = sm.Config(budget, common_random_numbers=bool(defaults))  # type: ignore[arg-type]
+    common = options.problem in ("inventory", "buffer-allocation")
+    config = sm.Config(budget, common_random_numbers=common)  # type: ignore[arg-type]
     return problem, sm.paper._with_budget(preset, config.budget) if options.paper else config
 
 

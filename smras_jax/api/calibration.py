@@ -97,7 +97,9 @@ def calibrate(
             each = [
                 moments.rough_whitener(*own, is_first) if fixed is None else fixed for own in pairs
             ]
-            share = dataclasses.replace(config, budget=int(SEARCH_SHARE * budget))
+            share = dataclasses.replace(
+                config, budget=int(SEARCH_SHARE * budget), final_observations=None
+            )
             search = _searched(seeds, problem, share, data, each, search, progress, executor)
             points, sampler.spent = search._outcome.points, sampler.spent + search.observations
             samples = sampler.at(points[:, None], [weighing])[0] if is_first else samples

@@ -14,7 +14,7 @@ from smras_jax.execution.scopes import scoped
 from smras_jax.execution.selecting import Race
 from smras_jax.randomness.streams import SELECTING
 from smras_jax.results.result import Result
-from smras_jax.results.selection import Demand, Designs, Selection, Standings
+from smras_jax.results.selection import Designs, Guarantee, Selection, Standings
 from smras_jax.selection.intervals import LEAST_FOR_INTERVAL
 from smras_jax.simulation import batches
 from smras_jax.simulation.singles import Order, Singles
@@ -82,19 +82,19 @@ def select(
     first_stage = checks.whole_number(
         "first_stage", first_stage, at_least=LEAST_FOR_INTERVAL, at_most=limits.REPLICATIONS
     )
-    demand = Demand(tolerance, confidence, budget, first_stage, needed)
+    guarantee = Guarantee(tolerance, confidence, budget, first_stage, needed)
     singles = Singles(problem, seeds, SELECTING, designs.points, executor)
     if not singles.is_allowed.all():
         label = designs.labels.tolist()[singles.is_allowed.argmin()]
         raise ValueError(f"candidates[{label!r}] breaks the problem's constraints. Leave it out.")
     is_repeat = ~np.isin(np.arange(count), firsts)
-    races = [Race(is_repeat, demand, problem.maximize) for _ in seeds]
+    races = [Race(is_repeat, guarantee, problem.maximize) for _ in seeds]
 
     def so_far() -> Selection | None:
         if not all(race.done for race in races):
             return None
         found = zip(*(race.standings(singles.terms) for race in races), strict=True)
-        return Selection(Standings(*map(np.stack, found)), designs, demand, is_batch)
+        return Selection(Standings(*map(np.stack, found)), designs, guarantee, is_batch)
 
     with errors.carrying(so_far):
         while _one_stage(races, singles):

@@ -16,8 +16,9 @@ from smras_jax.results.result import Result
 from smras_jax.results.study import Pair, Study
 from smras_jax.simulation import sharding
 from smras_jax.support import checks
-from smras_jax.support.errors import Interrupted, SimulationError
+from smras_jax.support.errors import Interrupted, SimulationError, carrying
 
+# Of the budget: where each run's incumbent is valued.
 FRACTIONS = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1])
 
 
@@ -57,14 +58,15 @@ def study(
     values: dict[Pair, np.ndarray] = {}
     gaps: dict[Pair, np.ndarray] = {}
     try:
-        for name, problem in problems.items():
-            workers = None if problem._backend == "jax" else executor
-            pairs = [pair for pair in plans if pair[0] == name]
-            for pair in pairs:
-                results[pair] = run(seeds, problem, plans[pair], executor=workers)
-            judge = _Judge(problem, seeds, count, workers)
-            values |= {pair: judge.along(results[pair]) for pair in pairs}
-            gaps |= judge.gaps({pair: values[pair] for pair in pairs}, results)
+        with carrying(lambda: None):
+            for name, problem in problems.items():
+                workers = None if problem._backend == "jax" else executor
+                pairs = [pair for pair in plans if pair[0] == name]
+                for pair in pairs:
+                    results[pair] = run(seeds, problem, plans[pair], executor=workers)
+                judge = _Judge(problem, seeds, count, workers)
+                values |= {pair: judge.along(results[pair]) for pair in pairs}
+                gaps |= judge.gaps({pair: values[pair] for pair in pairs}, results)
     except (SimulationError, Interrupted) as error:
         error.finished = results
         raise

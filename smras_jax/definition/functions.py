@@ -161,6 +161,7 @@ class _Means(Mapping):
         return len(self._values)
 
 
+@jax.tree_util.register_static
 class _Traced(Reading):
     def __init__(self, function: Function, shapes: Shapes) -> None:
         self._function, self._shapes, read = function, shapes, set[str]()
@@ -214,7 +215,8 @@ class _Traced(Reading):
         padding = (0, 0), (0, next_power_of_two(count) - count)
         padded = jax.tree.map(lambda own: np.pad(own.astype(float), padding), (means, deviations))
         with jax.enable_x64(True), jax.default_device(platforms.host_device()):
-            return Expansion(*(np.asarray(own)[:, :count] for own in _on_the_host(self)(*padded)))
+            found = _on_the_host(self)(self, *padded)
+        return Expansion(*(np.asarray(own)[:, :count] for own in found))
 
     def probes(self) -> list[str]:
         rng, shapes = np.random.default_rng(0), dict(self._shapes)
@@ -225,4 +227,5 @@ class _Traced(Reading):
 
 @functools.lru_cache(compiling.KEPT_PROGRAMS)
 def _on_the_host(reading: _Traced) -> Callable:
-    return compiling.jitted(reading._expanded, platforms.CPU, compiling.Effort.NONE)
+    """It takes the reading again, since the closure of an earlier, equal one may have changed."""
+    return compiling.jitted(_Traced._expanded, platforms.CPU, compiling.Effort.NONE)

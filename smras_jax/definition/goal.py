@@ -95,7 +95,7 @@ class Terms(Pytree):
     Attributes:
         bounds: one for each element of each limit, times its sign. A *margin* is the signed
             statistic less this, so a limit holds where its margin is at most zero.
-        reach: the standard errors on each side of a limit's interval.
+        critical_value: the standard errors on each side of a limit's interval.
     """
 
     def __init__(self, goal: Goal, shapes: Shapes, confidence: float = CONFIDENCE) -> None:
@@ -110,7 +110,7 @@ class Terms(Pytree):
         pairs = zip(goal.subject_to, self.limits, strict=True)
         bounds = [_bounds(limit, term) for limit, term in pairs]
         self.bounds: Any = np.concatenate([np.zeros(0), *bounds])
-        self.reach: Any = reach_of(confidence)
+        self.critical_value: Any = critical_value_of(confidence)
 
     @property
     def width(self) -> int:
@@ -202,7 +202,7 @@ def stand_in(like: Any) -> float:
     return float(np.finfo(like.dtype).max) / 4
 
 
-def reach_of(confidence: float) -> float:
+def critical_value_of(confidence: float) -> float:
     return NormalDist().inv_cdf((1 + confidence) / 2)
 
 

@@ -14,7 +14,7 @@ class Use(NamedTuple):
 
     sign: float  # by which its output was multiplied, so that higher is worse
     bounds: Any  # of a limit, likewise signed; None for the objective
-    reach: Any  # of an interval, in normal deviations
+    critical_value: Any  # of an interval, in normal deviations
     is_sample: Any  # whether the observations are the few of a search's sample
 
     def margins(self, values: Any) -> Any:

@@ -37,7 +37,7 @@ class Quantile(_AtLevel):
 
     def read(self, values: Any, cells: Cells, use: Use) -> tuple[Any, Any]:
         level, ordered = self.level if use.sign > 0 else 1 - self.level, cells.ordered(values)
-        ranges = _ranges(ordered, level, cells, use.reach)
+        ranges = _ranges(ordered, level, cells, use.critical_value)
         if use.bounds is None:
             return _smooth_quantile(values, ordered, level, cells), ranges
         return _chance(use.margins(values), level, cells), ranges
@@ -96,7 +96,7 @@ def _chance(excess: Any, level: float, cells: Cells) -> Any:
     return passes + (1 - level) * (beyond - 1)
 
 
-def _ranges(ordered: Any, level: float, cells: Cells, reach: Any) -> Any:
+def _ranges(ordered: Any, level: float, cells: Cells, critical_value: Any) -> Any:
     """At the first two points: a quantile, between the order statistics that bound it.
 
     Their ranks are quantiles of the binomial, by Cornish and Fisher's expansion.
@@ -104,8 +104,8 @@ def _ranges(ordered: Any, level: float, cells: Cells, reach: Any) -> Any:
     xp, firsts = ordered.__array_namespace__(), np.arange(2, dtype=np.int32) * cells.length
     firsts = xp.minimum(firsts, ordered.shape[1] - cells.length)  # there may be only one point
     count = cells.total(cells.finite)[firsts]
-    centre = level * count + (1 - 2 * level) * (reach**2 - 1) / 6 + 0.5
-    half = reach * xp.sqrt(level * (1 - level) * count)
+    centre = level * count + (1 - 2 * level) * (critical_value**2 - 1) / 6 + 0.5
+    half = critical_value * xp.sqrt(level * (1 - level) * count)
     middle = xp.ceil(level * count * (1 - ROUNDING))
     ranks = xp.stack([xp.floor(centre - half), middle, xp.ceil(centre + half)], axis=1)
     places = firsts[:, None] + xp.maximum(xp.minimum(ranks, count[:, None]) - 1, 0).astype(np.int32)

@@ -31,7 +31,7 @@ from smras_jax.storage import (
 from smras_jax.storage.journal import Journal
 
 # The most of a run's time that goes into saving.
-SHARE = 0.05
+SAVING_SHARE = 0.05
 # These only say when to stop, so a resumed run may change them.
 LIMITS = ("budget", "max_iterations", "max_seconds")
 # The workers at hand may change too.
@@ -187,7 +187,7 @@ class Keeper:
             )
 
     def save_if_cheap(self, session: Session) -> None:
-        if self._saving_seconds <= SHARE * (time.perf_counter() - self._opened):
+        if self._saving_seconds <= SAVING_SHARE * (time.perf_counter() - self._opened):
             self.save(session)
 
     def save(self, session: Session, is_between_rounds: bool = True) -> None:

@@ -54,7 +54,7 @@ class Chunks:
         used = {session.groups[index].device for index in self._own}
         placed = {device: jax.device_put(simulator, device) for device in used}
         self._simulators = {
-            index: placed[session.groups[index].device].for_seeds(session.seeds_of_groups[index])
+            index: placed[session.groups[index].device].for_seeds(session.padded_groups[index])
             for index in self._own
         }
         self._platform = platforms.current()

@@ -56,7 +56,7 @@ def with_earlier(setup: Setup, pairs: Any) -> Setup:
 def beginning(setup: Setup, first: First, given: Any) -> tuple[State, Start]:
     """Of each seed, in NumPy. A `given` result or point overrules earlier observations."""
     space, seeds = setup.space, len(setup.seeds)
-    behind: Any = given is not None
+    behind: Any = int(given is not None)
     theta, point, is_given = first.state.theta, first.mode, space._has_start
     if setup.earlier is not None:
         theta, point, is_given = _first_theta(setup.earlier, setup), setup.earlier.points[0], True

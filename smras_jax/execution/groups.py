@@ -89,7 +89,7 @@ class Group(NamedTuple):
         return self.is_out if self.surrogates is None else self.is_out | self.surrogates.holds
 
     def tell(self, request: Request, summary: Summary, check: Check) -> Self:
-        group, demand = self, Demand(0, Stop.INTERRUPTED, self.is_out, check)
+        group, demand = self, Demand(0, Stop.NOT_YET, self.is_out, check)
         if self.surrogates and open_rounds.place_of(self.surrogates.open, request) is not None:
             first, log = self.surrogates.tell(request, summary, demand)
             group = group._replace(surrogates=first, logs=(*group.logs, log))

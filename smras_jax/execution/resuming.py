@@ -38,7 +38,9 @@ T = TypeVar("T")
 def restore(session: Session, header: dict[str, Any], arrays: Arrays) -> None:
     """Into a new session of the same run."""
     context, stored = session.context, ungroup("outcome", arrays)
-    session.earlier = completed(ungroup("history", arrays), session.setup.rules.criteria.limits)
+    session.stored_history = completed(
+        ungroup("history", arrays), session.setup.rules.criteria.limits
+    )
     session.halt = Stop(header["halt"])
     session.started = time.perf_counter() - header["seconds"]
     session.outcome = Outcome(*descriptions.rebuild_outcome(stored)) if stored else None
@@ -46,7 +48,7 @@ def restore(session: Session, header: dict[str, Any], arrays: Arrays) -> None:
     state = descriptions.rebuild_state(ungroup("state", arrays), context.first.state.theta)
     untrusted = {"start/observations": np.zeros_like(arrays["start/point"][:, 0])}
     start, progress = _read(Start, "start", untrusted | arrays), _read(Progress, "progress", arrays)
-    searches = state, start, progress, last_entries(session.earlier, progress.iteration)
+    searches = state, start, progress, last_entries(session.stored_history, progress.iteration)
     roles, first = arrays.get("progress/role"), None
     if roles is not None:
         each, rounds_out = tuple(map(_surrogate, unragged(arrays))), ungroup("open", arrays)
@@ -83,7 +85,7 @@ def _runs(session: Session, legacy: Legacy, arrays: Arrays) -> Run:
     def for_all(part: np.ndarray) -> np.ndarray:
         return np.broadcast_to(part[0], (len(legacy.start.point), *part.shape[1:]))
 
-    blank, columns = jax.device_get(session.context.blank_runs()[0]), session.earlier
+    blank, columns = jax.device_get(session.context.blank_runs()[0]), session.stored_history
     runs = handover.runs_from(jax.tree.map(for_all, blank), legacy)
     if runs.scan is not None:
         spent_share = legacy.progress.spent / session.setup.config.budget

@@ -9,7 +9,7 @@ import jax
 
 from smras_jax.simulation import sharding
 from smras_jax.spaces import Space
-from smras_jax.support import platforms
+from smras_jax.support import platforms, threads
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -42,7 +42,7 @@ class Scope:
         before = self._outer
         self._outer = before or [(flag, flag.value) for flag, _ in self._own]
         try:
-            with _flags(self._own), jax.disable_jit(False), _without_mesh():
+            with threads.flags(self._own), jax.disable_jit(False), _without_mesh():
                 yield
         finally:
             self._outer = before
@@ -51,7 +51,7 @@ class Scope:
         """`function`, to be called from inside. None stays None."""
 
         def as_the_user_has_it(*arguments: Any) -> Any:
-            with _flags(self._outer):
+            with threads.flags(self._outer):
                 return function(*arguments)
 
         return None if function is None else as_the_user_has_it
@@ -67,15 +67,6 @@ def scoped(function: Callable[P, R]) -> Callable[P, R]:
             return function(*arguments, **keywords)
 
     return inside
-
-
-@contextlib.contextmanager
-def _flags(settings: list[tuple[Any, Any]]) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for flag, value in settings:
-            if flag.value != value:
-                stack.enter_context(flag(value))
-        yield
 
 
 def _without_mesh() -> Any:

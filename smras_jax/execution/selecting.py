@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from smras_jax.definition.goal import Terms
-from smras_jax.results.selection import Demand, Standings
+from smras_jax.results.selection import Guarantee, Standings
 from smras_jax.selection import elimination
 from smras_jax.selection.intervals import mean_and_interval
 from smras_jax.simulation import batches
 from smras_jax.simulation.batches import Batches
 
-# Each stage adds this share to a design's observations, so that half of it is lost on average.
+# Each stage adds this share to a design's observations, so a design drops out about 5% late.
 GROWTH = 0.1
 # Of a later stage. The first one keeps its single observations.
 STAGE_BATCHES = 4
@@ -20,11 +20,11 @@ INTERVALS_AT_ONCE = 1024
 
 
 class Race:
-    def __init__(self, is_repeat: np.ndarray, demand: Demand, maximize: bool) -> None:
+    def __init__(self, is_repeat: np.ndarray, guarantee: Guarantee, maximize: bool) -> None:
         """A design `is_repeat` if an earlier one is the same point."""
         designs, self._is_repeat = len(is_repeat), is_repeat
         self.left, self.done, self.spent = np.arange(designs), 0, 0
-        self._designs, self._demand, self._maximize = designs, demand, maximize
+        self._designs, self._guarantee, self._maximize = designs, guarantee, maximize
         self._seen: Batches | None = None  # of the designs that are left
         self._dropped: list[tuple[np.ndarray, Batches]] = []
         self._events: elimination.Events | None = None
@@ -39,12 +39,12 @@ class Race:
 
     @property
     def _looks(self) -> float:
-        return self.done / self._demand.first_stage
+        return self.done / self._guarantee.first_stage
 
     def next_sizes(self, terms: Terms | None) -> np.ndarray | None:
         """Of the batches that each design that is left gets next. None once the race is over."""
-        wanted = math.ceil(GROWTH * self.done) or self._demand.first_stage
-        count = min(wanted, (self._demand.budget - self.spent) // max(len(self.left), 1))
+        wanted = math.ceil(GROWTH * self.done) or self._guarantee.first_stage
+        count = min(wanted, (self._guarantee.budget - self.spent) // max(len(self.left), 1))
         if self.is_decided or not len(self.left) or not count:
             return None
         return batches.split(count, STAGE_BATCHES if self.done else count, terms)
@@ -57,10 +57,10 @@ class Race:
         means = losses @ self._seen.sizes / self.done
         has_value = np.isfinite(means)
         self._means[self.left] = np.where(has_value, means, np.inf)
-        if self.done < self._demand.first_stage:
+        if self.done < self._guarantee.first_stage:
             self._is_feasible[self.left] = self._designs == 1 and not margins.size
             return
-        risk = (1 - self._demand.confidence) / (2 if margins.size else 1)
+        risk = (1 - self._guarantee.confidence) / (2 if margins.size else 1)
         self._judge_limits(margins, terms, risk)
         stays = has_value & ~(self._is_infeasible | self._is_repeat)[self.left]
         if stays.sum() > 1:
@@ -70,7 +70,7 @@ class Race:
                 self._seen.sizes,
                 self._is_feasible[self.left[stays]],
                 self._events,
-                self._demand.tolerance,
+                self._guarantee.tolerance,
                 self._looks,
                 risk / (self._designs - 1),
             )
@@ -123,5 +123,5 @@ class Race:
         values = np.where(np.isinf(self._means), np.nan, sign * self._means)
         each = observations, failures, values, difference, interval
         feasibility = self._is_feasible.astype(np.int8) - self._is_infeasible
-        is_guaranteed = np.array(self.is_decided and not self._demand.needed)
+        is_guaranteed = np.array(self.is_decided and not self._guarantee.needed)
         return Standings(np.array(best), is_guaranteed, is_left, feasibility, *each)

@@ -54,14 +54,14 @@ class Session:
         self.context, self.parked, self._count = Context(setup, size), parked, len(setup.seeds)
         self.context.require_budget()
         self.is_whole = True  # unless a call has failed, and taken its evidence with it
-        self.halt = Stop.INTERRUPTED  # why every search is to stop now, if it is
+        self.halt = Stop.NOT_YET  # why every search is to stop now, if it is
         self.ignores_rng = False  # whether no call of a Python simulator has drawn from it
         self.notes = choice.notes(setup.config, setup.space, setup.goal)  # for all the seeds
         self.if_it_fails: tuple[str, ...] = ()  # the simulator's own advice
         self.errors: dict[int, str] = {}  # of the scenarios that are set aside
         self.started = time.perf_counter()
         # The part of the history that a file held.
-        self.earlier = empty_columns(self._count, setup.space.dimension, setup.rules.terms)
+        self.stored_history = empty_columns(self._count, setup.space.dimension, setup.rules.terms)
         self.outcome: Outcome | None = None  # once every run is done
 
         waiting, self.groups = closing.waiting(setup.rules.criteria, size, self.context.dtype), []
@@ -138,9 +138,9 @@ class Session:
         return self.joined([group.progress.spent + group.closing.spent for group in self.groups])
 
     @property
-    def seeds_of_groups(self) -> np.ndarray:
+    def padded_groups(self) -> np.ndarray:
         """(groups, size). Padding repeats the last seed."""
-        return memory.seeds_of_groups(self._count, self.context.size)
+        return memory.padded_groups(self._count, self.context.size)
 
     def set_aside(self, errors: dict[int, str]) -> None:
         """These scenarios pass for done from now on, but a checkpoint has them where they were."""
@@ -164,7 +164,10 @@ class Session:
         before, (group,) = self.setup.rules.terms, self.groups
         self.context.learn(self.setup.with_shapes(shapes))
         if before is not None and before.shapes != shapes:
-            self.earlier, self.groups[0] = without_outputs(self.earlier), group.with_learnt_shapes()
+            self.stored_history, self.groups[0] = (
+                without_outputs(self.stored_history),
+                group.with_learnt_shapes(),
+            )
 
     def latest(self) -> Row:
         """Each seed's last entry."""
@@ -173,11 +176,11 @@ class Session:
         )
 
     def history(self, groups: list[Group]) -> Callable[[], Row]:
-        """What gathers it. For a large batch that takes as long as a GPU's whole search."""
+        """It is gathered when first read, since a large batch's takes as long as a GPU's search."""
         setup, length = self.setup, max(group.progress.iteration.max() for group in groups)
         blank = empty_columns(self._count, setup.space.dimension, setup.rules.terms, length)
         logs = [group.logs for group in groups]
-        return functools.partial(reporting.history, blank, self.earlier, logs)
+        return functools.partial(reporting.history, blank, self.stored_history, logs)
 
     def outcome_of(self, groups: list[Group]) -> Outcome | None:
         """None until every run is done."""
@@ -218,7 +221,7 @@ class Session:
         return jax.device_put(tree, self.groups[index].device)
 
     def split(self, tree: Any) -> list:
-        return [jax.tree.map(operator.itemgetter(own), tree) for own in self.seeds_of_groups]
+        return [jax.tree.map(operator.itemgetter(own), tree) for own in self.padded_groups]
 
     def joined(self, trees: list) -> Any:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._count], *trees)

@@ -104,7 +104,7 @@ class Surrogates(NamedTuple):
             iterations[seed] += len(ahead[seed])
             is_waiting = not ahead[seed] and iterations[seed] >= demand.until
             turn = self._next_turn(seed, iterations[seed], int(left[seed]), demand.halt, is_waiting)
-            if turn == (Role.SEARCHES, Stop.INTERRUPTED) and not is_waiting:
+            if turn == (Role.SEARCHES, Stop.NOT_YET) and not is_waiting:
                 own, pending = self.each[seed], self._pending(seed)
                 sizes[seed], replications[seed] = self._pacing.affordable(
                     own, pending, int(left[seed])
@@ -133,13 +133,13 @@ class Surrogates(NamedTuple):
         if halt or is_waiting:
             return Role.SEARCHES, halt
         if self._pacing.has_failed(own, left) or choice.has_too_many_limits(setup):
-            return Role.GAVE_UP, Stop.INTERRUPTED
+            return Role.GAVE_UP, Stop.NOT_YET
         if not len(own.queue):  # it is stuck, but its last fit was as good as any
-            return Role.STANDS if own.has_fit else Role.GAVE_UP, Stop.INTERRUPTED
+            return Role.STANDS if own.has_fit else Role.GAVE_UP, Stop.NOT_YET
         if self._pacing.is_finished(own.rows, pending, left):
-            return Role.STANDS, Stop.INTERRUPTED
+            return Role.STANDS, Stop.NOT_YET
         can_pay = self._pacing.affordable(own, pending, left)[1] > 0
-        return Role.SEARCHES, Stop.INTERRUPTED if can_pay else Stop.BUDGET
+        return Role.SEARCHES, Stop.NOT_YET if can_pay else Stop.BUDGET
 
     def heard(self, request: Request, summary: Summary, is_done: np.ndarray) -> Self:
         """With rows for those points of an open round. Twins count only all together."""

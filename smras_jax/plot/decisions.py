@@ -60,7 +60,7 @@ def selection(choice: Selection, ax: Axes | None = None) -> Axes:
     if choice._is_batch:
         raise ValueError("choice is a batch, and this picture is of one seed. Pass choice[0].")
     table = {name: column[:MOST_DESIGNS] for name, column in choice._columns().items()}
-    rows, tolerance = np.arange(len(table["design"])), choice._demand.tolerance
+    rows, tolerance = np.arange(len(table["design"])), choice._guarantee.tolerance
     ax = ax or new_axes(max(3.0, 0.25 * len(rows) + 1))
     ax.axvspan(-tolerance, tolerance, color="0.9", label="tolerance")
     for verdict, colour in COLOURS.items():

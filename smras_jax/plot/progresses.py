@@ -44,7 +44,9 @@ def progress(
     panel below. One seed's restarts are lines.
     """
     runs = runs_of(result)
-    limits = [] if ax is not None else list(_limits(runs[0]))[:MOST_LIMITS]
+    # Each level of a trade-off has its own bound, so they share no panel.
+    has_levels = len(runs) > 1 and result._facts.sweep and result._facts.sweep.limit is not None
+    limits = [] if ax is not None or has_levels else list(_limits(runs[0]))[:MOST_LIMITS]
     ax, *panels = [ax] if ax is not None else _panels(len(limits))
     spent = np.concatenate([run.history.observations for run in runs]).clip(1)
     grid = np.geomspace(spent.min(), spent.max(), STRETCHES)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.randomness.pairs import stored
+from smras_jax.randomness.barriers import stored
 from smras_jax.support import platforms
 
 NEVER = np.int32(2**31 - 1)

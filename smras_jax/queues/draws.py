@@ -14,7 +14,7 @@ import numpy as np
 
 from smras_jax.queues.tables import Layout, Numbers, Times, in_ticks
 from smras_jax.queues.times import Draws
-from smras_jax.randomness.pairs import stored
+from smras_jax.randomness.barriers import stored
 from smras_jax.randomness.quick_draws import ROUNDS
 from smras_jax.randomness.threefry import threefry
 

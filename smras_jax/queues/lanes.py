@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.randomness.pairs import stored
+from smras_jax.randomness.barriers import stored
 
 # Up to so many, adding zero to each cell is quicker than a scatter.
 FEW_CELLS = 16

@@ -18,7 +18,7 @@ from smras_jax.queues.draws import Use
 from smras_jax.queues.lanes import added_at, is_at, pick
 from smras_jax.queues.tables import LONGEST, Layout, Numbers, in_ticks
 from smras_jax.queues.times import exponential
-from smras_jax.randomness.pairs import stored
+from smras_jax.randomness.barriers import stored
 from smras_jax.support import limits
 
 WAITING, SERVED, BLOCKED, OUTSIDE = map(np.int32, Status)

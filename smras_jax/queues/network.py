@@ -243,6 +243,11 @@ class Network:
                     f"arrivals[{name!r}] names no class, and other arrivals do. Pass a dict of "
                     "rates by class."
                 )
+            if isinstance(own, Mapping) and sum(map(is_unlimited, own.values())) > 1:
+                raise ValueError(
+                    f"arrivals[{name!r}] has several unlimited classes, and only one would ever "
+                    "be served. Give the others finite rates."
+                )
         for name, station in self.stations.items():
             for field in ("service", "patience", "target"):
                 by_class[f"The {field} of {name!r}"] = getattr(station, field)

@@ -112,7 +112,7 @@ def _named(
             found[f"{owner}.{name}"] = whole[row, place]
             for index, kind in enumerate(kinds):
                 found[f"{owner}.{kind}.{name}"] = by_class[row, place, index]
-            if has_periods and table.shape[1] == periods:
+            if has_periods and name != "unserved":
                 found[f"{owner}.{name}_by_period"] = in_periods[row, :, place]
 
     entered, lost = by_period(tally.entries)

@@ -17,12 +17,13 @@ import numpy as np
 from jax.extend.core import Literal
 
 from smras_jax.randomness import rewrites
-from smras_jax.randomness.pairs import stored, stored_together
+from smras_jax.randomness.barriers import stored, stored_together
 from smras_jax.randomness.streams import as_key
 from smras_jax.randomness.threefry import threefry
 from smras_jax.support import platforms
 
 ZERO = np.uint32(0)
+# On a CPU, up to so many numbers are drawn in a loop.
 LONGEST_LOOP = 256
 # These only move elements about, so they act on each word as they would on the keys.
 PICKING = {"dynamic_slice", "reshape", "rev", "slice", "split", "squeeze", "transpose", "unstack"}

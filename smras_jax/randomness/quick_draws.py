@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.randomness.pairs import stored, stored_together
+from smras_jax.randomness.barriers import stored, stored_together
 from smras_jax.randomness.streams import seed_words
 from smras_jax.randomness.threefry import rotated, threefry
 

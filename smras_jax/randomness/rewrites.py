@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from smras_jax.randomness.pairs import stored
+from smras_jax.randomness.barriers import stored
 from smras_jax.support import platforms
 
 CIPHERS = {"random_bits", "random_fold_in", "random_split"}
-CIPHER_OPERATIONS = 80
+CIPHER_OPERATIONS = 80  # roughly, in one call of Threefry
 # Numbers. Copies of fewer, one for each lane, still fit the cache.
 LARGE_OPERAND = 256
 # Of the steps of a scan that share a turn on a GPU. Compiling takes longer with each of them.

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smras_jax.randomness.pairs import stored_together
+from smras_jax.randomness.barriers import stored_together
 from smras_jax.randomness.threefry import threefry
 from smras_jax.support import limits
 

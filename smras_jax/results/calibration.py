@@ -11,7 +11,7 @@ from smras_jax.results import advice, display, tables
 from smras_jax.results.estimate import for_user
 from smras_jax.results.result import Result
 from smras_jax.results.status import Status
-from smras_jax.selection.intervals import USUAL_REACH
+from smras_jax.selection.intervals import USUAL_CRITICAL_VALUE
 from smras_jax.selection.moments import Fit
 from smras_jax.simulation.worker import take
 
@@ -155,7 +155,9 @@ class Calibration:
             if self._is_batch:
                 text = display.over_seeds(column)
             elif not np.isnan(error):
-                text = display.estimate(column[0], *column[0] + error * USUAL_REACH * SIDES)
+                text = display.estimate(
+                    column[0], *column[0] + error * USUAL_CRITICAL_VALUE * SIDES
+                )
             lines.append((f"x{label}", text))
         if first.freedom > 0 and not self._is_batch:
             freedom = f"{first.freedom} more {'output' + 's' * (first.freedom > 1)} than unknowns"

@@ -67,7 +67,7 @@ def of_outputs(table: np.ndarray, shapes: Shapes, is_batch: bool) -> dict[str, E
 
 
 def for_user(values: np.ndarray, is_batch: bool) -> Any:
-    """A copy, without the leading axis of seeds unless there `is_batch`."""
+    """A copy, without the leading axis of seeds unless `is_batch`."""
     if is_batch:
         return values.copy()
     return values.item() if values.ndim == 1 else values[0].copy()

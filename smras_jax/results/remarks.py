@@ -9,6 +9,7 @@ import scipy
 from smras_jax.results import display, tables
 from smras_jax.results.display import Table
 from smras_jax.results.status import Status
+from smras_jax.selection.intervals import USUAL_CRITICAL_VALUE
 from smras_jax.spaces import Space
 
 # A search was still gaining if, from its second quarter to its last, the centre moved by so many
@@ -20,8 +21,6 @@ WIDE_SHARE, NOISY_RATIO, EXACT_RATIO = 1 / 2, 5, 100
 # Seeds agree on x within this share of its first spread, and on the value unless noise would spread
 # it so far only this seldom.
 AGREED_SHARE, AGREED_CHANCE = 0.1, 0.01
-# The width of a 95% interval, in standard errors.
-INTERVAL_ERRORS = 3.92
 
 
 class Remarks(NamedTuple):
@@ -109,7 +108,7 @@ def of_agreement(result: Any) -> Table:
     near = AGREED_SHARE * space._first_mode_and_spread()[1] * space._sloped
     is_apart = points.std(axis=0) > np.where(space._averaged, near, 0)
     apart = _listed([tables.name_of(space.labels[own]) for own in np.flatnonzero(is_apart)])
-    noise = np.mean((np.diff(outcome.interval[is_ok]) / INTERVAL_ERRORS) ** 2)
+    noise = np.mean((np.diff(outcome.interval[is_ok]) / (2 * USUAL_CRITICAL_VALUE)) ** 2)
     most = noise * scipy.special.chdtri(len(values) - 1, AGREED_CHANCE) / (len(values) - 1)
     if not apart:
         return [("seeds", "agree")]

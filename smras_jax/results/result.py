@@ -190,7 +190,10 @@ class Result:
         return [*self._facts.notes, *(sweep.complaints() if sweep else ()), *found]
 
     def to_pandas(self) -> Any:
-        """A row for each seed or scenario, with x, the value, the outputs and the status."""
+        """A row for each seed or scenario, with x, the value, the outputs and the status.
+
+        `seed` is the place in this batch.
+        """
         return tables.as_frame(self._table())
 
     def _table(self) -> tables.Columns:
@@ -200,8 +203,9 @@ class Result:
         columns |= {"value": whole.value, "low": low, "high": high}
         for name, own in whole.outputs.items():
             columns |= tables.of_estimates(f"output {name}", own.value, own.interval)
-        for each in whole.limits:
+        for index, each in enumerate(whole.limits):
             name = f"limit {each.limit.statistic} {each.limit.relation}"
+            name += f" ({index})" * (name in columns)
             columns |= tables.of_estimates(name, each.value, each.interval)
         columns |= {"observations": whole.observations, "status": self._outcome.status}
         columns["ok"] = whole.ok

@@ -10,7 +10,7 @@ from smras_jax.simulation.worker import take
 from smras_jax.spaces import Space
 
 
-class Demand(NamedTuple):
+class Guarantee(NamedTuple):
     tolerance: float
     confidence: float
     budget: int
@@ -42,8 +42,15 @@ class Designs(NamedTuple):
 class Selection:
     """The best of some designs. For a batch of keys each field has a leading axis of seeds."""
 
-    def __init__(self, found: Standings, designs: Designs, demand: Demand, is_batch: bool) -> None:
-        self._found, self._designs, self._demand, self._is_batch = found, designs, demand, is_batch
+    def __init__(
+        self, found: Standings, designs: Designs, guarantee: Guarantee, is_batch: bool
+    ) -> None:
+        self._found, self._designs, self._guarantee, self._is_batch = (
+            found,
+            designs,
+            guarantee,
+            is_batch,
+        )
 
     @property
     def best(self) -> Any:
@@ -81,9 +88,9 @@ class Selection:
         is_open = ~found.guaranteed & found.is_left.any(axis=1)
         is_in_doubt = np.any(found.is_left & (found.feasibility == 0), axis=1)
         findings = {
-            f"A guarantee must first look for rare events, which takes {self._demand.needed:,} "
+            f"A guarantee must first look for rare events, which takes {self._guarantee.needed:,} "
             "observations. Raise the budget beyond that, or set first_stage if you know that the "
-            "noise has none.": is_open & (self._demand.needed > 0),
+            "noise has none.": is_open & (self._guarantee.needed > 0),
             "The observations ended first, so any of the contenders could be best. Raise the "
             "budget or the tolerance.": is_open & (found.is_left.sum(axis=1) + is_in_doubt > 1),
             "Some contenders are not yet shown to meet subject_to. One that lies on a limit never "
@@ -114,7 +121,7 @@ class Selection:
     def __getitem__(self, index: Any) -> "Selection":
         chosen = np.arange(len(self))[index]
         found = Standings(*(part[np.atleast_1d(chosen)] for part in self._found))
-        return Selection(found, self._designs, self._demand, chosen.ndim == 1)
+        return Selection(found, self._designs, self._guarantee, chosen.ndim == 1)
 
     def __repr__(self) -> str:
         return display.as_text(*self._summary())
@@ -151,7 +158,7 @@ class Selection:
         }
 
     def _summary(self) -> tuple[display.Table, tables.Columns | None]:
-        tolerance, confidence, budget, *_ = self._demand
+        tolerance, confidence, budget, *_ = self._guarantee
         promise = f"within {tolerance:g} of the best, with {100 * confidence:g}% confidence"
         title = f"Selection ({'maximum' if self._designs.maximize else 'minimum'})"
         if self._is_batch:

@@ -15,6 +15,7 @@ from smras_jax.results import display, remarks
 from smras_jax.results.display import MOST_ROWS, MOST_SHOWN, Table, estimate, over_seeds, show
 from smras_jax.results.sweep import ERROR
 from smras_jax.results.tables import Columns
+from smras_jax.selection.intervals import USUAL_CRITICAL_VALUE
 
 
 def of_result(result: Any) -> tuple[Table, Columns | None]:
@@ -54,7 +55,8 @@ def _gain(gain: float, error: float) -> Table:
         return []
     if gain == error == 0:
         return [("gain on start", "none")]
-    return [("gain on start", estimate(gain, gain - 2 * error, gain + 2 * error))]
+    half = USUAL_CRITICAL_VALUE * error
+    return [("gain on start", estimate(gain, gain - half, gain + half))]
 
 
 def _output(name: str, own: Any) -> Table:

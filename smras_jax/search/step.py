@@ -27,7 +27,8 @@ WIDENING = 0.2
 # together follow the middle of the noise and not its upper tail. They count from a reliability of
 # CLEAR down, and in full from NOISY.
 MOST_REPULSION, CLEAR, NOISY = 0.5, 0.7, 0.3
-# Of a step. The usual tilt is long remembered, and may have been far larger where the search began.
+# The mean takes at least this share of its step, since the remembered tilt may be far larger than
+# the present one.
 SHORTEST_STRIDE = 1 / 5
 # Fewer allowed points may tie by chance.
 LEAST_TIED = 3

@@ -70,7 +70,7 @@ def of(
         failures=summary.failures[..., :MOST_BATCHES],
         worst=summary.worst,
         event=jax.tree.map(lambda part: part[..., 0], found.events),
-        unweighed_rate=found.losses.unweighed_rate * criteria.weighs_losses,
+        unweighed_rate=found.losses.unweighed_rate,
     )
     if summary.readings is not None:
         answer = answer._replace(

@@ -1,5 +1,6 @@
 """What is known of an entrant's margins, and its chance of passing a test of the limits."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.scipy.special
@@ -33,10 +34,10 @@ class Belief(NamedTuple):
 
 class Test(NamedTuple):
     observations: Array
-    reach: Array  # a margin must be so many standard errors below zero
+    critical_value: Array  # a margin must be so many standard errors below zero
 
 
-def special(like: Array) -> Array:
+def special(like: Array) -> ModuleType:
     return scipy.special if isinstance(like, np.ndarray) else jax.scipy.special
 
 
@@ -97,7 +98,7 @@ def room(own: Belief, test: Test) -> tuple[Array, Array]:
     """By how much each margin may rise and still pass, and the standard error of that forecast."""
     xp = own.margins.__array_namespace__()
     sampling = own.noise / test.observations.clip(1)[..., None, None]
-    return -test.reach * xp.sqrt(sampling) - own.margins, xp.sqrt(own.variances + sampling)
+    return -test.critical_value * xp.sqrt(sampling) - own.margins, xp.sqrt(own.variances + sampling)
 
 
 def chance(own: Belief, test: Test) -> Array:

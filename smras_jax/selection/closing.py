@@ -76,7 +76,10 @@ def waiting(criteria: Criteria, seeds: int, dtype: np.dtype) -> Closing:
 
 @broadcasting
 def worth(criteria: Criteria, stop: Array, budget: Array, spent: Array) -> Array:
-    """The budget by which the closing is sized. A search that converges leaves all to limits."""
+    """The budget by which the closing is sized. After an early stop it is twice what was spent.
+
+    But under limits, a search that has converged leaves the whole budget to the closing.
+    """
     xp, has_ended = stop.__array_namespace__(), (stop == Stop.CONVERGED) | (stop == Stop.FLAT)
     is_early = (stop != Stop.BUDGET) & ~(has_ended & bool(criteria.limits))
     return xp.where(is_early, xp.minimum((2 * spent).clip(LEAST_BUDGET), budget), budget)

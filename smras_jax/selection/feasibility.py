@@ -32,7 +32,7 @@ def ranked(
 
     def foreseen(observations: Array, aim: Array, is_final: Array) -> tuple[Entrant, Array]:
         assert criteria.terms is not None
-        test = Test(observations, criteria.terms.reach)
+        test = Test(observations, criteria.terms.critical_value)
         moved = moves.aimed(known, criteria.space, ground, test, aim, is_final)
         before, after = (beliefs.chance(own.belief, test) for own in (known, moved))
         # A move shares the risk equally among the limits, though some may need none of it.

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smras_jax.definition.goal import CONFIDENCE, reach_of
+from smras_jax.definition.goal import CONFIDENCE, critical_value_of
 from smras_jax.support.counts import ROUNDING
 
 # With fewer observations, an interval would rest wholly on the noise being normal.
 LEAST_FOR_INTERVAL = 5
-USUAL_REACH = reach_of(CONFIDENCE)
+USUAL_CRITICAL_VALUE = critical_value_of(CONFIDENCE)
+# Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
+FADING = 0.8
 # Observations show a rare event if one lies this share of its size from the mean. They show
 # ordinary noise unless they are all within the second share, which rounding may explain.
 EVENT_SHARE, NOISE_SHARE = 1 / 4, 1e-3
@@ -35,12 +37,14 @@ def is_zero_or_one(means: Any) -> Any:
     return (abs(means) < ROUNDING) | (abs(abs(means) - 1) < ROUNDING)
 
 
-def mean_and_interval(means: Any, sizes: Any, reach: Any = USUAL_REACH) -> tuple[Any, Any]:
+def mean_and_interval(
+    means: Any, sizes: Any, critical_value: Any = USUAL_CRITICAL_VALUE
+) -> tuple[Any, Any]:
     """From the means and sizes of batches of independent observations, on the last axis.
 
-    `reach` is the normal quantile of its high end. Student's interval misses too often on the long
-    side of skewed noise, so that end is moved out by the monotone cubic of Hall (1992, "On the
-    removal of skewness by transformation"). The other stays, since the skewness may be chance.
+    `critical_value` is the normal quantile of its high end. Student's interval misses too often on
+    the long side of skewed noise, so that end is moved out by the monotone cubic of Hall (1992, "On
+    the removal of skewness by transformation"). The other stays, since the skewness may be chance.
     """
     xp = means.__array_namespace__()
     means, sizes = xp.where(sizes > 0, means, 0).astype(float), sizes.astype(float)
@@ -54,7 +58,7 @@ def mean_and_interval(means: Any, sizes: Any, reach: Any = USUAL_REACH) -> tuple
         variance = xp.sum(sizes * gaps**2, axis=-1) / (batches - 1)
         skewness = xp.sum((sizes * gaps) ** 2 * gaps, axis=-1) / batches / variance**1.5
         bend = xp.nan_to_num(skewness / xp.sqrt(count))[..., None] / 3
-        student = student_quantile(batches - 1, reach)
+        student = student_quantile(batches - 1, critical_value)
         quantiles = xp.stack([student, -student], axis=-1) - bend / 2
         root = xp.cbrt(1 + 3 * bend * quantiles)
         bent = 3 * quantiles / (root**2 + root + 1)
@@ -64,7 +68,7 @@ def mean_and_interval(means: Any, sizes: Any, reach: Any = USUAL_REACH) -> tuple
     return mean, xp.where(count[..., None] >= LEAST_FOR_INTERVAL, interval, unknown)
 
 
-def student_quantile(freedom: Any, z: Any = USUAL_REACH) -> Any:
+def student_quantile(freedom: Any, z: Any = USUAL_CRITICAL_VALUE) -> Any:
     """The point of Student's t that matches the normal quantile `z`.
 
     It is formula 26.7.5 of Abramowitz and Stegun, which at 97.5% is within 0.04% from 4 degrees of

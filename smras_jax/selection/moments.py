@@ -106,7 +106,8 @@ def stepped(
     centre, scales = samples[0][np.isfinite(samples[0]).all(axis=1)], fit.scales[free]
     count, failures = len(centre), len(samples[0]) - len(centre)
     if count < len(observed) + SPARE_OBSERVATIONS:
-        return fit._replace(simulated=observed * np.nan, deviations=observed * np.nan, step=np.inf)
+        unknown = observed * np.nan
+        return fit._replace(simulated=unknown, deviations=unknown, step=np.inf, failures=failures)
     moves = (fit.design - fit.point)[:, free] / np.where(scales > 0, scales, 1)
     slopes, gaps = _slopes(moves, samples), centre.mean(axis=0) - observed
     efficient = _whitener(centre, observed)
@@ -141,7 +142,7 @@ def stepped(
         point=point,
         design=_design(space, point, (embed @ axes * lengths).T),
         factor=embed @ principal * np.sqrt(variances.clip(0)),
-        loose=tuple(free[own] for own in _tied(axes[:, ~is_fixed])),
+        loose=tuple(free[own] for own in _tied(axes[:, ~is_fixed] * (scales > 0)[:, None])),
         simulated=simulated,
         deviations=np.sqrt(np.diag(of_outputs)),
         step=float(np.sqrt(np.sum((steep @ step) ** 2) / max(is_fixed.sum(), 1))),

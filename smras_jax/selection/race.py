@@ -15,7 +15,7 @@ from smras_jax.support import limits
 from smras_jax.support.arrays import at, broadcasting, in_order
 from smras_jax.support.pytrees import Array
 
-MOST_ENTRANTS = 32
+MOST_ENTRANTS = 32  # the end of each restart, and the last search's finalists
 BATCHES = MOST_BATCHES // MOST_ENTRANTS
 # A race admits one entrant for this many of its observations, and two for any.
 LEAST_EACH = 6

@@ -39,7 +39,6 @@ class Criteria(NamedTuple):
     space: Space
     terms: Terms | None
     final_observations: Array | None
-    weighs_losses: bool = True  # whether the answer must, to be ok
 
     @property
     def limits(self) -> int:

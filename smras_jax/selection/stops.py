@@ -8,7 +8,7 @@ import numpy as np
 class Stop(enum.IntEnum):
     """The members of `Status`, as numbers that can be traced. Files hold them, so they stay."""
 
-    INTERRUPTED = 0  # not stopped yet
+    INTERRUPTED = NOT_YET = 0  # a search that goes on has this status if it is cut short
     BUDGET = 1
     ITERATIONS = 2
     TIME = 3

@@ -23,17 +23,22 @@ def of(terms: Terms, summary: Summary, replications: Array, event: Event) -> Arr
     assert summary.readings is not None
     margins = summary.readings.margins[..., :MOST_BATCHES]
     xp = margins.__array_namespace__()
-    bounds, reach = terms.bounds if summary.bounds is None else summary.bounds, terms.reach
+    bounds, critical_value = (
+        terms.bounds if summary.bounds is None else summary.bounds,
+        terms.critical_value,
+    )
     failures = summary.readings.margin_failures[..., :MOST_BATCHES]
     sizes = batch_sizes(replications, MOST_BATCHES) - failures
     sizes = xp.broadcast_to(sizes[..., None, :].astype(float), margins.shape)
-    count, (mean, interval) = sizes.sum(axis=-1), mean_and_interval(margins, sizes, reach)
+    count, (mean, interval) = sizes.sum(axis=-1), mean_and_interval(margins, sizes, critical_value)
 
     # After one or two events, Hall's interval is far wider than an exact one. This is Wilson's, or
     # a little more, for events as large as the largest.
     deviations = margins - mean[..., None]
     totals = xp.where(sizes > 0, xp.abs(deviations) * sizes, 0)
-    most = (reach * xp.linalg.norm(totals, axis=-1) + reach**2 * totals.max(axis=-1)) / count
+    most = (
+        critical_value * xp.linalg.norm(totals, axis=-1) + critical_value**2 * totals.max(axis=-1)
+    ) / count
     ends = xp.clip(interval - mean[..., None], -most[..., None], most[..., None])
     low, high = xp.moveaxis(xp.where(xp.isfinite(interval), ends, interval), -1, 0)
 
@@ -42,7 +47,7 @@ def of(terms: Terms, summary: Summary, replications: Array, event: Event) -> Arr
     value = mean + bounds
     is_yes_or_no = is_zero_or_one(value) & (xp.round(value) < bounds)
     event = event._replace(size=xp.maximum(event.size, is_yes_or_no))
-    extra = reach**2 * event.if_missed(deviations, sizes) / count
+    extra = critical_value**2 * event.if_missed(deviations, sizes) / count
     found = xp.stack([mean + low - extra, mean, mean + high + extra], axis=-1)
     found = xp.where(xp.any((sizes > 0) & (margins == np.inf), axis=-1)[..., None], np.inf, found)
 

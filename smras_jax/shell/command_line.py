@@ -33,8 +33,9 @@ def main(arguments: Sequence[str]) -> int:
     except ProgramError as error:
         return _fail(str(error), STOPPED)
     except SimulationError as error:
-        remedy = 'To go on past such calls, set on_error = "count".'
-        return _fail(f"{error.__cause__ or error}\n{RESUME} {remedy}", STOPPED)
+        remedy = ' To go on past such calls, set on_error = "count".'
+        remedy *= isinstance(error.__cause__, ProgramError)
+        return _fail(f"{error.__cause__ or error}\n{RESUME}{remedy}", STOPPED)
     except (ValueError, OSError) as error:
         is_of_another = "was saved with a different" in str(error)
         return _fail(f"{error}{' To begin anew, delete that file.' * is_of_another}", BAD_INPUT)
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str]) -> int:
         signal.signal(signal.SIGTERM, before)
 
 
-def _perform(study: study_file.Study, only_checks: bool, as_json: bool) -> int:
+def _perform(study: study_file.StudyFile, only_checks: bool, as_json: bool) -> int:
     if only_checks:
         checked = running.check(study)
         print(running.as_json(checked) if as_json else running.as_text(checked))

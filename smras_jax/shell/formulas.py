@@ -20,6 +20,8 @@ STATISTICS = {
     rf"cvar{AT_LEVEL}": lambda name, level: CVaR(name, level=float(level)),
 }
 TERM = re.compile(rf"\s*([-+]?)\s*(?:({NUMBER})\s*(\*?))?\s*([^\W\d]\w*)?\s*")
+# Of a constraint's terms. Rounding must not forbid n = 3 under 1.1 * n <= 3.3.
+SLACK = 1e-12
 
 
 class Linear(NamedTuple):
@@ -29,7 +31,8 @@ class Linear(NamedTuple):
     constant: float
 
     def __call__(self, x: Mapping[str, Any]) -> float:
-        return self.constant + sum(weight * x[name] for name, weight in self.weights.items())
+        terms = [self.constant, *(weight * x[name] for name, weight in self.weights.items())]
+        return sum(terms) - SLACK * sum(map(abs, terms))
 
 
 def statistic(text: str) -> Statistic:

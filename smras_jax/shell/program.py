@@ -122,13 +122,13 @@ def _outputs(lines: list[str], names: set[str]) -> dict[str, Any]:
         found = json.loads(lines[-1])
     except ValueError:
         found = lines[-1]
-    if not isinstance(found, dict) and _is_number(found) and len(names) == 1:
+    if not isinstance(found, dict) and _is_number(found) and (len(names) == 1 or found is None):
         found = dict.fromkeys(names, found)
     if not isinstance(found, dict):
         remedy = f"Print an object with {sorted(names)}." if _is_number(found) else remedy
         raise ProgramError(f"printed {lines[-1][:200]!r} as its last line. {remedy}")
     outputs = {
-        name: np.array(own, float)
+        name: np.array(own, float).squeeze()  # R prints one number as a list
         for name, own in found.items()
         if _is_number(own) or (isinstance(own, list) and own and all(map(_is_number, own)))
     }

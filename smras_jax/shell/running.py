@@ -15,7 +15,7 @@ from smras_jax.api.run import run
 from smras_jax.definition.problem import Problem
 from smras_jax.results.result import Result
 from smras_jax.shell.program import ProgramError, ProgramHung
-from smras_jax.shell.study_file import Study
+from smras_jax.shell.study_file import StudyFile
 
 # Seeds are positive and fit 31 bits, which nearly every generator takes.
 LARGEST_SEED = 2**31 - 2
@@ -28,7 +28,7 @@ NO_SEED = (
 class Simulator:
     """The program of a study, as `Problem.from_python` takes it. Every call goes into the log."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: StudyFile) -> None:
         self._study, self._lock, self._has_complained = study, threading.Lock(), False
         self._log = study.path.with_suffix(".calls.jsonl")
 
@@ -36,9 +36,12 @@ class Simulator:
         """The `command` comes as `args`, so that a checkpoint knows it."""
         seed, began = int(rng.integers(1, LARGEST_SEED + 1)), time.perf_counter()
         entry: dict[str, Any] = {"x": x, "seed": seed}
+        names = _names(self._study)
         try:
-            entry["outputs"] = self._study.command(x, seed, _names(self._study))
-            return entry["outputs"]
+            entry["outputs"] = self._study.command(x, seed, names)
+            # A call that failed need not print its other outputs in their usual shapes.
+            has_failed = all(np.isnan(entry["outputs"][name]).all() for name in names)
+            return np.nan if has_failed else entry["outputs"]
         except ProgramError as error:
             entry["error"] = str(error)
             if not (self._study.counts_errors or isinstance(error, ProgramHung)):
@@ -57,7 +60,7 @@ class Simulator:
             print(f"\n{error}\n{text}", file=sys.stderr)
 
 
-def solve(study: Study) -> Result:
+def solve(study: StudyFile) -> Result:
     problem = Problem.from_python(
         Simulator(study), study.variables, args=study.command.arguments, **_keywords(study)
     )
@@ -83,7 +86,7 @@ def report(result: Result) -> dict[str, Any]:
     }
 
 
-def check(study: Study) -> dict[str, Any]:
+def check(study: StudyFile) -> dict[str, Any]:
     """Two calls, at the first point of the search and with the same seed."""
     trials = Optimizer(study.seed, study.variables, study.config, **_keywords(study)).ask(1)
     if not trials:
@@ -125,11 +128,11 @@ def as_json(value: Any) -> str:
     return json.dumps(json.loads(text, parse_constant=lambda _: None), ensure_ascii=False)
 
 
-def _names(study: Study) -> set[str]:
+def _names(study: StudyFile) -> set[str]:
     return {str(name) for own in study.goal.statistics for name in own.names}
 
 
-def _keywords(study: Study) -> dict[str, Any]:
+def _keywords(study: StudyFile) -> dict[str, Any]:
     def constraints(x: dict[str, Any]) -> list[float]:
         return [own(x) for own in study.constraints]
 

@@ -37,7 +37,7 @@ UNNAMED = "value"
 MOST_WORKERS = 1024
 
 
-class Study(NamedTuple):
+class StudyFile(NamedTuple):
     path: Path
     command: Command
     variables: dict[str, Space]
@@ -49,7 +49,7 @@ class Study(NamedTuple):
     seed: int
 
 
-def read(path: Path) -> Study:
+def read(path: Path) -> StudyFile:
     try:
         return _study(path, _table(path))
     except (TypeError, ValueError) as error:
@@ -70,7 +70,7 @@ def _table(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _study(path: Path, table: dict[str, Any]) -> Study:
+def _study(path: Path, table: dict[str, Any]) -> StudyFile:
     _require_keys(table, ("command", "budget", "variables"), KEYS)
     with _about("variables"):
         if not isinstance(table["variables"], dict) or not table["variables"]:
@@ -95,7 +95,9 @@ def _study(path: Path, table: dict[str, Any]) -> Study:
         numbers = [name for name, own in variables.items() if getattr(own, "shape", None) == ()]
         constraints = [formulas.constraint(own, numbers) for own in _texts(table, "constraints")]
     goal, counts_errors = _goal(table), on_error == "count"
-    return Study(path, command, variables, goal, constraints, config, workers, counts_errors, seed)
+    return StudyFile(
+        path, command, variables, goal, constraints, config, workers, counts_errors, seed
+    )
 
 
 def _goal(table: dict[str, Any]) -> Goal:

@@ -48,6 +48,7 @@ class Arguments(NamedTuple):
             name, column = f"args{jax.tree_util.keystr(path)}", [row[place] for row in rows]
             is_shared = all(_is_same(first, leaf) for leaf in column)
             is_whole = isinstance(first, int) and (fixes_integers or abs(first) > LARGEST_INT32)
+            is_whole |= isinstance(first, bool)  # a tracer is never `True`
             if not all(map(_is_numeric, column)) or (is_shared and is_whole):
                 fixed[place] = first if is_shared else _Label(name, column)
             else:

@@ -20,7 +20,7 @@ from smras_jax.simulation.timeouts import TimedJob
 from smras_jax.simulation.worker import Calls, Observations, gaps, in_order, take
 from smras_jax.support.errors import SimulationError
 
-MOST_CALLS = 4096
+MOST_CALLS = 4096  # in one task
 # A shorter task is not worth sending. A longer one could keep the other workers waiting, and
 # would be lost whole in a kill.
 TASK_SECONDS = 0.003, 0.05

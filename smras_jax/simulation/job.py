@@ -55,12 +55,12 @@ class Job:
 
     def __call__(self, calls: Calls) -> Report | Crash:
         is_watched, self._tasks = self._tasks < WATCHED_TASKS, self._tasks + 1
-        before, began = is_watched and _global_states(), time.perf_counter()
+        before, began = is_watched and global_states(), time.perf_counter()
         outcome = self._together(calls) if self.batched else self._in_turn(calls)
         if isinstance(outcome, Crash):
             return outcome
         (observations, complaint), seconds = outcome, time.perf_counter() - began
-        used_globals = is_watched and before != _global_states()
+        used_globals = is_watched and before != global_states()
         return Report(observations, seconds, self._used_rng, used_globals, complaint)
 
     def _in_turn(self, calls: Calls) -> tuple[Observations, str | None] | Crash:
@@ -137,6 +137,6 @@ def _rebuilt(place: int | None, pickled: bytes, text: str, notes: list[str]) -> 
     return Crash(place, error, text)
 
 
-def _global_states() -> tuple:
+def global_states() -> tuple:
     numpy_state: Any = np.random.get_state(legacy=False)
     return random.getstate(), pickle.dumps(numpy_state)

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.randomness import streams
+from smras_jax.randomness.barriers import stored, stored_together
 from smras_jax.randomness.fast_keys import Words
-from smras_jax.randomness.pairs import stored, stored_together
 from smras_jax.randomness.threefry import threefry
 from smras_jax.simulation.program import Program
 from smras_jax.simulation.request import Request

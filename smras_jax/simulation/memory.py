@@ -56,9 +56,9 @@ def group_size(seeds: int, needs: Callable[[int], float], memory: float) -> int:
     return size
 
 
-def seeds_of_groups(seeds: int, size: int) -> np.ndarray:
-    """(groups, size). Padding repeats the last seed."""
-    return np.minimum(np.arange(seeds + -seeds % size), seeds - 1).reshape(-1, size)
+def padded_groups(count: int, size: int) -> np.ndarray:
+    """(groups, size). Padding repeats the last index."""
+    return np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
 
 
 def _fits(amount: float, memory: float) -> bool:

@@ -14,7 +14,14 @@ import numpy as np
 
 from smras_jax.definition.cells import Cells, folded
 from smras_jax.definition.functions import Reading
-from smras_jax.definition.goal import CONFIDENCE, Term, Terms, reach_of, stand_in, with_infinities
+from smras_jax.definition.goal import (
+    CONFIDENCE,
+    Term,
+    Terms,
+    critical_value_of,
+    stand_in,
+    with_infinities,
+)
 from smras_jax.definition.statistics import Use
 from smras_jax.simulation.request import (
     HALVES,
@@ -52,13 +59,13 @@ def read(terms: Terms, request: Request, length: Any, means: Any, failures: Any)
 
     is_sample = request.batches == HALVES
     losses, ranges = _in_each_cell(
-        terms.objective, means, cells, None, reach_of(CONFIDENCE), is_sample
+        terms.objective, means, cells, None, critical_value_of(CONFIDENCE), is_sample
     )
     rows, quantiles, first = [-losses], [-ranges[..., ::-1]], 0
     cells = cells._replace(finite=finite[terms.margin_column])
     for term in terms.limits:
         bounds = terms.bounds[first : first + term.size]
-        margins, ranges = _in_each_cell(term, means, cells, bounds[:, None], terms.reach)
+        margins, ranges = _in_each_cell(term, means, cells, bounds[:, None], terms.critical_value)
         rows.append(margins)
         quantiles.append(ranges - bounds[:, None, None])
         first += len(bounds)
@@ -100,11 +107,14 @@ def of_batches(
     )
     cells = Cells(length, np.arange(points * length) // length, sizes[terms.score_column])
     with np.errstate(all="ignore"):
-        rows, first = [_in_each_cell(terms.objective, columns, cells, None, terms.reach)[0]], 0
+        rows, first = (
+            [_in_each_cell(terms.objective, columns, cells, None, terms.critical_value)[0]],
+            0,
+        )
         cells = cells._replace(finite=sizes[terms.margin_column])
         for term in terms.limits:
             bounds = terms.bounds[first : first + term.size, None]
-            rows.append(_in_each_cell(term, columns, cells, bounds, terms.reach)[0])
+            rows.append(_in_each_cell(term, columns, cells, bounds, terms.critical_value)[0])
             first += len(bounds)
     table = np.concatenate(rows).reshape(-1, points, length).swapaxes(0, 1)[..., :count]
     return table[:, 0], table[:, 1:]
@@ -149,7 +159,7 @@ def as_summary(terms: Terms, section: Section, violations: Any, bounds: Any) -> 
 
 
 def _in_each_cell(
-    term: Term, means: Any, cells: Cells, bounds: Any, reach: Any, is_sample: Any = False
+    term: Term, means: Any, cells: Cells, bounds: Any, critical_value: Any, is_sample: Any = False
 ) -> tuple[Any, Any]:
     """Signed so that higher is worse, less any `bounds`; and the intervals of a quantile."""
     xp, values = means.__array_namespace__(), term.sign * means[np.array(term.columns[0])]
@@ -160,7 +170,9 @@ def _in_each_cell(
             is_infinite = xp.isinf(with_infinities(xp.concatenate(read))).any(axis=0)
             is_broken = cells.total(is_infinite * cells.finite) > 0
             values = xp.where(is_broken[None], stand_in(values) / limits.SAMPLE_SIZE, values)
-    values, ranges = term.statistic.read(values, cells, Use(term.sign, bounds, reach, is_sample))
+    values, ranges = term.statistic.read(
+        values, cells, Use(term.sign, bounds, critical_value, is_sample)
+    )
     return values, xp.full((term.size, 2, 3), np.nan, values.dtype) if ranges is None else ranges
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smras_jax.randomness.pairs import stored
+from smras_jax.randomness.barriers import stored
 from smras_jax.simulation.request import Request
 from smras_jax.simulation.tiling import Layout, Tile, pieces_of_a_batch, rows_of_a_seed
 from smras_jax.support.counts import bit_length, doublings

@@ -51,7 +51,7 @@ class SharedRows:
         if (seeds := len(request.size)) == self._size:
             return self._observe(self._simulator, request)
         request, parts = jax.device_get(request), []
-        for own in memory.seeds_of_groups(seeds, self._size):
+        for own in memory.padded_groups(seeds, self._size):
             part = jax.tree.map(operator.itemgetter(own), request)
             parts.append(jax.device_get(self._observe(self._simulator.for_seeds(own), part)))
         return jax.tree.map(lambda *groups: np.concatenate(groups)[:seeds], *parts)

@@ -16,7 +16,7 @@ from smras_jax.definition.problem import Problem
 from smras_jax.randomness import streams
 from smras_jax.randomness.fast_keys import Words
 from smras_jax.randomness.threefry import threefry
-from smras_jax.simulation import host, tiling
+from smras_jax.simulation import host, memory, tiling
 from smras_jax.simulation.device import Simulator
 from smras_jax.simulation.job import SOURCE
 from smras_jax.simulation.worker import Calls, take
@@ -112,12 +112,11 @@ class Singles:
         largest = max(simulator.program.largest_array, self._points.shape[1])
         lanes = tiling.lanes_for_singles(largest, simulator.operations)
         simulate = _compiled(platform, (jax.tree.structure(simulator), lanes))
-        tiles = np.minimum(np.arange(len(point) + -len(point) % lanes), len(point) - 1)
         parts = [
             simulate(
                 simulator, self._stream, seeds[own], replication[own], self._points[point[own]]
             )
-            for own in tiles.reshape(-1, lanes)
+            for own in memory.padded_groups(len(point), lanes)
         ]
         rows = np.concatenate(parts)[: len(point)].reshape(len(point), -1)
         if self.terms is None:

@@ -1,6 +1,5 @@
 """Trace a user's JAX function, and check it."""
 
-import random
 import types
 import warnings
 from collections.abc import Callable
@@ -8,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from smras_jax.definition import outputs
@@ -16,6 +14,7 @@ from smras_jax.definition.goal import CONFIDENCE, Terms, terms_of
 from smras_jax.definition.problem import Problem
 from smras_jax.definition.signatures import digest
 from smras_jax.simulation.arguments import Arguments
+from smras_jax.simulation.job import global_states
 from smras_jax.simulation.program import Program
 from smras_jax.support.counts import require_held
 
@@ -111,7 +110,7 @@ def _traced(
 
         return jax.make_jaxpr(flat)(examples, *key, point)
 
-    before = _global_random_state()
+    before = global_states()
     try:
         first, second = trace_afresh(), trace_afresh()
     except (TypeError, AttributeError, IndexError) as error:
@@ -121,7 +120,7 @@ def _traced(
         raise TypeError(f"{name} cannot be traced by JAX ({cause}). {USE_PYTHON}") from error
     program = Program(first, varies)
     _require_supported(name, program, [*first.consts, *leaves])
-    if _global_random_state() != before or _differ(first, second):
+    if global_states() != before or _differ(first, second):
         remedy = USE_PYTHON if name == "simulate" else "A limit on noise goes into subject_to."
         raise ValueError(
             f"{name} draws from NumPy's or Python's generator, or changes from call to call. JAX "
@@ -178,11 +177,6 @@ def _pruned(closed: Any) -> Any:
 
 def _blames_a_tracer(error: Exception) -> bool:
     return any(word in str(error) for word in ("Tracer", "key<fry>", "PRNGKey", "SeedSequence"))
-
-
-def _global_random_state() -> tuple:
-    state = np.random.get_state(legacy=False)["state"]  # type: ignore[call-overload]
-    return random.getstate(), digest(state.get("key", 0)), state.get("pos")
 
 
 def _baked_in(closed: Any) -> list:

@@ -59,7 +59,7 @@ def was_used(rng: np.random.Generator, entropy: np.ndarray) -> bool:
 def take(xs: Any, index: Any) -> Any:
     """Some of the stacked `xs`. Arrays are copies, so a simulator may change what it gets."""
     if isinstance(xs, np.ndarray):
-        return xs[index].copy() if xs.ndim > 1 else xs[index]
+        return xs[index].copy() if xs.ndim > 1 or isinstance(index, slice) else xs[index]
     if type(xs) is dict:
         return {name: take(part, index) for name, part in xs.items()}
     if type(xs) in (list, tuple):

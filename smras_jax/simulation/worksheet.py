@@ -12,6 +12,7 @@ from smras_jax.simulation.request import Request, Summary, cells_for, has_huge_m
 from smras_jax.simulation.tracing import total_violation
 from smras_jax.simulation.worker import Calls, take
 from smras_jax.spaces import Space
+from smras_jax.support.counts import next_power_of_two
 
 
 def violations_of(constraints: Callable[[Any], Any], xs: Any, count: int) -> np.ndarray:
@@ -86,7 +87,7 @@ class Worksheet:
         point, replication = self.locate(begin, end)
         length, cells = int(request.batches), cells_for(len(request.wanted))
         if terms.tail < 1:
-            length = max(length, 1 << int(request.replications - 1).bit_length())
+            length = max(length, next_power_of_two(int(request.replications)))
             cells = length * max(int(request.size), 1)
         cell = self.candidates[point] * length + replication % length
         tables = zip(*(in_cells(own, cell, cells) for own in rows[begin:end].T), strict=True)

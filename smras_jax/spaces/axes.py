@@ -39,8 +39,7 @@ class Steps(Axis):
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         counts = (values - self.origin) / self.step
-        with np.errstate(invalid="ignore"):
-            is_whole = np.abs(counts - np.round(counts)) <= NEARLY
+        is_whole = np.isclose(counts, np.round(counts), rtol=10.0**-DIGITS, atol=NEARLY)
         return np.where(is_whole, np.round(counts), counts)
 
     def lengths(self, lengths: np.ndarray) -> np.ndarray:
@@ -66,6 +65,7 @@ class Logarithmic(Axis):
             lower,
             upper,
         )
+        require(lower <= upper, "no value lies between {} and {}. Widen the bounds", lower, upper)
         self.lower, self.upper = lower.astype(np.float64), upper.astype(np.float64)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:

@@ -153,9 +153,14 @@ class Space(Pytree, abc.ABC):
         return self.continuous
 
     @property
-    def _other_options(self) -> int:
-        """How many options one point leaves out, whose worth may depend on other variables."""
+    def _options_left_out(self) -> int:
+        """By any one point."""
         return 0
+
+    @property
+    def _other_options(self) -> int:
+        """Those, if their worth may depend on real variables."""
+        return self._options_left_out * bool(self._averaged.any())
 
     def _pinned(self, theta: Any, point: jax.Array, turn: jax.Array) -> Any:
         """`theta` with all its weight on one of the options that `point` leaves out."""

@@ -112,12 +112,21 @@ class Choice(Space):
         raise ValueError(f"x is {x!r}, which is not an option. Pass one of {self.options!r}.")
 
     @property
+    def _options_left_out(self) -> int:
+        return len(self.options) - 1
+
+    def _pinned(self, theta: jax.Array, point: jax.Array, turn: jax.Array) -> jax.Array:
+        count = len(self.options)
+        option = (point[0].astype(np.int32) + 1 + turn) % count
+        return jnp.where((turn >= 0) & (turn < count - 1), jax.nn.one_hot(option, count), theta)
+
+    @property
     def labels(self) -> list[str]:
         return [""]
 
 
 def _are_equal(option: Any, x: Any) -> bool:
-    is_array = isinstance(option, np.ndarray | jax.Array) or isinstance(x, np.ndarray)
+    is_array = any(isinstance(own, np.ndarray | jax.Array) for own in (option, x))
     return option is x or bool(np.array_equal(option, x) if is_array else option == x)
 
 

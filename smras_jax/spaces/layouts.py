@@ -47,14 +47,15 @@ class Layout:
         """A pandas object in the order of the labels."""
         if self.axes is None or (own := _axes_of(value)) is None:
             return value
-        for wanted, found in zip(self.axes, own, strict=False):
+        pairs = list(zip(self.axes[-len(own) :], own, strict=False))  # as NumPy broadcasts
+        for wanted, found in pairs:
             if sorted(map(str, wanted)) != sorted(map(str, found)):
                 raise ValueError(f"{name} has the labels {found}, not {wanted}. Use the same ones.")
         orders = [
             list(map(list(map(str, found)).index, map(str, wanted)))
             if wanted != found
             else range(len(found))
-            for wanted, found in zip(self.axes, own, strict=False)
+            for wanted, found in pairs
         ]
         return np.asarray(value)[np.ix_(*orders)]
 
@@ -109,6 +110,9 @@ class Tree(Layout):
 
     def built(self, flat: Any) -> Any:
         leaves, first = dict(self.fixed), 0
+        for place, leaf in self.fixed.items():
+            if isinstance(leaf, np.ndarray):  # it is indexed along with the others
+                leaves[place] = np.broadcast_to(leaf, (*flat.shape[:-1], *leaf.shape))
         for place, (_, own) in self.parts.items():
             size = math.prod(own.shape)
             leaves[place], first = own.built(flat[..., first : first + size]), first + size

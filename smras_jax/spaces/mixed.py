@@ -1,5 +1,6 @@
 """A dict, a list or a tuple of spaces as one space."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from smras_jax.spaces.base import Feedback, Space
-from smras_jax.spaces.choice import Choice
 from smras_jax.spaces.normal import Normal
 from smras_jax.spaces.ordered import Ordered
 from smras_jax.support import checks, limits
@@ -96,22 +96,13 @@ class Mixed(Space):
         return tuple(self._each("_about", _split(point, self.blocks), _split(shrink, self.blocks)))
 
     @property
-    def _other_options(self) -> int:
-        choices = [block for block in self.blocks if isinstance(block, Choice)]
-        return sum(len(choice.options) - 1 for choice in choices) * bool(self._averaged.any())
+    def _options_left_out(self) -> int:
+        return sum(block._options_left_out for block in self.blocks)
 
     def _pinned(self, theta: tuple, point: jax.Array, turn: jax.Array) -> tuple:
-        pinned = []
-        for block, own, part in zip(self.blocks, theta, _split(point, self.blocks), strict=True):
-            if isinstance(block, Choice):
-                count = len(block.options)
-                option = (part[0].astype(np.int32) + 1 + turn) % count
-                own = jnp.where(
-                    (turn >= 0) & (turn < count - 1), jax.nn.one_hot(option, count), own
-                )
-                turn -= count - 1
-            pinned.append(own)
-        return tuple(pinned)
+        before = itertools.accumulate((block._options_left_out for block in self.blocks), initial=0)
+        turns = [turn - own for own in before][:-1]
+        return tuple(self._each("_pinned", theta, _split(point, self.blocks), turns))
 
     def mode(self, theta: tuple) -> jax.Array:
         return jnp.concatenate(self._each("mode", theta))

@@ -87,7 +87,7 @@ def describe_goal(goal: Goal, shapes: Shapes | None) -> dict[str, Any]:
     """A `Function` is recognised by a few of its values, once the outputs are known."""
 
     def statistic(own: Any) -> dict[str, Any]:
-        if not isinstance(own, functions.Function) or isinstance(own, functions.Ratio):
+        if dataclasses.is_dataclass(type(own)):
             return {"kind": type(own).__name__, "arguments": dataclasses.asdict(own)}
         reading = own.reading(shapes or goal.guessed_shapes())
         arguments = {"name": own.name, "shape": reading.shape, "probes": reading.probes()}

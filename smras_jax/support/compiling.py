@@ -28,7 +28,7 @@ SKIPPED_PASSES = (
 LOOP_PASSES = (
     "simplify-while-loops", "while-loop-invariant-code-motion", "while-loop-constant-sinking",
 )  # fmt: skip
-# Later releases have dropped this generator, whose code is slower but is compiled in half the time.
+# JAX after 0.10.2 lacks this generator, whose code is slower but is compiled in half the time.
 PLAIN = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ <= (0, 10, 2) else {}
 GPU_OPTIONS = {
     # The autotuner picks kernels by timing them, so a resumed run could get other bits.

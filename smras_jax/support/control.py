@@ -15,19 +15,17 @@ def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def when(
-    condition: jax.Array, change: Callable[[Any], Any], value: Any, has_loops: bool = False
-) -> Any:
+def when(condition: jax.Array, change: Callable[[Any], Any], value: Any) -> Any:
     """`change(value)` if the condition holds, and otherwise `value`.
 
     Under `vmap`, `lax.cond` computes both sides. This computes nothing unless some seed needs it.
-    But a GPU does a few kernels in vain sooner than it waits, so there only loops are skipped.
+    But a GPU does a few kernels in vain sooner than it waits, so there nothing is skipped.
     """
 
     def changed(value: Any) -> Any:
         return select(condition, change(value), value)
 
-    if not (has_loops or platforms.current().loops_are_cheap):
+    if not platforms.current().loops_are_cheap:
         return changed(value)
     return jax.lax.cond(_anywhere(condition), changed, lambda value: value, value)
 

@@ -12,7 +12,7 @@ class SimulationError(RuntimeError):
     """The simulator, a worker or the callback raised an exception, which is the `__cause__`.
 
     `x` is the point at which it happened, or None if no single point is to blame. `result` is the
-    `Result` up to the last whole iteration.
+    result up to the last whole iteration, or None.
     """
 
     def __init__(self, message: str, x: Any = None) -> None:
@@ -23,7 +23,7 @@ class SimulationError(RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C. `result` is the `Result` up to the last whole iteration."""
+    """Ctrl-C. `result` is the result up to the last whole iteration, or None."""
 
     def __init__(self, message: str) -> None:
         super().__init__(message)

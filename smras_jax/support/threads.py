@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -23,15 +23,22 @@ SPARE_HELPERS = 16
 SEEDS_IN_A_BLOCK = 512
 
 
+@contextlib.contextmanager
+def flags(settings: list[tuple[Any, Any]]) -> Iterator[None]:
+    """Each of those `SCOPES` at its value."""
+    with contextlib.ExitStack() as stack:
+        for flag, value in settings:
+            if flag.value != value:
+                stack.enter_context(flag(value))
+        yield
+
+
 def submit(function: Callable[[], Any]) -> Future:
     """Call `function` on a helper thread, under this thread's JAX settings."""
     settings = [(scope, scope.value) for scope in SCOPES]
 
     def as_here() -> Any:
-        with contextlib.ExitStack() as stack:
-            for scope, value in settings:
-                if scope.value != value:
-                    stack.enter_context(scope(value))
+        with flags(settings):
             return function()
 
     return _helpers().submit(as_here)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import smras_jax as sm
 from smras_jax.randomness import fast_keys, quick_draws, streams
-from smras_jax.randomness.pairs import stored_together
+from smras_jax.randomness.barriers import stored_together
 from smras_jax.randomness.threefry import threefry
 
 

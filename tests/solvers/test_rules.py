@@ -110,7 +110,7 @@ def test_a_search_has_converged_only_if_it_once_saw_an_order():
 def test_ties_end_a_search_but_a_few_do_not_end_a_careful_one():
     unordered = stopping.init(RULES)
     watch = unordered._replace(saw_order=YES)
-    tied, lost = (STATE._replace(blind=blind) for blind in (1, stopping.MOST_BLIND))
+    tied, lost = (STATE._replace(blind=blind) for blind in (1, stopping.MOST_TIES))
     assert stopping.has_converged(watch, RULES, tied, RECORD, NO)
     assert not stopping.has_converged(watch, RULES, tied, RECORD, YES)
     assert stopping.has_converged(watch, RULES, lost, RECORD, YES)

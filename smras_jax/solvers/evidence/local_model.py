@@ -18,15 +18,17 @@ from smras_jax.spaces.triangular import cholesky_and_inverse, whiten
 
 # How far from the centre, in standard deviations of the evidence, a fit is believed.
 TRUSTED = 3
-# Points this much beyond the usual radius are dropped, in a rough pass and then a fine one. A high
-# degree would bend to meet them.
-MARGINS = (4.0, 2.0)
+# Points this much beyond the usual radius are dropped, in a rough pass and then two fine ones. A
+# high degree would bend to meet them.
+MARGINS = (4.0, 2.0, 2.0)
+# With fewer, a polynomial is not fitted.
 POINTS_FOR_A_TERM = 5
 # In standard deviations of the evidence. A narrower sample gains no more weight.
 LEAST_WIDTH = 0.1
 # The average is usually within this many standard deviations of the peak. A fit that places the
 # peak less well than that must be the more significant to count.
 USUAL_BIAS = 0.15
+# Of the climb to the peak; lengths are in those standard deviations.
 NEWTON_STEPS, NEWTON_TOLERANCE, LONGEST_STEP = 20, 1e-3, 0.5
 UPHILL_STEPS = 256
 
@@ -154,7 +156,7 @@ def _has_enough(fit: Fit, terms: jax.Array | int) -> jax.Array:
 def _standard(gaps: jax.Array, is_near: jax.Array, dimension: jax.Array) -> tuple:
     """A factor of the covariance of the near `gaps`, those in its coordinates, and which are near.
 
-    Two passes give float32 the digits that a narrow valley needs. Last comes which coordinates
+    Repeated passes give float32 the digits that a narrow valley needs. Last comes which coordinates
     vary on their own: the last amount of an allocation follows from the others.
     """
 
@@ -170,9 +172,7 @@ def _standard(gaps: jax.Array, is_near: jax.Array, dimension: jax.Array) -> tupl
     scales = jnp.abs(gaps).max(axis=1)
     scales = jnp.where(scales > 0, scales, 1)
     first = jnp.diag(scales), gaps / scales[:, None], is_near
-    frame, points, is_near = jax.lax.scan(
-        tighten, first, jnp.array([*MARGINS, MARGINS[-1]], float)
-    )[0]
+    frame, points, is_near = jax.lax.scan(tighten, first, jnp.array(MARGINS, float))[0]
     is_own = jnp.diag(frame) > regression.RIDGE * jnp.finfo(frame.dtype).eps * scales
     return frame, jnp.where(is_own[:, None], points, 0), is_near, is_own
 

@@ -32,7 +32,7 @@ WIDTHS = np.array([1, 2, 1 / 8, 4])
 # that has not ended gives way to the options that it dropped. After the third it is too late.
 RARE_SHARE, HALF, LATEST_SHARE = 1 / 8, 1 / 2, 3 / 4
 # Scouts end after so many iterations, as (base, for each dimension): enough to see what a part is
-# worth. They get this share of the budget, and leave as much of the restarts.
+# worth. They get this share of the budget, and leave this share of `MOST_RESTARTS` unused.
 SCOUTING_ITERATIONS, SCOUTING_SHARE = (20, 3), 1 / 3
 # A careful search that meets no noise, or no order, gives up after this many roots of the budget
 # or half of it. Once it can order its points, a quarter of that will do.
@@ -58,7 +58,7 @@ class Restarts(NamedTuple):
     scouts: Array  # how many of the searches that ended were scouts
     is_careful: Array
     was_careful: Array  # some search has been
-    doubts_ranks: Array  # the data gave a reason for a careful search, and not merely the budget
+    ranks_mislead: Array  # the data gave a reason for a careful search, and not merely the budget
     is_pinned: Array
     pins: Array  # how many pinned searches there have been, this one included
     effort: Array  # of an iteration of a careful or a pinned search
@@ -80,8 +80,10 @@ class Signs(NamedTuple):
 
 def init(dimension: int) -> Restarts:
     ends, scores = jnp.zeros((MOST_RESTARTS, dimension)), jnp.zeros(MOST_RESTARTS)
-    no, zero, nothing = jnp.zeros((), bool), jnp.zeros((), np.int32), jnp.zeros(())
-    return Restarts(no, zero, ends, scores, no, no, zero, no, no, no, no, zero, nothing, nothing)
+    flags = "is_due", "has_found", "lacks_room", "is_careful", "was_careful", "ranks_mislead"
+    blank = dict.fromkeys((*flags, "is_pinned"), jnp.zeros((), bool))
+    blank |= dict.fromkeys(("done", "scouts", "pins"), jnp.zeros((), np.int32))
+    return Restarts(ends=ends, scores=scores, effort=jnp.zeros(()), until=jnp.zeros(()), **blank)
 
 
 def update(
@@ -105,7 +107,7 @@ def update(
     turns_careful = _needs_care(after, rules, signs._replace(is_flat=is_flat), spent)
     has_reason = signs.has_losses & (turns_careful | after.is_careful)
     has_reason |= turns_careful & (is_flat | ~signs.saw_noise)
-    after = after._replace(doubts_ranks=after.doubts_ranks | has_reason)
+    after = after._replace(ranks_mislead=after.ranks_mislead | has_reason)
     # A user who set a `tolerance` wants the run to end there.
     goes_on = has_ended & after.has_found & (rules.tolerance is None)
     has_scouted = _has_scouted(after, rules, signs, spent)
@@ -123,7 +125,7 @@ def update(
 
 def trusts_last(restarts: Restarts) -> jax.Array:
     """Whether earlier ends must prove better than the last search, and not the other way round."""
-    return restarts.is_careful & restarts.doubts_ranks
+    return restarts.is_careful & restarts.ranks_mislead
 
 
 def is_trusted(restarts: Restarts) -> jax.Array:

@@ -107,7 +107,7 @@ class Rules(Pytree):
 
     @property
     def criteria(self) -> Criteria:
-        return Criteria(self.space, self.terms, self.final_observations, self.refine)
+        return Criteria(self.space, self.terms, self.final_observations)
 
     @property
     def has_limits(self) -> bool:

@@ -107,7 +107,7 @@ def _averaged(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
     After a restart the average is an unfinished search's, and must prove better than those ends.
     But if rare events have misled ranks, they must prove better than it.
     """
-    space, is_careful = rules.space, restarts.trusts_last(run.restarts)
+    space, trusts_last = rules.space, restarts.trusts_last(run.restarts)
     average, settled_from = settled(run, rules)
     latest = (LATEST_MODELLED_START * run.trail.length.astype(float)).astype(np.int32)
     first = run.search.iteration - run.trail.length + jnp.minimum(settled_from, latest)
@@ -140,7 +140,7 @@ def _averaged(run: Run, rules: Rules, seen: Evidence) -> Shortlist:
         return listed
 
     has_outliers = rare_events.go_both_ways(run.noise.events, rules.common) | run.noise.is_flaky
-    is_believed = is_trusted & ~has_outliers & ~(is_careful & (run.trail.length < FEWEST_MODELLED))
+    is_believed = is_trusted & ~has_outliers & ~(trusts_last & (run.trail.length < FEWEST_MODELLED))
     points, has_moved = corrections.of(space, average, late, rules.common, rules.is_constrained)
     peak = entries(points[:1], has_moved[0] & is_believed)
     return listed._replace(peak=peak, uphill=entries(points[1:], has_moved[-1] & is_believed))

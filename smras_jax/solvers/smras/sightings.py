@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from smras_jax.selection.intervals import FADING
 from smras_jax.selection.losses import ENOUGH_IN_A_MEAN, FAR, Losses, beyond
 from smras_jax.solvers.smras.bulk import Bulk, Row, measured
 from smras_jax.solvers.smras.rare_events import Events
@@ -18,8 +19,6 @@ from smras_jax.support.counts import ROUNDING
 LEAST_WEIGHED = 6
 # Once a sample meets so many shared events on average, they pass for its usual width.
 MOST_SHARED_MEETINGS = 1 / 2
-# Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
-FADING = 0.8
 # What is left of the least step after an iteration, so that an early scale is forgotten.
 STEP_FADING = 0.98
 

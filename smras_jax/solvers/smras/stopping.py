@@ -11,8 +11,8 @@ from smras_jax.selection.stops import Stop
 from smras_jax.solvers.smras.rules import Rules
 from smras_jax.support.pytrees import Array
 
-# After this many blind iterations the scale has been tried e^10 times wider and narrower.
-MOST_BLIND = 40
+# After this many tied samples the scale has been tried e^10 times wider and narrower.
+MOST_TIES = 40
 # In first standard deviations.
 FARTHEST = 1e12
 # A search that ends this far away, with a spread of this share of the way, has found no optimum.
@@ -61,7 +61,7 @@ def update(
 
 
 def is_flat(watch: Watch, state: State) -> jax.Array:
-    return (state.blind >= MOST_BLIND) & ~watch.saw_order
+    return (state.blind >= MOST_TIES) & ~watch.saw_order
 
 
 def has_converged(
@@ -77,7 +77,7 @@ def has_converged(
     is_stuck |= watch.unchanged > _patience(UNCHANGED_PATIENCE, rules)
     is_exact = jnp.isfinite(record.best) & (state.reliability > EXACT)
     converged = watch.saw_order & (
-        has_collapsed | (is_exact & is_stuck & ~is_careful) | (state.blind >= MOST_BLIND)
+        has_collapsed | (is_exact & is_stuck & ~is_careful) | (state.blind >= MOST_TIES)
     )
     if rules.has_limits and not continuous.any():
         # It has settled on a point under multipliers that have changed since.
@@ -106,7 +106,7 @@ def verdict(
     # Points that break the constraints are free, so the budget alone would never end such a run.
     is_lost = watch.infeasible >= _patience(INFEASIBLE_PATIENCE, rules)
     stop = jnp.where(has_found, Stop.CONVERGED.code, Stop.FLAT.code)
-    stop = jnp.where(is_final | is_lost, stop, Stop.INTERRUPTED.code)
+    stop = jnp.where(is_final | is_lost, stop, Stop.NOT_YET.code)
     return jnp.where(~is_near.all() | overflowed, Stop.DIVERGED.code, stop)
 
 

@@ -11,6 +11,7 @@ import scipy
 
 from smras_jax.solvers.surrogate.coordinates import Coordinates
 
+# All the candidates, those about the leader's rivals, and those from theta_0.
 SIZE, RIVAL_DRAWS, WIDE_DRAWS = 128, 32, 24
 LOCAL_DRAWS = SIZE - RIVAL_DRAWS - WIDE_DRAWS
 # The least and the largest scales, in radii, and that of a wide draw, in first spreads.

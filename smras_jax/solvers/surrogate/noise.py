@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smras_jax.selection.intervals import FADING
 from smras_jax.solvers.surrogate.outlook import Fit
 from smras_jax.solvers.surrogate.process import quantile
 from smras_jax.solvers.surrogate.rows import Rows
@@ -9,8 +10,6 @@ from smras_jax.support.counts import ROUNDING
 
 # Halves of the replications agree exactly if their gaps vary by less than this share of the losses.
 EXACT_SHARE = 1e-4
-# Noise may shrink as a search closes in, so its remembered size does too, by this in an iteration.
-FADING = 0.8
 # A smaller error of prediction, in units, may be the model's and not the noise's.
 LEAST_SURPRISE = 0.3
 # Of the true variance to that of the repeats. One pair alone passes it one time in ten.

@@ -23,7 +23,8 @@ MOST_FIRST_SHARE = 1 / 4
 # Points that share their noise show a slope once they are one more than the coordinates. A further
 # one shows a bend, and the rest would learn little but the same noise.
 BEYOND_A_SLOPE = 2
-# Among rare losses that a sample shares, N is halved, down to this.
+# Among rare losses that a sample shares, N is halved, down to this. Without that the answers are as
+# good, but a third fewer have met the loss often enough to be ok.
 LEAST_SIZE = 3
 # The least M for a function of means. With fewer, its bias is more than the race can correct.
 LEAST_IF_BIASED = 4

@@ -16,6 +16,7 @@ from smras_jax.solvers.surrogate.outlook import CAUTION, Fit, Outlook
 from smras_jax.solvers.surrogate.process import Memory, quantile
 from smras_jax.solvers.surrogate.rows import Rows
 
+# Points that might yet be better than the leader. Candidates are drawn about them too.
 RIVALS = 8
 # A rival lies at least this many radii from the leader.
 RIVAL_DISTANCE = 0.3
