@@ -61,7 +61,6 @@ GROUPS_OF_RULES = {
     "options held in turn": "traps",
     "careful search": "rare traps",
     "averaging": "field independent",
-    "a long average under a tilt": "field tilted",
     "polynomial": "plateaus traps independent",
     "additive model": "orderings",
     "race": "traps orderings plateaus",
@@ -295,9 +294,7 @@ def _(original, searches, rules, *rest):
 
 @wrap("settled", planning, shortlisting)
 def _(original, run, rules):
-    if (own := run.noise.tilt) is not None:
-        own = own._replace(disorder=own.disorder * is_on(rules, "a long average under a tilt"))
-    average, first = original(run._replace(noise=run.noise._replace(tilt=own)), rules)
+    average, first = original(run, rules)
     return jnp.where(is_on(rules, "averaging"), average, rules.space.snap(run.latest.mean)), first
 
 

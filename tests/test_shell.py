@@ -161,3 +161,16 @@ def test_a_mended_mistake_needs_no_new_checkpoint_and_a_missing_seed_is_named(st
         main([study(keys="budget = 60", passed='"{x}"')]) == 0
         and "has no {seed}" in capsys.readouterr().out
     )
+
+
+def test_a_point_on_a_constraint_is_allowed():
+    assert [formulas.constraint("1.1 * n <= 3.3", ["n"])({"n": n}) <= 0 for n in (3, 4)] == [1, 0]
+
+
+@pytest.mark.parametrize("failure", ["null", '{"cost": null, "load": null, "each": null}'])
+def test_lists_of_one_are_numbers_and_null_is_a_failure(study, capsys, failure):
+    script = f"""if [ $(($2 % 5)) = 0 ]; then echo '{failure}'
+        else echo '{{"cost": ['$1'], "load": [1], "each": [1, 2]}}'; fi"""
+    main([study(script, 'budget = 80\nminimize = "cost"\nsubject_to = ["load <= 2"]'), "--json"])
+    report = json.loads(capsys.readouterr().out)
+    assert report["outputs"]["load"] == 1 and report["outputs"]["each"] == [1, 2]

@@ -207,6 +207,8 @@ class Session:
             sweep = Sweep(setup.scenarios.columns, setup.scenarios.limit).with_errors(self.errors)
         asked, notes = (setup.config.budget, setup.config.confidence), self.notes
         notes += self.if_it_fails * bool(outcome.failures.any())
+        may_weigh = setup.config.refine and setup.config.replications is None
+        notes += (advice.CANNOT_WEIGH,) * bool(outcome.needed.any() and not may_weigh)
         if not (setup.on_host or jax.enable_x64.value):
             usable = outcome.points[outcome.status != Status.DIVERGED]
             notes += tuple(advice.about_precision(setup.space, usable) if len(usable) else ())

@@ -16,6 +16,7 @@ RECENT, DIRECTNESS, FAR_SPREADS = 8, 0.95, 4
 SETTLED = 0.25
 # Rounding matters from this share of the range of the scores.
 COARSE = 1e-3
+CANNOT_WEIGH = "No budget weighs rare losses while refine or replications is set. Unset them."
 BY_STATUS = {
     Status.INTERRUPTED: "The run is unfinished, so x has no value yet. Use evaluate, or resume.",
     Status.FAILED: "No observation at x was finite, or a Ratio's denominator was always zero. Mend "

@@ -14,6 +14,8 @@ PLAIN = (int, float, str, np.generic, np.ndarray, jax.Array)
 KNOWN_BY_NAME = (type, types.FunctionType, types.BuiltinFunctionType, types.ModuleType, np.ufunc)
 # Another protocol would give other digests.
 PICKLE_PROTOCOL = 4
+# Every path among objects is read, and a network has too many. It is given up after so many cycles.
+MOST_CYCLES = 100_000
 
 
 def of_numbers(tree: Any) -> str:
@@ -32,18 +34,25 @@ def has_only_numbers(tree: Any) -> bool:
 
 def of_everything(value: Any) -> tuple[str, list[str]]:
     """A digest that is the same in any process, and the types of the parts that it leaves out."""
-    hashed, unread = hashlib.sha256(), list[str]()
+    hashed, unread, cycles = hashlib.sha256(), list[str](), 0
     for part in _parts(value, [], unread):
-        hashed.update(len(part).to_bytes(8) + part)
+        if part is not None:
+            hashed.update(len(part).to_bytes(8) + part)
+        elif (cycles := cycles + 1) > MOST_CYCLES:
+            return "", ["network of objects"]
     return hashed.hexdigest(), unread
 
 
-def _parts(value: Any, parents: list, unread: list[str]) -> Iterator[bytes]:
-    """Objects are read as pickle would read them, but with no trace of their place in memory."""
+def _parts(value: Any, parents: list, unread: list[str]) -> Iterator[bytes | None]:
+    """Objects are read as pickle would read them, but with no trace of their place in memory.
+
+    None stands for a cycle.
+    """
     if value is None or isinstance(value, int | float | complex | str | bytes | range):
         yield repr(value.item() if isinstance(value, np.generic) else value).encode()
         return
     if any(value is parent for parent in parents):
+        yield None
         return
     if isinstance(value, np.generic | np.ndarray | jax.Array) and not np.ma.isMaskedArray(value):
         array = as_array(value)

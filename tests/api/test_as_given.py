@@ -152,3 +152,34 @@ def test_an_infinite_denominator_breaks_a_lower_limit():
     assert sm.select(0, problem, [0, 1], tolerance=0.1, budget=2000).x == 1
     result = sm.run(0, problem, sm.Config(300))
     assert result.ok and result.x >= 1
+
+
+def test_a_series_bounds_the_columns_of_a_table():
+    table = pd.DataFrame(np.ones((2, 2)), ["north", "south"], ["tea", "jam"])
+    assert list(sm.Real(table, upper=pd.Series({"jam": 9, "tea": 2})).upper) == [2, 9, 2, 9]
+    with pytest.raises(ValueError, match="labels"):
+        sm.Real(table, upper=pd.Series({"north": 9, "south": 2}))
+
+
+def test_an_array_that_is_not_searched_arrives_whole():
+    mask = np.array([True, False, True])
+    problem = sm.Problem.from_python(
+        lambda _, x: np.sum(x["w"][x["mask"]] ** 2), sm.Real({"w": np.ones(3), "mask": mask})
+    )
+    np.testing.assert_array_equal(sm.run(0, problem, sm.Config(20)).x["mask"], mask)
+
+
+def test_a_retry_gets_the_x_that_the_failed_batch_got():
+    def in_minutes(rngs, x):
+        x["hours"] *= 60
+        return x["hours"] if len(rngs) == 1 else 1 / 0
+
+    problem = sm.Problem.from_python(
+        in_minutes, {"hours": sm.Real(1.0)}, batched=True, on_error="count"
+    )
+    assert sm.evaluate(0, problem, {"hours": 1.0}, 4).value == 60
+
+
+def test_a_flag_in_args_stays_a_bool():
+    problem = sm.Problem(lambda _, x, on: x + (on is True), sm.Real(0.0), args=True)
+    assert sm.evaluate(0, problem, 0.0, 2).value == 1

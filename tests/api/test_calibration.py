@@ -151,3 +151,11 @@ def test_a_fit_that_ends_in_its_steps_keeps_its_search(raised, caught):
     with pytest.raises(caught) as ended:
         sm.calibrate(0, problem, {"y": 3.0}, sm.Config(400))
     assert ended.value.result.x == pytest.approx([3], abs=0.3)
+
+
+def test_an_unknown_that_its_bounds_fix_is_not_called_loose():
+    problem = sm.Problem.from_python(
+        lambda rng, x: {"a": x[0] * x[1] + 0.1 * rng.normal()}, sm.Real(lower=[0, 2], upper=[5, 2])
+    )
+    fit = sm.calibrate(0, problem, {"a": 2.0}, sm.Config(300, final_observations=100))
+    assert fit.x[0] == pytest.approx(1, abs=0.1) and not fit.advice

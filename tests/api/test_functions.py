@@ -118,3 +118,23 @@ def test_a_function_may_be_jitted_and_is_known_by_its_constants():
                 lambda rng, x: {"y": [x, x]}, LINE, objective=sm.Function(f)
             )
             assert sm.evaluate(0, problem, 0.0, 8).value == pytest.approx(target @ target)
+
+
+def test_a_closure_that_changed_does_not_stand_in_for_a_later_function():
+    def problem(f):
+        return sm.Problem.from_python(lambda _, x: {"a": x}, sm.Real(0.0), objective=sm.Function(f))
+
+    cost = {"fixed": 5.0}
+    assert sm.evaluate(0, problem(lambda means: means["a"] - cost["fixed"]), 9.0, 2).value == 4
+    cost["fixed"] = 2.0
+    later = problem(lambda means: means["a"] - 5.0)
+    assert sm.select(0, later, [9.0, 20.0], tolerance=1, budget=99, first_stage=10).value == 4
+
+
+def test_limits_of_the_same_name_each_have_a_column():
+    limits = [sm.Function(lambda m: m["a"]) <= 5, sm.Function(lambda m: m["a"] + 1) <= 9]
+    problem = sm.Problem.from_python(
+        lambda _, x: {"cost": x**2, "a": 2.0}, sm.Real(0.0), objective="cost", subject_to=limits
+    )
+    table = sm.run(0, problem, sm.Config(40)).to_pandas()
+    assert set(table.filter(like="limit").iloc[0].round(3)) == {2, 3}

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import threading
 import traceback
+import types
 from decimal import Decimal
 from fractions import Fraction
 
@@ -198,3 +199,23 @@ def test_ctrl_c_shows_the_best_x_so_far():
     with pytest.raises(sm.Interrupted, match=r"best x so far is \[") as caught:
         sm.run(0, from_python(python_bowl, PLANE), by_ranks(600), callback=interrupt)
     assert len(traceback.format_exception(caught.value)) < 12
+
+
+def test_a_network_of_objects_in_args_is_not_read_for_ever():
+    nodes = [types.SimpleNamespace() for _ in range(30)]
+    for node in nodes:
+        node.neighbours = list(nodes)
+    assert fingerprints.of_everything(nodes)[1] == ["network of objects"]
+
+
+def test_ctrl_c_while_a_study_values_its_runs_keeps_them():
+    calls = iter(range(70))
+
+    def simulate(rng, x):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return x**2 + rng.normal()
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        sm.study(range(2), {"p": from_python(simulate, sm.Real(1.0))}, {"c": sm.Config(30)})
+    assert list(caught.value.finished) == [("p", "c")]

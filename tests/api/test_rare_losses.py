@@ -124,3 +124,9 @@ def test_a_slice_of_the_random_problems():
     assert all(run["ok"] for run in runs if run["noise"] == "normal")
     assert np.mean([run["misses"] for run in runs]) <= 0.1
     assert np.mean([run["ignores"] for run in runs]) <= 0.05
+
+
+def test_a_search_that_cannot_weigh_a_loss_is_not_ok():
+    result = sm.run(0, sm.Problem.from_python(in_python, LINE), sm.Config(2000, refine=False))
+    assert result.ok == (abs(result.x - 4.6) < 1)
+    assert result.status == "unsettled" and "refine" in result.advice[0]

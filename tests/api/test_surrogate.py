@@ -244,3 +244,17 @@ def test_a_fit_that_fails_late_does_not_lose_the_answer(monkeypatch):
     monkeypatch.setattr(process, "fit", fit)
     results = solve(noisy, SEEDS)
     assert set(results.solver) == {"surrogate, then smras"} and np.all(height(results.x) < 0.1)
+
+
+def test_a_rise_that_comes_with_the_noise_is_not_taken_for_luck():
+    def waits(rng, rate):
+        wait = total = 0.0
+        for gap, work in rng.exponential(size=(100, 2)).tolist():
+            wait = max(wait + work / rate - gap, 0.0)
+            total += wait
+        return total / 100 + rate
+
+    # A long queue's wait is 1 / (rate² - rate), so the best rate is near 1.9, and 1.3 is far worse.
+    problem = sm.Problem.from_python(waits, sm.Real(lower=1.0, upper=5.0))
+    rates = sm.run([0, 1, 2, 18], problem, sm.Config(150, concurrency=4)).x
+    np.testing.assert_allclose(rates, 1.9, atol=0.4)

@@ -141,3 +141,8 @@ def test_a_design_that_serves_nobody_is_not_the_one_with_no_waits():
     totals = traced(doctors=[0.0, 0.0], rate=0.12)
     assert totals["doctor.served"] == 0 and totals["doctor.late"] == totals["doctor.arrived"] > 20
     assert totals["doctor.wait"] == totals["doctor.queued"] > 0
+
+
+def test_two_unlimited_classes_at_one_station_are_refused():
+    with pytest.raises(ValueError, match="several unlimited"):
+        q.Network({"m": q.Station(1, q.Fixed(1.0))}, {"m": {"a": math.inf, "b": math.inf}})

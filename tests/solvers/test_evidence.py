@@ -44,13 +44,13 @@ def test_pooled_means_are_those_of_least_squares(common, seed):
 
 
 @jax.jit
-def settled(means, disorder=0.0):
+def settled(means):
     def add(path, mean):
         step = trail.Stretch(np.ones(1), mean, np.zeros(1), np.ones(1))
         return trail.record(path, step, np.ones(1), np.True_), None
 
     path = jax.lax.scan(add, trail.init(1), means)[0]
-    return trail.settled(path, means[-1], np.ones(1), disorder=disorder)
+    return trail.settled(path, means[-1], np.ones(1))
 
 
 def test_a_path_is_averaged_from_where_it_settled_and_a_moving_one_not_at_all():
@@ -59,8 +59,3 @@ def test_a_path_is_averaged_from_where_it_settled_and_a_moving_one_not_at_all():
     average, start = settled(means)
     assert 195 <= start <= 400 and average == pytest.approx(means[start:].mean(), abs=1e-5)
     assert settled(steps + noise)[0] == pytest.approx(999 + noise[-1])
-
-
-def test_under_shared_noise_the_slope_of_a_saw_does_not_pass_for_drift():
-    means = (4.5 - np.arange(50) % 10)[:, None] * np.linspace(2, 0.5, 50)[:, None]
-    assert abs(settled(means)[0]) > 1 and abs(settled(means, disorder=1.0)[0]) < 0.3

@@ -123,3 +123,21 @@ def test_labels_reach_the_summary_the_tables_and_the_pictures():
     ax = sm.plot.path(result)
     assert ax.get_ylabel() == "b" and "bound" in ax.get_legend_handles_labels()[1]
     assert sm.evaluate(0, problem, pd.Series({"b": 10, "a": 1}), 5).value == -9
+
+
+def test_a_bound_of_many_steps_is_reached():
+    space = sm.Real(lower=0, upper=150000.08, step=0.01)
+    assert space.present(space.upper[None])[0] == 150000.08
+
+
+def test_a_log_scale_with_no_whole_number_is_refused():
+    with pytest.raises(ValueError, match="no value lies"):
+        sm.Integer(lower=1.2, upper=1.8, log=True)
+
+
+@pytest.mark.parametrize("turn, held", [(0, (1, None)), (1, (None, 1)), (2, (None, 2))])
+def test_each_other_option_is_held_in_turn_however_deep_it_lies(turn, held):
+    space = as_space({"r": sm.Real(0.0), "a": sm.Choice([0, 1]), "b": [sm.Choice([0, 1, 2])]})
+    _, first, (second,) = space._pinned(space.initial(), jnp.zeros(3), jnp.int32(turn))
+    assert space._other_options == 3
+    assert tuple(int(own.argmax()) if own.max() == 1 else None for own in (first, second)) == held

@@ -22,9 +22,6 @@ STARTS = (RESOLUTION * np.expm1(np.arange(STRETCHES) / RESOLUTION)).astype(np.in
 SHORTEST_SHARE, SHORTEST_LENGTH = 0.1, 3
 # A rough path has few steps, each as long as a spread. So many, or this share, are always averaged.
 ROUGH_LENGTH, ROUGH_SHARE = 6, 0.7
-# Under shared noise this share is. A skewed cost then makes a saw of the path, whose long slopes
-# pass for drift.
-DISORDERED_SHARE = 0.4
 # In spreads. Beyond it a distance is simply far, and its square might overflow.
 FAR = 1e12
 
@@ -91,13 +88,12 @@ def settled(
     last: jax.Array,
     first_spread: jax.Array,
     is_rough: jax.Array | bool = False,
-    disorder: jax.Array | float = 0.0,
 ) -> tuple[jax.Array, jax.Array]:
     """The average of the settled tail, and the iteration at which that begins.
 
     By the marginal standard error rule (White, 1997): it is the tail whose average has the least
     squared error, taking any drift for error. On a path that still moves, that is its `last` mean,
-    unless the path `is_rough`, or shared noise has a `disorder`.
+    unless the path `is_rough`.
     """
     stretches, is_used = trail.fields, trail.length > STARTS
     efforts = jnp.where(is_used, stretches.effort[:, 0], 0)
@@ -120,8 +116,7 @@ def settled(
     errors = (moments[:, 0] - jnp.sum(moments[:, 1:] ** 2, axis=1)) / totals
 
     length = trail.length.astype(float)
-    rough = jnp.where(is_rough, jnp.minimum(ROUGH_LENGTH, ROUGH_SHARE * length), 0)
-    always = jnp.maximum(rough, disorder * DISORDERED_SHARE * length)
+    always = jnp.where(is_rough, jnp.minimum(ROUGH_LENGTH, ROUGH_SHARE * length), 0)
     shortest = SHORTEST_SHARE * length
     least = jnp.maximum(always, shortest).clip(SHORTEST_LENGTH)
     is_compared = (trail.length - STARTS).astype(float) >= jnp.floor(least)

@@ -192,7 +192,6 @@ def settled(run: Run, rules: Rules) -> tuple[jax.Array, jax.Array]:
     if not rules.keeps_trail:
         return mode, run.trail.length
     is_careful = run.restarts.is_careful & ~run.restarts.is_due
-    disorder = 0.0 if run.noise.tilt is None else run.noise.tilt.disorder
-    average, first = trail.settled(run.trail, mode, run.watch.first_spread, is_careful, disorder)
+    average, first = trail.settled(run.trail, mode, run.watch.first_spread, is_careful)
     average = jnp.where(space._averaged | space._sloped, average, mode)
     return space.snap(space._onto_near_faces(run.search.smoothed, average)), first

@@ -4,6 +4,10 @@ parameters.
 The output is a polynomial trend, a curve along each coordinate, and a rough part. All are pinned to
 zero at the centre, and the level is fitted apart. So points near the centre have small variances,
 and can be told apart however large the output is far away.
+
+Where shared noise grows along some direction, the output may grow likewise, as the wait in a queue
+does with its variance. Without that part, a fit would take such a rise for the luck of every
+iteration, and put its optimum where all the observations are high.
 """
 
 from typing import Any, NamedTuple, Self
@@ -104,6 +108,10 @@ def _nearer(own: np.ndarray, other: np.ndarray) -> np.ndarray:
     return np.minimum(np.abs(own), np.abs(other)) * ((own > 0) == (other > 0))
 
 
+def _tilted(features: np.ndarray) -> np.ndarray:
+    return features.clip(-TILTED_RANGE, TILTED_RANGE)
+
+
 class Variogram:
     """((1 + r^2)^p - 1) / p: a rational quadratic for p < 0, and a multiquadric at p = 1/2.
 
@@ -153,6 +161,11 @@ class Signal:
         self.covariance += self._terms(self._left, lefts) @ self._terms(self._right, rights).T
         self.covariance += np.exp(own.curves) * curves + np.exp(own.rough) * self.rough
 
+        self._rises = [np.expm1(_tilted(each) @ own.tilts) for each in (left, right)]
+        self._like_noise = np.exp(own.shared) + np.exp(own.path) * self.rough
+        self._features = left
+        self.covariance += np.outer(*self._rises) * self._like_noise
+
     def _terms(self, scaled: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         squares = scaled**2 * self._count**0.5 * np.exp(self._own.squares / 2)
         return np.column_stack([lengths * np.exp(self._own.bowl / 2), squares])
@@ -173,7 +186,13 @@ class Signal:
         slopes["curves"] = np.exp(own.curves) * np.vdot(weights, self._curves)
         slopes["rough"] = np.exp(own.rough) * np.vdot(weights, self.rough)
 
-        of_rough = of_rough + np.exp(own.rough) * weights
+        rises = self._rises[0]
+        risen = weights * np.outer(rises, rises)
+        slopes["shared"] = np.exp(own.shared) * risen.sum()
+        slopes["path"] = np.exp(own.path) * np.vdot(risen, self.rough)
+        slopes["tilts"] = 2 * self._in_log_sizes(weights) @ _tilted(self._features)
+
+        of_rough = of_rough + np.exp(own.rough) * weights + np.exp(own.path) * risen
         in_between, of_between = self._between.pulled_back(of_rough)
         in_ends, of_ends = self._from_centre.pulled_back(of_rough.sum(axis=1))
         slopes["length"], slopes["decay"] = 2 * of_ends - of_between
@@ -182,12 +201,19 @@ class Signal:
 
     def slopes(self, weights: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Of `covariance @ weights`, in each of the features on the `left`."""
-        of_rough = np.exp(self._own.rough) * weights
-        in_ends = of_rough.sum() * self._from_centre.slope
+        own = self._own
+        of_rough = (np.exp(own.rough) + np.exp(own.path) * np.outer(*self._rises)) * weights
+        in_ends = of_rough.sum(axis=1) * self._from_centre.slope
         in_scaled = self._in_left(weights[None], of_rough * self._between.slope, in_ends)
         nearer = _nearer(left[:, None], right)
         in_curves = np.sign(left) * (weights @ (nearer * (2 * np.abs(right) - nearer)))
-        return in_scaled * self._scales + in_curves * (1.5 * np.exp(self._own.curves) / self._count)
+        in_rises = np.outer(self._in_log_sizes(weights), own.tilts) * (left == _tilted(left))
+        in_curves *= 1.5 * np.exp(own.curves) / self._count
+        return in_scaled * self._scales + in_curves + in_rises
+
+    def _in_log_sizes(self, weights: np.ndarray) -> np.ndarray:
+        """The slopes of a weighted sum in the log of the noise's size at each point on the left."""
+        return (weights * self._like_noise) @ self._rises[1] * (1 + self._rises[0])
 
     def _in_left(self, weights: np.ndarray, in_between: np.ndarray, in_ends: np.ndarray) -> Any:
         """The slopes of a weighted sum in the scaled features on the left, but for the curves."""
@@ -216,7 +242,7 @@ class Noise:
 
     def __init__(self, own: Parameters, setting: Setting, rough: np.ndarray) -> None:
         self._own, self._rough = own, rough
-        self._tilted = np.clip(setting.features, -TILTED_RANGE, TILTED_RANGE)
+        self._tilted = _tilted(setting.features)
         sizes = np.exp(self._tilted @ own.tilts) / np.sqrt(setting.replications)
         self._alone = {
             "white": np.exp(own.white) * sizes**2,

@@ -103,7 +103,9 @@ class Process:
         explained = np.stack([self._for_level, self.weights])
         weights = (self._whitener.T @ self._whitener - explained.T @ explained) / 2
         of_noise, of_rough = self._noise.pulled_back(weights)
-        return np.hstack(Parameters(**of_noise, **self._signal.pulled_back(weights, of_rough)))
+        of_signal = self._signal.pulled_back(weights, of_rough)
+        names = Parameters._fields
+        return np.hstack([of_noise.get(name, 0) + of_signal.get(name, 0) for name in names])
 
     def mean_and_slopes(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known = self.design.features

@@ -17,7 +17,8 @@ from smras_jax.solvers.surrogate.rows import Rows
 # In widths. A loss that stays in its row must not be outlying.
 CUT = 2
 # A width is so many of the median error: two deviations of normal noise. But it is at most a unit,
-# and where most rows tie it is the `FINEST_SHARE` of one.
+# and where most rows tie it is the `FINEST_SHARE` of one. With the race's narrower width, and no
+# other, most good answers among losses were unsettled.
 USUAL_IN_A_WIDTH = 3
 # In units. A smaller error may be the model's, and not the noise's.
 LEAST_NOISE = 0.02
@@ -50,6 +51,15 @@ class Tail(NamedTuple):
     losses: Losses
 
 
+class Excesses(NamedTuple):
+    """Of the rows, above what they would be with no loss."""
+
+    values: np.ndarray
+    usual: float  # their median size
+    widths: np.ndarray  # of the ordinary noise at each
+    heights: np.ndarray  # above the best row, in units
+
+
 def fit(design: Design, rows: Rows, output: int, memory: Memory | None) -> tuple[Process, Tail]:
     values = rows.values[:, output]
     cuts = np.zeros(rows.size) if memory is None else memory.cuts
@@ -68,18 +78,42 @@ def _found(
     model: Process, ordinary: np.ndarray, rows: Rows, output: int, expected: np.ndarray
 ) -> Tail:
     """`ordinary` is what each row would be with no loss, in the model's units."""
-    values, counts = rows.values[:, output], rows.replications
+    own, counts = _excesses(model, ordinary, rows.values[:, output]), rows.replications
+    is_known, is_struck, suspects = _losses_or_cliffs(model, own, rows, output)
+    cuts = np.where(is_known & (own.values > CUT * own.widths), own.values, 0)
+
+    is_shared, features = model.design.is_shared, model.design.features.shape[1]
+    shares = np.ones(rows.size) if is_shared is None else 1 / is_shared.sum(axis=1)
+    draws, looks = np.arange(rows.size) if is_shared is None else rows.streams, counts @ shares
+    is_rare = len(np.unique(draws[cuts > 0])) < MOST_RATE * looks
+    cuts *= is_rare & (np.count_nonzero(cuts) < np.isfinite(rows.values[:, output]).sum() / 2)
+    # Once there are losses, all that stands out from the ordinary noise counts as one, cut or not.
+    is_met = is_struck | (is_known & cuts.any() & (own.values > FAR * own.usual))
+    seen = len(np.unique(draws[is_met]))
+    excess = np.where(is_struck, beyond(own.values, own.widths), 0) * np.sqrt(counts) @ shares
+    wanted = LEAST_WEIGHED + features * (SINGLE_EACH if is_shared is None else SHARED_EACH)
+    losses = Losses(looks, seen / looks, excess, seen / wanted * cuts.any())
+    return Tail(cuts, expected, np.where(is_met, own.values * counts, 0), suspects, losses)
+
+
+def _excesses(model: Process, ordinary: np.ndarray, values: np.ndarray) -> Excesses:
     excesses = np.nan_to_num(values - model.origin - model.unit * ordinary)
     # The noise and the model's error may grow with the height, so a high row must stand out more.
     heights = np.minimum(model.fitted - model.fitted.min(), ordinary - ordinary.min())
     usual = max(np.median(np.abs(excesses)), LEAST_NOISE * model.unit)
     width = np.clip(USUAL_IN_A_WIDTH * usual, FINEST_SHARE * model.unit, model.unit)
-    widths, sizes = width + model.unit * heights, excesses * counts
-    gaps, is_repeated = _repeats(rows, output)
-    is_shown = (np.abs(excesses) > FAR * widths) & (gaps > LACKING * np.abs(sizes))
-    is_shown, is_gain = is_shown & (excesses > 0), is_shown & (excesses < 0)
+    return Excesses(excesses, usual, width + model.unit * heights, heights)
+
+
+def _losses_or_cliffs(
+    model: Process, own: Excesses, rows: Rows, output: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows whose excess a loss could explain, those that one struck, and the `suspects`."""
+    sizes, (gaps, is_repeated) = own.values * rows.replications, _repeats(rows, output)
+    is_shown = (np.abs(own.values) > FAR * own.widths) & (gaps > LACKING * np.abs(sizes))
+    is_shown, is_gain = is_shown & (own.values > 0), is_shown & (own.values < 0)
     # With no repeat to show it, a row must stand out from all that the output does.
-    is_far = is_shown | (excesses > FAR * model.unit * (1 + heights))
+    is_far = is_shown | (own.values > FAR * model.unit * (1 + own.heights))
     is_known = sizes <= MOST_RATIO * np.max(sizes, where=is_shown, initial=0)
     # Gains as far as the losses leave the middle of the noise the better guide.
     is_known &= is_shown.sum() > 2 * np.sum(is_gain | (model.values < -FAR))
@@ -89,21 +123,7 @@ def _found(
     # In a margin it is left to the test, which it would otherwise fail on a mere suspicion.
     distances = np.sum(model.design.features**2, axis=1)
     is_likely = suspects & (cliffs == 0) & (distances <= np.median(distances)) & (output == 0)
-    is_struck = (is_far & is_known) | is_likely
-    cuts = np.where(is_known & (excesses > CUT * widths), excesses, 0)
-
-    is_shared, features = model.design.is_shared, model.design.features.shape[1]
-    shares = np.ones(rows.size) if is_shared is None else 1 / is_shared.sum(axis=1)
-    draws, looks = np.arange(rows.size) if is_shared is None else rows.streams, counts @ shares
-    is_rare = len(np.unique(draws[cuts > 0])) < MOST_RATE * looks
-    cuts *= is_rare & (np.count_nonzero(cuts) < np.isfinite(values).sum() / 2)
-    # Once there are losses, all that stands out from the ordinary noise counts as one, cut or not.
-    is_met = is_struck | (is_known & cuts.any() & (excesses > FAR * usual))
-    seen = len(np.unique(draws[is_met]))
-    excess = np.where(is_struck, beyond(excesses, widths), 0) * np.sqrt(counts) @ shares
-    wanted = LEAST_WEIGHED + features * (SINGLE_EACH if is_shared is None else SHARED_EACH)
-    losses = Losses(looks, seen / looks, excess, seen / wanted * cuts.any())
-    return Tail(cuts, expected, np.where(is_met, sizes, 0), suspects, losses)
+    return is_known, (is_far & is_known) | is_likely, suspects
 
 
 def _repeats(rows: Rows, output: int) -> tuple[np.ndarray, np.ndarray]:
