@@ -128,7 +128,8 @@ def test_a_closure_that_changed_does_not_stand_in_for_a_later_function():
     assert sm.evaluate(0, problem(lambda means: means["a"] - cost["fixed"]), 9.0, 2).value == 4
     cost["fixed"] = 2.0
     later = problem(lambda means: means["a"] - 5.0)
-    assert sm.select(0, later, [9.0, 20.0], tolerance=1, budget=99, first_stage=10).value == 4
+    choice = sm.select(0, later, [9.0, 20.0], tolerance=1, budget=99, first_stage=10)
+    assert choice.to_pandas().value.tolist() == pytest.approx([4, 15])
 
 
 def test_limits_of_the_same_name_each_have_a_column():

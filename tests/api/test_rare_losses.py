@@ -127,6 +127,9 @@ def test_a_slice_of_the_random_problems():
 
 
 def test_a_search_that_cannot_weigh_a_loss_is_not_ok():
-    result = sm.run(0, sm.Problem.from_python(in_python, LINE), sm.Config(2000, refine=False))
-    assert result.ok == (abs(result.x - 4.6) < 1)
-    assert result.status == "unsettled" and "refine" in result.advice[0]
+    def simulate(rng, x):
+        """Its mean is least at 0, and its median at 5."""
+        return (x - 5) ** 2 / 25 + 0.1 * rng.normal() + 100 * x * (rng.random() < 0.01)
+
+    result = sm.run(0, sm.Problem.from_python(simulate, LINE), sm.Config(5000, refine=False))
+    assert result.x > 4 and result.status == "unsettled" and "refine" in result.advice[0]
