@@ -18,6 +18,9 @@ FIRST_SPREADS, OWN_SPREADS = 0.2, 2.5
 # A variable made no difference if it kept this share of its first spread while another narrowed so
 # many times more. Without noise all narrow together, so there it takes the last ratio.
 WIDE_SHARE, NOISY_RATIO, EXACT_RATIO = 1 / 2, 5, 100
+# Draws of a whole number with this spread mostly round to one value, so a smaller one says no more.
+# To make no difference it must keep twice that.
+FINEST_WHOLE = 1 / 2
 # Seeds agree on x within this share of its first spread, and on the value unless noise would spread
 # it so far only this seldom.
 AGREED_SHARE, AGREED_CHANCE = 0.1, 0.01
@@ -37,30 +40,38 @@ def of(result: Any) -> list[Remarks]:
     labels, found = np.array(list(map(tables.name_of, space.labels))), []
     for seed, iterations in enumerate(outcome.iterations):
         bound = {tables.name_of(label): own[seed] for label, own in sides.items() if own[seed]}
-        named = [f"{name} ({'upper' if side > 0 else 'lower'})" for name, side in bound.items()]
         own = {name: part[seed, :iterations] for name, part in result._columns.items()}
         if not iterations:
-            found.append(Remarks(True, named, []))
+            found.append(Remarks(True, _with_sides(bound), []))
             continue
         effort = np.diff(own["observations"], prepend=0).clip(1)
         is_longest = own["restarts"] == np.bincount(own["restarts"], effort).argmax()
         own = {name: part[is_longest] for name, part in (own | {"effort": effort}).items()}
-        is_idle = _is_idle(own["spread"][-1], first, space._sloped, np.isin(labels, list(bound)))
+        is_idle = _is_idle(space, own["spread"][-1], first, np.isin(labels, list(bound)))
         has_ended = not is_longest[-1] or outcome.status[seed] in (Status.CONVERGED, Status.FLAT)
         is_gaining = not has_ended and _is_gaining(space, own, first, ~is_idle & (first > 0))
-        found.append(Remarks(is_gaining, named, labels[is_idle].tolist()))
+        idle = labels[is_idle].tolist()
+        pressing = {name: side for name, side in bound.items() if name not in idle}
+        found.append(Remarks(is_gaining, _with_sides(pressing), idle))
     return found
 
 
+def _with_sides(bound: dict[str, int]) -> list[str]:
+    return [f"{name} ({'upper' if side > 0 else 'lower'})" for name, side in bound.items()]
+
+
 def _is_idle(
-    spread: np.ndarray, first: np.ndarray, is_ordered: np.ndarray, is_bound: np.ndarray
+    space: Space, spread: np.ndarray, first: np.ndarray, is_bound: np.ndarray
 ) -> np.ndarray:
-    """A variable that presses on a bound narrows without end, and is no yardstick."""
-    is_judged = is_ordered & (first > 0)
-    shares = spread / np.where(is_judged, first, 1)
+    """A variable that presses on a bound narrows without end, and is no yardstick. One that lies
+    there and is still wide has only drifted to it.
+    """
+    is_judged, finest = space._sloped & (first > 0), FINEST_WHOLE * ~space.continuous
+    shares = np.maximum(spread, finest) / np.where(is_judged, first, 1)
     least = shares.min(initial=np.inf, where=is_judged & ~is_bound & (shares > 0))
     is_wide = (shares >= WIDE_SHARE) & (shares >= NOISY_RATIO * least)
-    return is_judged & ~is_bound & (is_wide | (shares >= EXACT_RATIO * least))
+    is_wide |= ~is_bound & (shares >= EXACT_RATIO * least)
+    return is_judged & is_wide & (spread > 2 * finest)
 
 
 def _is_gaining(space: Space, own: dict[str, np.ndarray], first: np.ndarray, matters: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smras_jax.selection.intervals import LEAST_FOR_INTERVAL, Event
+from smras_jax.selection.intervals import EVENT_SHARE, LEAST_FOR_INTERVAL, Event
 from smras_jax.support.pytrees import Array
 
 # An event lies this many usual widths away. Normal noise never gets there, and exponential noise
@@ -91,7 +91,10 @@ def with_batches(
         was_ignored, added * looks.clip(count) / count.clip(1), excess * is_new[..., 0]
     )
     found = Losses(looks, rate, losses.excess + excess, losses.weighed)
-    return found, Event(xp.where(is_new, largest, events.size), events.is_rare | is_new)
+    # The solver may have met the loss where it is larger. Several here show its size here.
+    is_like = (excesses > 0) & (totals >= EVENT_SHARE * events.size[..., None])
+    is_sized = is_new | (events.is_rare & (is_like.sum(axis=-1) >= LEAST_FOR_INTERVAL))
+    return found, Event(xp.where(is_sized, largest, events.size), events.is_rare | is_new)
 
 
 def needed_budget(rate: np.ndarray, budget: int, dimension: int) -> np.ndarray:

@@ -32,7 +32,7 @@ class Linear(NamedTuple):
 
     def __call__(self, x: Mapping[str, Any]) -> float:
         terms = [self.constant, *(weight * x[name] for name, weight in self.weights.items())]
-        return sum(terms) - SLACK * sum(map(abs, terms))
+        return sum(terms) * (abs(sum(terms)) > SLACK * sum(map(abs, terms)))
 
 
 def statistic(text: str) -> Statistic:

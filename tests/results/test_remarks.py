@@ -7,7 +7,7 @@ import pytest
 from helpers import SEEDS, bowl, independent
 
 import smras_jax as sm
-from smras_jax.results import display
+from smras_jax.results import display, remarks
 
 
 def solve(simulate, space, config, key=0, **goal):
@@ -38,6 +38,18 @@ def test_it_names_variables_on_a_bound_and_those_that_made_no_difference():
     assert line_of(result, "no difference").endswith("  colour")
     sides = sm.Simplex(3)._on_bounds(np.array([[0.4, 0.6]]))
     assert [own[0] for own in sides.values()] == [0, 0, -1]
+
+
+@pytest.mark.parametrize("config", [sm.Config(150), sm.Config(3000, surrogate=False)])
+def test_no_variable_that_matters_is_said_to_make_no_difference(config):
+    def simulate(rng, x):
+        return (x["price"] - 3) ** 2 + 2 * x["bit"] + 2 * abs(x["few"] - 2) + rng.normal()
+
+    space = {name: sm.Real(lower=0, upper=10) for name in ("price", "colour")}
+    space |= {"bit": sm.Integer(lower=0, upper=1), "few": sm.Integer(lower=0, upper=3)}
+    found = remarks.of(solve(simulate, space, config, range(4)))
+    assert {name for own in found for name in own.idle} <= {"colour"}
+    assert all("bit (lower)" in own.on_bounds for own in found)
 
 
 @pytest.fixture(scope="module")

@@ -30,3 +30,15 @@ def test_a_loss_that_passed_for_noise(observations, averaged, finest, rate):
     solver = np.float64(averaged), np.float64(finest)
     found = with_batches(*known, *solver, observations[None], np.ones(50))[0]
     assert found.unweighed_rate == pytest.approx(rate)
+
+
+@pytest.mark.parametrize(
+    ("loss", "count", "size"),
+    [(30, 5, 30), (30, 4, 100), (20, 10, 100)],
+    ids=["met often", "met seldom", "too small to be the same"],
+)
+def test_a_known_loss_takes_the_size_that_it_shows_at_the_answer(loss, count, size):
+    known = Losses(*np.array([100.0, 0, 0, 0])), Event(np.array([100.0]), np.ones(1, bool))
+    observations = NOISE / 10 + loss * (np.arange(50) < count)
+    found = with_batches(*known, np.float64(20), np.float64(1), observations[None], np.ones(50))[1]
+    assert found.size == pytest.approx(size, abs=0.5)
