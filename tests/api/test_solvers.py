@@ -58,7 +58,7 @@ def test_the_budget_and_the_noise_decide_unless_the_config_does(simulate, budget
 def test_smras_soon_takes_over_where_close_points_share_much_noise():
     config = sm.Config(1000, max_iterations=12, final_observations=8)
     solvers = [solve(kinked, config, seed, CUBE).solver for seed in range(12)]
-    assert sum(own.endswith("smras") for own in solvers) >= 10
+    assert all(own.endswith("smras") for own in solvers)
     assert solve(kinked, config).solver == "surrogate"
 
 

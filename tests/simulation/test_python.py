@@ -77,11 +77,8 @@ def test_generators_are_independent_and_spawn_and_pickle():
 
 
 def test_a_large_offset_survives_float32():
-    def simulate(rng, x):
-        """Its noise is bounded, since one run in a hundred takes a long tail for a rare loss."""
-        return 1e12 + np.sum((x - 3.0) ** 2) * rng.uniform(0.5, 1.5) + 1
-
-    results = sm.run(SEEDS, sm.Problem.from_python(simulate, PLANE), CONFIG)
+    problem = sm.Problem.from_python(lambda rng, x: 1e12 + python_bowl(rng, x), PLANE)
+    results = sm.run(SEEDS, problem, CONFIG)
     np.testing.assert_allclose(results.x, 3, atol=0.05)
     np.testing.assert_allclose(results.value - 1e12, 1, atol=0.01)
 
