@@ -3,15 +3,14 @@
 Every answer is valued on the same fresh observations. Arguments pick problems.
 """
 
-import contextlib
 import functools
 import sys
-import tempfile
 from collections.abc import Iterator
 
 import common
 import numpy as np
-from simopt.directory import problem_directory
+from simopt.directory import problem_directory, solver_directory
+from simopt_solvers import solve
 
 import smras_jax as sm
 
@@ -45,13 +44,10 @@ def values(name: str, answers: list) -> list[float]:
 
 
 def solver_answers(name: str, solver: str) -> list:
-    # SimOpt writes a folder of experiments wherever it runs.
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        from simopt.experiment_base import ProblemSolver
-
-        experiment = ProblemSolver(solver, name, create_pickle=False)
-        experiment.run(RUNS, n_jobs=1)
-    return [answers[-1] for answers in experiment.all_recommended_xs]
+    problem, chosen = problem_directory[name](), solver_directory[solver]
+    model, budget = problem.optimization_problem, problem.factors["budget"]
+    histories = (solve(model, chosen(), budget, seed).history for seed in range(RUNS))
+    return [own["solution"][own["budget"] <= budget].iloc[-1] for own in histories]
 
 
 def peer_values(name: str) -> dict[str, list[float]]:

@@ -1,5 +1,6 @@
 """Problems of other libraries as a `Problem`."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,7 +34,7 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
     vector "constraints", whose means must be at most zero.
 
     Args:
-        problem: an instance of `simopt.base.Problem`. It is copied, never changed.
+        problem: an instance of `simopt.problem.Problem`. It is copied, never changed.
         integers: the indices of the whole variables. SimOpt does not list them for a mixed
             problem; unset, they are those that its model declares whole, or that are so in
             all its random solutions.
@@ -45,6 +46,7 @@ def from_simopt(problem: Any, *, integers: Sequence[int] | None = None) -> Probl
             f"problem {problem.name} has several objectives, which smras_jax does not support. "
             "Keep one, limit the others with subject_to, and use Problem.from_python."
         )
+    problem = copy.deepcopy(problem)  # even reading its bounds may change it
     start = np.array(problem.factors["initial_solution"], float)
     rng = generator(np.random.default_rng(0))
     solutions = [problem.get_random_solution(rng) for _ in range(EXAMPLES + len(start))]

@@ -45,7 +45,8 @@ def test_stochastic_constraints_carry_over():
     assert list(problem.subject_to) == [sm.Mean("constraints") <= 0]
     # With only the first activity of any length, both nodes are reached at its end.
     found = sm.evaluate(0, problem, [8] + [0.01] * 12, 1000).outputs["constraints"]
-    assert np.all((found.interval[:, 0] < 8 - 5) & (found.interval[:, 1] > 8 - 5))
+    excess = 8 - np.array(problem_directory["SAN-2"]().factors["length_to_node_constraint"])
+    assert np.all((found.interval[:, 0] < excess) & (found.interval[:, 1] > excess))
 
 
 def test_shares_become_a_simplex_on_which_every_draw_is_allowed():

@@ -1,6 +1,7 @@
 """A SimOpt problem as a Python simulator. Workers import this, so it holds no JAX."""
 
 import copy
+import importlib
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,12 @@ class SimOptModel:
         return SimOptModel, (self._problem, self._start, self._scale)
 
     def simulate(self, rng: np.random.Generator, x: Any) -> float | dict[str, Any]:
-        from simopt.base import Solution
-
         try:
             problem = self._idle.pop()
         except IndexError:
             problem = copy.deepcopy(self._problem)
-        solution = Solution(_as_tuple(x), problem)
-        solution.attach_rngs([generator(rng) for _ in range(problem.model.n_rngs)], copy=False)
+        generators = [generator(rng) for _ in range(problem.model.n_rngs)]
+        solution = _solution(_as_tuple(x), problem, generators)
         problem.simulate(solution, 1)
         self._idle.append(problem)
         objective = float(solution.objectives[0][0])
@@ -44,6 +43,16 @@ class SimOptModel:
         if self._problem.check_deterministic_constraints(vector):
             return 0.0
         return 1 + float(np.linalg.norm((vector - self._start) / self._scale))
+
+
+def _solution(x: tuple, problem: Any, generators: list) -> Any:
+    """SimOpt 1.3 changed its arguments. Only earlier releases install beside NumPy 2.4."""
+    solution_class = importlib.import_module("simopt.problem").Solution
+    if not hasattr(solution_class, "attach_rngs"):
+        return solution_class(x, generators)
+    solution = solution_class(x, problem)
+    solution.attach_rngs(generators, copy=False)
+    return solution
 
 
 def _as_tuple(x: Any) -> tuple:
