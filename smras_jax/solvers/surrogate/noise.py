@@ -10,7 +10,7 @@ from smras_jax.support.counts import ROUNDING
 
 # Halves of the replications agree exactly if their gaps vary by less than this share of the losses.
 EXACT_SHARE = 1e-4
-# In units. Once repeats show the noise, a smaller error of prediction is put down to the model.
+# A smaller error of prediction, in units, may be the model's and not the noise's.
 LEAST_SURPRISE = 0.3
 # Of the true variance to that of the repeats. One pair alone passes it one time in ten.
 MOST_RATIO = 64
@@ -85,8 +85,7 @@ def surprise(fit: Fit) -> float:
     should_be_good = (distances <= quantile(distances, 0.5)) & (values - residuals <= 0)
     should_be_good &= np.isnan(fit.valued.gaps[:, 0])
     largest = np.abs(np.where(should_be_good, residuals, 0)).max()
-    is_unshown = np.isnan(of_repeats(fit.valued)[0])
-    return fit.units[0] * largest * (is_unshown or largest > LEAST_SURPRISE)
+    return fit.units[0] * largest * (largest > LEAST_SURPRISE)
 
 
 def _repeated(rows: Rows) -> Rows:
