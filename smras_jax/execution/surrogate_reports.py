@@ -57,7 +57,8 @@ class Reports(NamedTuple):
             averaged,
             # A process discounts a row that lies some units off, as ranks do.
             finest=averaged * [own.units[:1].sum() for own in self.each],
-            unseen=events.size[:, 0],  # its heats are so short that they may miss any noise
+            # Its heats are so short that they may miss any noise.
+            unseen=np.maximum(events.size[:, 0], [reports.hidden_noise(own) for own in self.each]),
             vouched=self.start.observations,
             ground=self._ground() if self._limits else None,
         )

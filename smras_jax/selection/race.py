@@ -4,7 +4,6 @@ All in a heat share their random numbers, and are paired with its leader. A poin
 does not trust must prove better than the best that it does.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +23,6 @@ LEAST_EACH = 6
 MARGIN = 2.0
 # Student's quantiles exceed the normal ones by about this share, over the degrees of freedom.
 STUDENT_TERM = 1.4
-# But with one degree they are Cauchy's, which at the `MARGIN` are seven times the normal ones.
-CAUCHY_FACTOR = 1 / math.tan(math.pi * math.erfc(MARGIN / math.sqrt(2)) / 2) / MARGIN
 # A false alarm would hand the race to any rival, so it must be rarer.
 FAILURE_MARGIN = 2.5
 
@@ -153,8 +150,7 @@ def _with_leads(own: Entrant, scores: Array, finite: Array, noise: Array | None)
     unit = xp.maximum(xp.abs(leads).max(axis=-1, keepdims=True), xp.finfo(leads.dtype).tiny)
     lead = xp.sum(weights * leads, axis=-1, keepdims=True)
     variance = xp.sum(weights * (leads / unit - lead / unit) ** 2, axis=-1) / freedom
-    factor = xp.where(freedom > 1, 1 + STUDENT_TERM / freedom, CAUCHY_FACTOR)
-    error = unit[..., 0] * xp.sqrt(variance) * factor
+    error = unit[..., 0] * xp.sqrt(variance) * (1 + STUDENT_TERM / freedom)
     if noise is not None:
         missed = Event(noise[..., None], False).if_missed(leads - lead, sizes) / count.clip(1)
         is_rival = np.arange(count.shape[-1]) != leader[..., None]

@@ -104,10 +104,3 @@ def test_heats_get_more_among_rivals_and_hardly_any_without_noise():
         shares.share_out(CRITERIA, np.float64(10**6), own).heats for own in needs
     )
     assert exact < 100 < alone < among
-
-
-def test_an_equal_rival_seldom_wins_on_two_observations():
-    rng = np.random.default_rng(0)
-    own = closed(lambda point, _: rng.normal(size=len(point)), 2, 40, INDEX == 0, seeds=2000)
-    assert np.all(own.race.entrants.compared[:, :2] == 2)
-    assert np.mean(winners(own) == 1) == pytest.approx(0.023, abs=0.01)

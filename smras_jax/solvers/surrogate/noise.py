@@ -84,8 +84,7 @@ def surprise(fit: Fit) -> float:
     distances = np.sum(fit.design.features**2, axis=1)
     should_be_good = (distances <= quantile(distances, 0.5)) & (values - residuals <= 0)
     should_be_good &= np.isnan(fit.valued.gaps[:, 0])
-    largest = np.abs(np.where(should_be_good, residuals, 0)).max()
-    return fit.units[0] * largest * (largest > LEAST_SURPRISE)
+    return fit.units[0] * np.abs(np.where(should_be_good, residuals, 0)).max()
 
 
 def _repeated(rows: Rows) -> Rows:

@@ -105,11 +105,20 @@ def as_ground(
 def events(own: Surrogate, count: int, common: bool) -> Event:
     """Of the score, and of so many margins. Single observations show noise only as errors."""
     rows, found, is_exact = own.rows, own.findings, noise.is_exact(own.rows, common)
-    sizes = np.append(max(noise.size(rows), 0 if is_exact else found.surprise), np.zeros(count))
+    is_noise = not is_exact and found.surprise > noise.LEAST_SURPRISE * own.units[:1].sum()
+    sizes = np.append(max(noise.size(rows), found.surprise * is_noise), np.zeros(count))
     if found.margins.size == count:
         sizes[1:] = noise.steps_of_margins(rows)
     rare = found.rare if len(found.rare) == len(sizes) else 0 * sizes
     return Event(np.maximum(sizes, rare), rare > 0)
+
+
+def hidden_noise(own: Surrogate) -> float:
+    """Of the loss. Earlier observations may be spread so widely that beside their unit all noise
+    passes for the model's error, until a repeat shows it.
+    """
+    has_earlier = own.rows.own.size < own.rows.size
+    return own.findings.surprise * (has_earlier and np.isnan(noise.of_repeats(own.rows)[0]))
 
 
 def as_evidence(rows: Rows, slots: int, kept: int, count: int) -> Evidence:
