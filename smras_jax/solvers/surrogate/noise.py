@@ -59,7 +59,8 @@ def of_repeats(rows: Rows) -> np.ndarray:
     weights = 1 / (1 / rows.replications[later] + 1 / rows.replications[earlier])
     between = (rows.values[later] - rows.values[earlier]) ** 2 * weights[:, None]
     squares = np.vstack([between, rows.gaps**2 / rows.replications[:, None]])
-    return np.sqrt(np.nansum(squares, axis=0) / np.isfinite(squares).sum(axis=0))
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(np.nansum(squares, axis=0) / np.isfinite(squares).sum(axis=0))
 
 
 def most_variances(rows: Rows) -> np.ndarray:
